@@ -1,0 +1,1 @@
+"""Audio, features, dynamic time warping and the embedded recogniser."""

@@ -1,0 +1,86 @@
+"""The `kwsfst` command. Each subcommand is the `command` of its own module, imported only when it runs."""
+
+import logging
+import os
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+import kwsfst
+from kwsfst.cli.display import LogFormatter, progress_bar
+from kwsfst.errors import KwsfstError
+from kwsfst.progress import show_progress_with
+
+COMMANDS = {
+    "Build and search": ("demo", "index", "search", "identify", "serve"),
+    "Train and evaluate": ("train", "score", "fuse"),
+    "Keep an index": ("info", "verify", "remove", "merge", "compact", "export"),
+    "Replace Kaldi's programs": ("kaldi",),
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"kwsfst {kwsfst.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """A search engine for speech. Start with: kwsfst demo"""
+
+
+def _application(asked: str) -> typer.Typer:
+    app = typer.Typer(
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    panels = {name: panel for panel, names in COMMANDS.items() for name in names}
+    for name in [asked] if asked in panels else panels:
+        if find_spec(f"kwsfst.cli.{name}") is None:
+            continue
+        command = import_module(f"kwsfst.cli.{name}").command
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name, rich_help_panel=panels[name])
+        else:
+            app.command(name, rich_help_panel=panels[name])(command)
+    return app
+
+
+def run(arguments: list[str]) -> int:
+    """Run one command line, and return its exit status."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(LogFormatter())
+    log = logging.getLogger("kwsfst")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    show_progress_with(progress_bar)
+    try:
+        _application(arguments[0] if arguments else "")(arguments, prog_name="kwsfst")
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    except KwsfstError as error:
+        log.error("%s", error)
+        return 1
+    except OSError as error:
+        log.error("%s", f"{error.filename}: {error.strerror}." if error.filename else error)
+        return 1
+    finally:
+        show_progress_with(None)
+        log.removeHandler(handler)
+    return 0
+
+
+def main() -> None:
+    # Idle BLAS threads spin at start-up, and the work here runs in its own threads and processes.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run(sys.argv[1:]))

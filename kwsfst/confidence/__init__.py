@@ -1,0 +1,1 @@
+"""Rescorers, normalisation, fusion and training."""

@@ -1,0 +1,1 @@
+"""Alignment of hits with a reference, and the metrics over it."""

@@ -1,0 +1,71 @@
+"""What every reader of recogniser output is given, and what it gives back."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kwsfst.arrays import Seconds
+from kwsfst.errors import InputError
+
+if TYPE_CHECKING:
+    from kwsfst.lattice.lattice import Lattice
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read lattices. None means what the input itself says, or else the format's usual value."""
+
+    words: Path | None = None
+    lexicon: Path | None = None
+    unit: str = "word"
+    encoding: str | None = None
+    acoustic_scale: float | None = None
+    lm_scale: float | None = None
+    word_penalty: float | None = None
+    beam: float | None = None
+    frame_shift: Seconds | None = None
+    segments: Path | None = None
+    reco2file_and_channel: Path | None = None
+    utt2dur: Path | None = None
+    utt2spk: Path | None = None
+    kaldi_model: Path | None = None
+    word_boundary: Path | None = None
+    align_lexicon: Path | None = None
+    allow_commands: bool = False
+
+
+@dataclass(frozen=True)
+class Part:
+    """A share of the input that one worker reads on its own. It can be pickled, unless it is `local`.
+
+    `read` yields each lattice, or the error in its place, and goes on where the format allows. `size` is the
+    bytes on disk, and `work` weighs their cost against those of a gzipped archive. Standard input and objects in
+    memory are `local`.
+    """
+
+    name: str
+    size: int
+    read: Callable[[], Iterable["Lattice | InputError"]]
+    local: bool = False
+    work: float = 1.0
+
+
+@dataclass
+class Source:
+    """Lattices that are read on demand, and what was found beside them.
+
+    `audio` maps recordings to their files. `recogniser` is "pocketsphinx" when the embedded one decodes them.
+    """
+
+    parts: list[Part] = field(default_factory=list)
+    lexicon: Path | None = None
+    audio: dict[str, str] = field(default_factory=dict)
+    recogniser: str | None = None
+
+    def __iter__(self) -> Iterator["Lattice"]:
+        for part in self.parts:
+            for lattice in part.read():
+                if isinstance(lattice, InputError):
+                    raise lattice.at(part.name)
+                yield lattice

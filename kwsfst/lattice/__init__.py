@@ -1,0 +1,1 @@
+"""Lattices as columns of arrays, and the algorithms over them."""

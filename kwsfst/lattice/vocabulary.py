@@ -1,0 +1,142 @@
+"""The symbols that a lattice's labels stand for."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.errors import InputError
+
+EPSILON = "<eps>"
+WORD, SILENCE, UNKNOWN = 0, 1, 2
+
+# Fixed lists, not a rule about brackets: a real word may hold any symbol.
+_SILENCES = frozenset(
+    "<eps> <epsilon> <s> </s> <sil> !sil [sil] <silence> [silence] !null !sent_start !sent_end !enter !exit "
+    "<noise> [noise] <v-noise> <sp> <blk> +nsn+ ++noise++ ++breath++ [breath] #0".split()
+)
+_UNKNOWNS = frozenset("<unk> [unk] <oov> [oov] !oov <spoken_noise> [speech] +spn+ <hes> <foreign>".split())
+_PHONE_SILENCES = frozenset({"sil", "sp", "nsn", "pau", "h#"})
+
+
+def fold(text: str) -> str:
+    """The form in which words are compared when case and Unicode form are ignored."""
+    if text.isascii():
+        return text.lower()
+    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+
+
+class Vocabulary:
+    """Words by label. Label 0 is the empty word; a label that the symbol table skips holds "".
+
+    `cased` lists the folded words whose spellings are told apart by case. By default these are the
+    ones that `words` spells in several ways.
+    """
+
+    def __init__(self, words: Sequence[str], cased: Iterable[str] | None = None) -> None:
+        self.words: tuple[str, ...] = tuple(words) or (EPSILON,)
+        self._cased = None if cased is None else frozenset(cased)
+
+    @classmethod
+    def encode(cls, tokens: Iterable[str]) -> tuple["Vocabulary", Array]:
+        """A vocabulary of just these tokens, and their labels."""
+        ids = {EPSILON: 0}
+        labels = np.fromiter((ids.setdefault(token, len(ids)) for token in tokens), np.int32)
+        return cls(list(ids)), labels
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def __getitem__(self, label: int) -> str:
+        return self.words[label]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Vocabulary, (self.words, self._cased)
+
+    @cached_property
+    def ids(self) -> dict[str, int]:
+        """The label of each word, by its exact spelling."""
+        return {word: label for label, word in enumerate(self.words) if word}
+
+    @cached_property
+    def folded(self) -> list[str]:
+        folded = fold("\n".join(self.words)).split("\n")
+        if len(folded) != len(self.words):
+            raise InputError("a word of the vocabulary holds a line break.")
+        return folded
+
+    @cached_property
+    def _last_label(self) -> dict[str, int]:
+        return dict(zip(self.folded, range(len(self)), strict=True))
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[int]]:
+        """The labels of the folded words that have several."""
+        several: dict[str, list[int]] = {}
+        if len(self._last_label) < len(self):
+            for label, key in enumerate(self.folded):
+                if key and self._last_label[key] != label:
+                    several.setdefault(key, [self._last_label[key]]).append(label)
+        return {key: sorted(labels) for key, labels in several.items()}
+
+    @cached_property
+    def cased(self) -> frozenset[str]:
+        if self._cased is not None:
+            return self._cased
+        return frozenset(
+            key for key, labels in self._spellings.items() if len({_composed(self.words[i]) for i in labels}) > 1
+        )
+
+    @cached_property
+    def defined(self) -> Array:
+        """Which labels have a word."""
+        return np.fromiter(map(bool, self.words), bool, len(self))
+
+    def kinds(self, unit: str = "word") -> Array:
+        """WORD, SILENCE or UNKNOWN for each label. A phrase may cross silence, and never an unknown-word token."""
+        return self._phone_kinds if unit == "phone" else self._word_kinds
+
+    @cached_property
+    def _word_kinds(self) -> Array:
+        return self._kinds(_SILENCES, _UNKNOWNS)
+
+    @cached_property
+    def _phone_kinds(self) -> Array:
+        return self._kinds(_SILENCES | _PHONE_SILENCES, _UNKNOWNS | {"spn"})
+
+    def _kinds(self, silences: frozenset[str], unknowns: frozenset[str]) -> Array:
+        kinds = np.full(len(self), WORD, np.uint8)
+        for kind, tokens in ((SILENCE, silences), (UNKNOWN, unknowns)):
+            kinds[[label for token in tokens for label in self._any_case(token)]] = kind
+        kinds[0] = SILENCE
+        return kinds
+
+    def _any_case(self, key: str) -> list[int]:
+        return self._spellings.get(key) or ([self._last_label[key]] if key in self._last_label else [])
+
+    def find(self, word: str, keep_case: bool = False) -> list[int]:
+        """The labels that a typed word matches."""
+        key = fold(word)
+        labels = [label for label in self._any_case(key) if label and key]
+        if keep_case or key in self.cased:
+            same = [label for label in labels if _composed(self.words[label]) == _composed(word)]
+            return same if same or keep_case else labels
+        return labels
+
+
+def _composed(word: str) -> str:
+    return unicodedata.normalize("NFKC", word)
+
+
+def unite(vocabularies: Sequence[Vocabulary]) -> tuple[Vocabulary, list[Array]]:
+    """One vocabulary with the words of all, and for each the map from its labels to the new ones."""
+    if len(vocabularies) == 1:
+        return vocabularies[0], [np.arange(len(vocabularies[0]), dtype=np.int32)]
+    ids = {EPSILON: 0}
+    maps = [
+        np.array([0] + [ids.setdefault(word, len(ids)) if word else 0 for word in vocabulary.words[1:]], np.int32)
+        for vocabulary in vocabularies
+    ]
+    return Vocabulary(list(ids), frozenset().union(*(v.cased for v in vocabularies))), maps

@@ -1,0 +1,25 @@
+"""Progress of long work. The library is silent until the command line installs a display."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+Advance = Callable[[float], None]
+Display = Callable[[str, float | None], AbstractContextManager[Advance]]
+
+
+@contextmanager
+def _silent(description: str, total: float | None) -> Iterator[Advance]:
+    yield lambda amount: None
+
+
+_display: Display = _silent
+
+
+def show_progress_with(display: Display | None) -> None:
+    global _display
+    _display = display or _silent
+
+
+def progress(description: str, total: float | None = None) -> AbstractContextManager[Advance]:
+    """A task of `total` units. The context gives a function that reports units done."""
+    return _display(description, total)

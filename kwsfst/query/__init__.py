@@ -1,0 +1,1 @@
+"""Terms and patterns, and their compilation to automata."""

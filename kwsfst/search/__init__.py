@@ -1,0 +1,1 @@
+"""Composition of queries with the index, and the hits it yields."""
