@@ -1,0 +1,1 @@
+"""Kaldi's files, read with no Kaldi installed."""
