@@ -1,0 +1,91 @@
+"""What the readers of hit lists share: gathering rows into Hits, and matching their ids with the terms."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.errors import InputError
+from kwsfst.formats.columns import encode, numbers
+from kwsfst.lattice.utterance import Utterance
+from kwsfst.query.term import Term
+from kwsfst.search.hits import Hits
+
+_DECISIONS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
+
+
+class HitTable:
+    """The hits of one file, added a block of rows at a time. Without `terms`, the file's own ids are the terms."""
+
+    def __init__(self, path: str | PathLike[str], terms: Sequence[Term] | None) -> None:
+        self._path = path
+        self._given = terms
+        self._terms = list(terms or ())
+        self._rows = {term.id: row for row, term in reversed(list(enumerate(self._terms)))}
+        self._places: dict[tuple[str, str, str], int] = {}
+        self._blocks: list[dict[str, Array]] = []
+
+    def term_row(self, kwid: str, text: str, line: int) -> int:
+        if kwid in self._rows:
+            return self._rows[kwid]
+        if self._given is None:
+            row = len(self._terms)
+            self._terms.append(Term(text or kwid, kwid))
+        else:
+            # A term that was typed, and not listed, has its text for an id.
+            named = [row for row, term in enumerate(self._terms) if term.text == kwid == text]
+            if len(named) != 1:
+                raise InputError(
+                    f"the term id {kwid} is not in the kwlist. Pass the kwlist that these hits were searched with.",
+                    self._path,
+                    line=line,
+                )
+            row = named[0]
+        self._rows[kwid] = row
+        return row
+
+    def add(self, term: Sequence[int], columns: Mapping[str, Sequence[Any]], lines: Sequence[int]) -> None:
+        """`columns` are named as the fields of a Hit, with `duration` allowed in place of `end`."""
+        path = self._path
+        start = numbers(columns["start"], "start", path, lines)
+        if "end" in columns:
+            end = numbers(columns["end"], "end", path, lines)
+            if (end < start).any():
+                raise InputError("this hit ends before it starts.", path, line=lines[np.argmax(end < start)])
+        else:
+            end = start + numbers(columns["duration"], "duration", path, lines)
+        score = posterior = numbers(columns["score"], "score", path, lines, negative=True)
+        if "posterior" in columns:
+            posterior = numbers(columns["posterior"], "posterior", path, lines, negative=True)
+        recording = columns["recording"]
+        places = zip(
+            columns.get("utterance", recording), recording, columns.get("channel", ["1"] * len(lines)), strict=True
+        )
+        self._blocks.append(
+            {
+                "term": np.asarray(term, np.int32),
+                "utterance": encode(places, self._places),
+                "start": start,
+                "end": end,
+                "posterior": posterior,
+                "score": score,
+                "decision": self._decisions(columns["decision"], lines) if "decision" in columns else score >= 0.5,
+                "matched": np.array(columns.get("matched", [""] * len(lines)), object),
+            }
+        )
+
+    def hits(self) -> Hits:
+        names = self._blocks[0] if self._blocks else ()
+        columns: dict[str, Any] = {name: np.concatenate([block[name] for block in self._blocks]) for name in names}
+        utterances = [Utterance(*(part.strip() for part in place)) for place in self._places]
+        return Hits.from_columns(self._terms if self._given is None else self._given, utterances, **columns)
+
+    def _decisions(self, values: Sequence[str], lines: Sequence[int]) -> Array:
+        meanings = {value: _DECISIONS.get(value.strip().lower(), -1) for value in set(values)}
+        column = np.fromiter(map(meanings.__getitem__, values), np.int8, len(values))
+        if (column < 0).any():
+            bad = int(np.argmin(column))
+            raise InputError(f"the decision is {values[bad]!r}. It must be YES or NO.", self._path, line=lines[bad])
+        return column > 0
