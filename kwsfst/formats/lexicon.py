@@ -1,0 +1,121 @@
+"""Pronunciation lexicons: Kaldi's lexicon.txt, lexiconp.txt and align_lexicon.txt, CMUdict, and HTK's dictionaries."""
+
+import csv
+import re
+from os import PathLike
+from typing import TypeAlias
+
+from kwsfst.errors import InputError
+from kwsfst.formats.text import read_lines
+from kwsfst.lattice.lexicon import Lexicon
+
+_Rows: TypeAlias = list[tuple[int, list[str]]]
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_DISAMBIGUATION = re.compile(r"#\d+")
+_HEADINGS = frozenset("pronunciation pronunciations pron phones phonemes transcription probability prob".split())
+_SOUNDLESS = frozenset({"<eps>", "<s>", "</s>", "#0", "!NULL"})
+_POSITIONS = ("_B", "_I", "_E", "_S")
+_FORM = "Each line is a word, optionally a probability, and its phones, such as: cat K AE T"
+
+
+def read_lexicon(path: str | PathLike[str], encoding: str | None = None) -> Lexicon:
+    """The lexicon in a file. Word-position suffixes such as `_B` are removed; stress and tone marks are kept."""
+    lines = [(number, line) for number, line in read_lines(path, encoding) if not _is_comment(line)]
+    try:
+        rows = _without_trailing_comments(_without_heading(_fields(lines)))
+        _check_kind(rows)
+        lexicon = Lexicon.from_rows(_entries(rows))
+    except InputError as error:
+        raise error.at(path) from None
+    return lexicon
+
+
+def _is_comment(line: str) -> bool:
+    # CMUdict has words such as "#HASH-MARK" and ";SEMI-COLON".
+    return line[0] in "#;" and (line == "#" or line.startswith((";;", "##", "# ", "#\t")))
+
+
+def _fields(lines: list[tuple[int, str]]) -> _Rows:
+    """Lines split into a word and what follows it. In a spreadsheet's export, a word may hold spaces."""
+    for delimiter in ",;\t":
+        if delimiter == "\t" and not any('"' in line or " " in line.partition("\t")[0] for _, line in lines):
+            break
+        body = lines[1:] or lines
+        if not all(delimiter in line for _, line in body):
+            continue
+        # Kaldi writes "word 1.0<tab>phones", and a decimal comma is no delimiter.
+        if 2 * sum(len(line.partition(delimiter)[0].split()) > 1 for _, line in body) > len(body):
+            continue
+        rows = []
+        for number, line in lines:
+            cells = line.split(delimiter)
+            if '"' in line and all(cell.count('"') % 2 == 0 for cell in cells[:1]) or delimiter != "\t":
+                quoted = delimiter != "\t" or any(cell[:1] == '"' == cell[-1:] and len(cell) > 1 for cell in cells)
+                cells = next(csv.reader([line], delimiter=delimiter)) if quoted and len(line) < 100_000 else cells
+            if any(cell.strip() for cell in cells):
+                if not cells[0].strip():
+                    raise InputError(f"this line has no word. {_FORM}", line=number)
+                rows.append((number, [cells[0].strip(), *" ".join(cells[1:]).split()]))
+        return rows
+    return [(number, line.split()) for number, line in lines]
+
+
+def _without_heading(rows: _Rows) -> _Rows:
+    for position, (_, fields) in enumerate(rows[:2]):
+        if len(fields) > 1 and all(field.lower() in _HEADINGS for field in fields[1:]):
+            return rows[position + 1 :]
+    return rows
+
+
+def _without_trailing_comments(rows: _Rows) -> _Rows:
+    """CMUdict ends some lines with "# remark", but Babel's lexicons put "#" between the parts of a compound."""
+    marked = [fields for _, fields in rows if "#" in fields[1:]]
+    if marked:
+        phones = {phone for _, fields in rows for phone in fields[1 : (fields + ["#"]).index("#", 1)]} | {"#"}
+        for fields in marked:
+            cut = fields.index("#", 1)
+            fields[cut:] = [field for field in fields[cut:] if field != "#"] if phones >= set(fields[cut:]) else []
+    return rows
+
+
+def _check_kind(rows: _Rows) -> None:
+    if not rows:
+        raise InputError(f"this lexicon is empty. {_FORM}")
+    if all(field.isdigit() for _, fields in rows for field in fields):
+        raise InputError("this file holds only numbers, as align_lexicon.int does. Pass lexicon.txt, with words.")
+    if all(len(fields) == 2 and fields[1].isdigit() for _, fields in rows):
+        raise InputError(f"this is a symbol table, like words.txt, not a lexicon. {_FORM}")
+
+
+def _entries(rows: _Rows) -> list[tuple[str, list[str], float]]:
+    aligned = all(fields[:1] == fields[1:2] for _, fields in rows) and any(len(fields) > 2 for _, fields in rows)
+    # A bare "1" is a phone in X-SAMPA, so it is a probability only if every line has one.
+    weighted = all(len(fields) > 1 and _NUMBER.fullmatch(fields[1]) for _, fields in rows)
+    entries = []
+    for number, fields in rows:
+        word, phones, weight = fields[0], fields[2 if aligned else 1 :], 1.0
+        if word[-1] == ")":
+            word = _VARIANT.sub("", word)
+        if phones and phones[0][0] == "[" and phones[0][-1] == "]" and (len(phones) > 1 or phones[0] == "[]"):
+            del phones[0]  # HTK's output symbol
+        if phones and (weighted or _is_decimal(phones[0])):
+            weight = float(phones.pop(0).replace(",", "."))
+            if not 0 < weight < float("inf"):
+                raise InputError(f"the probability of {word!r} is {weight:g}. It must be above zero.", line=number)
+            while phones and _is_decimal(phones[0]):
+                del phones[0]  # the silence probabilities of lexiconp_silprob.txt
+        if phones and phones[-1][0] == "#" and _DISAMBIGUATION.fullmatch(phones[-1]):
+            del phones[-1]
+        if phones and phones[0].endswith(("_B", "_S")) and all(phone.endswith(_POSITIONS) for phone in phones):
+            phones = [phone[:-2] or phone for phone in phones]
+        if phones and word != "<eps>":
+            entries.append((word, phones, weight))
+        elif word not in _SOUNDLESS:
+            raise InputError(f"the word {word[:60]!r} has no phones. {_FORM}", line=number)
+    return entries
+
+
+def _is_decimal(field: str) -> bool:
+    return field[-1].isdigit() and not field.isdigit() and bool(_NUMBER.fullmatch(field))
