@@ -1,0 +1,130 @@
+"""Terms as weighted strings of phones."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from kwsfst.errors import QueryError
+from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations
+from kwsfst.lattice.vocabulary import fold
+from kwsfst.query.grammar import GrammarSource
+from kwsfst.query.readings import Weighted, best_combinations, readings
+from kwsfst.query.term import Term
+
+if TYPE_CHECKING:
+    from kwsfst.query.g2p import G2P
+
+MAX_PHONES = 200
+_CACHED_WORDS = 50_000
+
+
+class Pronouncer:
+    """Pronounces words by the lexicon, and those it lacks by G2P. With no `g2p`, one is trained when first needed."""
+
+    def __init__(self, lexicon: Lexicon, g2p: "G2P | None" = None) -> None:
+        self.lexicon, self._g2p = lexicon, g2p
+        self._cache: dict[tuple[str, int], Pronunciations] = {}
+
+    @property
+    def g2p(self) -> "G2P":
+        if self._g2p is None:
+            from kwsfst.query.g2p import G2P
+
+            self._g2p = G2P.train(self.lexicon)
+        return self._g2p
+
+    def knows(self, word: str) -> bool:
+        """Whether the lexicon has the word."""
+        return self.lexicon.find(word) is not None
+
+    def word(self, word: str, n: int = 5) -> Pronunciations:
+        """Up to n (phones, probability) pairs, best first. Their probabilities sum to one."""
+        found = self._cache.get((word, n))
+        if found is None:
+            found = _best(self.lexicon.pronunciations(word) or self._guess(word, n), n)
+            self._remember(word, n, found)
+        return list(found)
+
+    def term(self, term: Term | str, n: int = 5, grammar: GrammarSource = None) -> Pronunciations:
+        """The n best pronunciations of the whole term, over all its readings; or the user's own, if it has any."""
+        if isinstance(term, Term) and term.pronunciations:
+            return _best([(self.parse(text), 1.0) for text in term.pronunciations], len(term.pronunciations))
+        found: Pronunciations = []
+        failures = []
+        for words, weight in self._readings(term, grammar):
+            try:
+                joined = best_combinations([self.word(word, n) for word in words], n)
+            except QueryError as error:
+                failures.append(error)
+            else:
+                found += [(phones, weight * probability) for phones, probability in joined]
+        if not found:
+            raise failures[0]
+        return _best([(_within_limit(phones), weight) for phones, weight in found], n)
+
+    def prepare(self, terms: Iterable[Term | str], n: int = 5) -> None:
+        """Pronounce the unknown words of many terms in one pass, so that `term` finds them ready."""
+        words = {word for term in terms for word in (term if isinstance(term, str) else term.text).split()}
+        new = sorted(word for word in words if word.isalpha() and not self.knows(word) and (word, n) not in self._cache)
+        if new:
+            for word, found in zip(new, self.g2p.pronounce_all(new, n), strict=True):
+                if found:
+                    self._remember(word, n, found)
+
+    def parse(self, text: str) -> Phones:
+        """A typed pronunciation as the lexicon's phones. Case is ignored where it tells no phones apart."""
+        typed = text.split()
+        if not typed:
+            raise QueryError("the pronunciation is empty. Give phones with spaces between them.")
+        phones = []
+        for symbol in _within_limit(tuple(typed)):
+            # CMUdict's stress marks are harmless to a lexicon that has none.
+            matches = [symbol] if symbol in self.lexicon.phones else self._phones.get(fold(symbol))
+            matches = matches or self._phones.get(fold(symbol).rstrip("012"), [])
+            if len(matches) != 1:
+                listed = " ".join(self.lexicon.phones[:60]) + (" ..." if len(self.lexicon.phones) > 60 else "")
+                raise QueryError(f'"{symbol[:30]}" is not a phone of the lexicon. Its phones are: {listed}')
+            phones.append(matches[0])
+        return tuple(phones)
+
+    @cached_property
+    def _phones(self) -> dict[str, list[str]]:
+        by_fold: dict[str, list[str]] = {}
+        for phone in self.lexicon.phones:
+            by_fold.setdefault(fold(phone), []).append(phone)
+        return by_fold
+
+    def _readings(self, term: Term | str, grammar: GrammarSource) -> Weighted:
+        """The readings with the fewest unknown words: G2P should not guess at "Dr" when "doctor" is known."""
+        spoken = readings(term, grammar, self.knows)
+        if len(spoken) == 1 or grammar is not None:
+            return spoken
+        unknown = [sum(len(word) for word in words if not self.knows(word)) for words, _ in spoken]
+        return spoken if min(unknown) else [form for form, count in zip(spoken, unknown, strict=True) if not count]
+
+    def _guess(self, word: str, n: int) -> Pronunciations:
+        found = self.g2p.pronounce(word, n)
+        if not found:
+            raise QueryError(f'"{word[:60]}" has no pronunciation. Give its phones with --pronunciation.')
+        return found
+
+    def _remember(self, word: str, n: int, found: Pronunciations) -> None:
+        if len(self._cache) >= _CACHED_WORDS:
+            self._cache.clear()
+        self._cache[word, n] = found
+
+
+def _within_limit(phones: Phones) -> Phones:
+    if len(phones) > MAX_PHONES:
+        raise QueryError(f"the term has {len(phones):,} phones; the limit is {MAX_PHONES}. Search for a part of it.")
+    return phones
+
+
+def _best(found: Pronunciations, n: int) -> Pronunciations:
+    """The n likeliest distinct pronunciations, scaled to sum to one."""
+    sums: dict[Phones, float] = {}
+    for phones, weight in found:
+        sums[phones] = sums.get(phones, 0.0) + weight
+    best = sorted(sums, key=sums.__getitem__, reverse=True)[:n]
+    total = sum(map(sums.__getitem__, best))
+    return [(phones, sums[phones] / total) for phones in best]

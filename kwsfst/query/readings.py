@@ -1,0 +1,145 @@
+"""The ways in which a typed term can be spoken."""
+
+import heapq
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import TypeAlias
+
+from kwsfst.errors import MissingExtraError, QueryError
+from kwsfst.lattice.vocabulary import fold
+from kwsfst.query.grammar import Grammar, GrammarSource, built_in, table
+from kwsfst.query.term import Term
+
+Weighted: TypeAlias = list[tuple[tuple[str, ...], float]]
+Known: TypeAlias = Callable[[str], object]
+
+MAX_CHARACTERS = 1000
+MAX_WORDS = 50
+MAX_READINGS = 64
+
+_ORDINARY = re.compile(r"[^\W\d_]+(?:'[^\W\d_]+)*")
+_HAN = re.compile("[\u3400-\u9fff]")
+_APOSTROPHES = str.maketrans("\u2019\u2018\u02bc", "'''", "\u00ad\u200b\ufeff")
+_EDGES = '"“”„«»()[]{},;:!?.…，。！？、；：「」《》¿¡'
+_JOINERS = re.compile(r"[-\u2010-\u2015_/]+")
+_RUNS = re.compile(r"(\d+(?:[.,:]\d+)*%?|&)")
+
+
+def readings(term: Term | str, grammar: GrammarSource = None, known: Known | None = None) -> Weighted:
+    """The term as typed, and then its other spoken forms, each as (words, weight).
+
+    `known` tells which words the recogniser has. Such a word stands for itself alone, unless it is written as an
+    abbreviation ("Dr", "dr.") or the user's grammar rewrites it.
+    """
+    text = term if isinstance(term, str) else term.text
+    words = tuple(text.split())
+    check_size(text, len(words))
+    rules = None if grammar is None else Grammar.of(grammar)
+    if rules is None and all(_is_ordinary(word) for word in words):
+        return [(words, 1.0)]
+    chinese = bool(_HAN.search(text) or known and known("一"))
+    found = best_combinations([_forms(word, rules, known, chinese) for word in words], MAX_READINGS)
+    if rules is not None and len(words) > 1:
+        found += _rewrites(rules, " ".join(words))
+    return _distinct([(words, 1.0), *found])
+
+
+def check_size(text: str, words: int) -> None:
+    if not words:
+        raise QueryError("the term is empty.")
+    if len(text) > MAX_CHARACTERS or words > MAX_WORDS:
+        raise QueryError(
+            f"the term has {words:,} words and {len(text):,} characters; the limits are {MAX_WORDS} and "
+            f"{MAX_CHARACTERS:,}. Search for a part of it."
+        )
+
+
+def best_combinations(parts: Sequence[Weighted], n: int) -> Weighted:
+    """The n heaviest ways to take one sequence from each part and join them. Equal sequences keep their order."""
+    best: Weighted = [((), 1.0)]
+    for part in parts:
+        joined = [(head + tail, weight * factor) for head, weight in best for tail, factor in part]
+        best = joined if len(joined) == 1 else heapq.nlargest(n, joined, key=lambda pair: pair[1])
+    return best
+
+
+def _distinct(forms: Iterable[tuple[tuple[str, ...], float]]) -> Weighted:
+    seen: dict[str, tuple[tuple[str, ...], float]] = {}
+    for words, weight in forms:
+        if words:
+            seen.setdefault(fold(" ".join(words)), (words, weight))
+    return list(seen.values())
+
+
+@cache
+def _abbreviations() -> dict[str, list[str]]:
+    return {written: spoken for written, *spoken in table("abbreviations.tsv")}
+
+
+def _is_ordinary(word: str) -> bool:
+    return word.lower() not in _abbreviations() and bool(_ORDINARY.fullmatch(word))
+
+
+def _rewrites(grammar: Grammar, text: str) -> Weighted:
+    return [(tuple(spoken.split()), weight) for spoken, weight in grammar.rewrite(text) or grammar.rewrite(fold(text))]
+
+
+def _forms(word: str, grammar: Grammar | None, known: Known | None, chinese: bool) -> Weighted:
+    """One typed word's spoken forms. If the recogniser has all the words of some, only those."""
+    forms: Weighted = [((word,), 1.0)]
+    if grammar is not None:
+        forms += _rewrites(grammar, word)
+    if not (known and known(word)):
+        forms += _expansions(word, known, chinese)
+    elif word.istitle() or word.endswith("."):
+        forms += _abbreviated(word)
+    if not any(character.isalnum() for character in word) and len(forms) == 1 and not (known and known(word)):
+        return [((), 1.0)] if not word.strip(_EDGES + "-\u2013\u2014") else forms
+    forms = _distinct(forms)
+    return known and [form for form in forms if all(map(known, form[0]))] or forms
+
+
+def _abbreviated(word: str) -> Weighted:
+    key, abbreviations = word.lower(), _abbreviations()
+    return [(tuple(spoken.split()), 1.0) for spoken in abbreviations.get(key) or abbreviations.get(key.rstrip("."), [])]
+
+
+def _expansions(word: str, known: Known | None, chinese: bool) -> Weighted:
+    plain = unicodedata.normalize("NFKC", word).translate(_APOSTROPHES)
+    bare = plain.strip(_EDGES)
+    forms = _abbreviated(plain.strip(_EDGES.replace(".", "")))
+    if len(bare) > 2 and bare[0] == bare[-1] == "'":
+        bare = bare[1:-1]
+    if bare and bare != word and not (forms and plain.endswith(".")):
+        if known and known(bare):
+            return [*forms, ((bare,), 1.0)]
+        forms.append(((bare,), 1.0))
+    if any(map(str.isdigit, bare)) and (numbers := _numbers(bare, chinese)):
+        return forms + numbers
+    pieces = _JOINERS.split(bare)
+    if len(pieces) == 1:
+        pieces = _RUNS.split(bare)
+    if len(pieces) == 1:
+        pieces = bare.split(".")
+    pieces = [piece for piece in pieces if piece]
+    if 1 < len(pieces) <= MAX_WORDS:
+        forms += best_combinations([_piece_forms(piece, known, chinese) for piece in pieces], MAX_READINGS)
+        if known and known("".join(pieces)):
+            forms.append((("".join(pieces),), 1.0))
+    return forms
+
+
+def _piece_forms(piece: str, known: Known | None, chinese: bool) -> Weighted:
+    """The forms of one part of a word such as "B-52". Digits are read out wherever they can be."""
+    forms = _forms(piece, None, known, chinese)
+    return forms[1:] if piece.isdigit() and len(forms) > 1 and not known else forms
+
+
+def _numbers(written: str, chinese: bool) -> Weighted:
+    try:
+        grammar = built_in("mandarin_numbers" if chinese else "english_numbers")
+    except MissingExtraError:
+        return []  # Without Pynini, digits match only themselves.
+    return [(tuple(spoken.split()), weight) for spoken, weight in grammar.rewrite(written.lower())]
