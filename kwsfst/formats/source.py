@@ -32,6 +32,9 @@ class ReadOptions:
     kaldi_model: Path | None = None
     word_boundary: Path | None = None
     align_lexicon: Path | None = None
+    tokens: Path | None = None
+    node_times: str | None = None
+    phone_loop: bool = False
     allow_commands: bool = False
 
 

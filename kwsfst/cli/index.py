@@ -1,0 +1,101 @@
+"""kwsfst index"""
+
+import logging
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+log = logging.getLogger(__name__)
+
+_SCORES, _PLACE, _KALDI = "Scores", "Times and speakers", "Kaldi (found for you in a decode folder)"
+_OTHER, _RUN = "Other formats", "Running"
+
+
+def _option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+def command(
+    inputs: Annotated[
+        list[str],
+        typer.Argument(
+            help="Lattices, decode folders, transcripts or audio, in any mix; ark: or scp: specifiers; - for "
+            "standard input.",
+            show_default=False,
+        ),
+    ],
+    output: Annotated[Path, _option(None, "The index. One that exists is added to.", "--output", "-o")],
+    words: Annotated[Path | None, _option(None, "The symbol table of lattices that hold word ids.")] = None,
+    lexicon: Annotated[Path | None, _option(None, "Pronunciations, for finding words by their sound.")] = None,
+    audio: Annotated[Path | None, _option(None, "A folder or wav.scp, for playback and rescoring.")] = None,
+    unit: Annotated[str, _option(None, "What the labels are: word (default), phone, grapheme or morph.")] = "word",
+    tiers: Annotated[str | None, _option(None, "The tiers to keep, such as word or word,phone.")] = None,
+    encoding: Annotated[str | None, _option(None, "The encoding of text that is not Unicode, such as cp1252.")] = None,
+    acoustic_scale: Annotated[float | None, _option(_SCORES, "The weight of acoustic scores.")] = None,
+    lm_scale: Annotated[float | None, _option(_SCORES, "The weight of language model scores.")] = None,
+    word_penalty: Annotated[float | None, _option(_SCORES, "A cost added for each word.")] = None,
+    beam: Annotated[float | None, _option(_SCORES, "Drop paths that cost this much more than the best.")] = None,
+    frame_shift: Annotated[float | None, _option(_PLACE, "Seconds a frame: 0.03 for chain models.")] = None,
+    segments: Annotated[Path | None, _option(_PLACE, "Where each utterance lies in its recording.")] = None,
+    reco2file_and_channel: Annotated[Path | None, _option(_PLACE, "Each recording's file and channel.")] = None,
+    utt2dur: Annotated[Path | None, _option(_PLACE, "Each utterance's length in seconds.")] = None,
+    utt2spk: Annotated[Path | None, _option(_PLACE, "Each utterance's speaker.")] = None,
+    kaldi_model: Annotated[Path | None, _option(_KALDI, "final.mdl, for true word and phone times.")] = None,
+    word_boundary: Annotated[Path | None, _option(_KALDI, "phones/word_boundary.int")] = None,
+    align_lexicon: Annotated[Path | None, _option(_KALDI, "phones/align_lexicon.int")] = None,
+    tokens: Annotated[Path | None, _option(_OTHER, "CTC: the tokens of the matrix's columns.")] = None,
+    node_times: Annotated[
+        str | None, _option(_OTHER, "SLF: whether a node's time is its word's start or end.", metavar="start|end")
+    ] = None,
+    phone_loop: Annotated[
+        bool, _option(_OTHER, "Audio: decode phones with no phone language model.", "--phone-loop")
+    ] = False,
+    skip_bad: Annotated[bool, _option(_RUN, "Go on past bad input, and list it.", "--skip-bad")] = False,
+    replace: Annotated[bool, _option(_RUN, "Replace utterances that the index already has.", "--replace")] = False,
+    jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Cores to use.", rich_help_panel=_RUN)] = None,
+    scheduler: Annotated[str | None, _option(_RUN, "The address of a Dask scheduler to build on.")] = None,
+    allow_commands: Annotated[
+        bool, _option(_RUN, "Run the shell commands in specifiers and wav.scp.", "--allow-commands")
+    ] = False,
+) -> None:
+    """Index a recogniser's output, or audio.
+
+    \b
+    kwsfst index exp/tri1/decode -o calls.idx
+    kwsfst index lat.*.gz -o calls.idx --words words.txt --lexicon lexicon.txt --acoustic-scale 0.05
+    kwsfst index phones.ctm -o calls.idx --unit phone
+    kwsfst index recordings/ -o calls.idx
+    """
+    arguments = dict(locals())
+    from dataclasses import fields
+
+    from kwsfst.engine import Index
+    from kwsfst.formats.source import ReadOptions
+    from kwsfst.inputs import read_lattices
+
+    recordings = None
+    if audio is not None:
+        from kwsfst.acoustic.audio import find_audio
+
+        recordings = find_audio(audio, allow_commands=allow_commands)
+    source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
+    report = Index.build(
+        output,
+        source,
+        tiers=None if tiers is None else tiers.replace(",", " ").split(),
+        lexicon=source.lexicon,
+        audio=recordings,
+        skip_bad=skip_bad,
+        jobs=jobs,
+        replace=replace,
+        scheduler=scheduler,
+    ).report
+    for error in report.skipped:
+        log.warning("skipped %s", error)
+    summary = f"{output}: added {report.added:,} utterance{'' if report.added == 1 else 's'}"
+    if report.present:
+        summary += f"; {report.present:,} already there (--replace replaces them)"
+    if report.skipped:
+        summary += f"; skipped {len(report.skipped):,}"
+    log.info("%s.", summary)

@@ -1,0 +1,242 @@
+"""Whatever users have, as one source of lattices."""
+
+import atexit
+import glob
+import logging
+import math
+import os
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from dataclasses import fields, replace
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from kwsfst.errors import InputError
+from kwsfst.formats import detect, text
+from kwsfst.formats.placement import Placed, Placement
+from kwsfst.formats.source import Part, ReadOptions, Source
+
+if TYPE_CHECKING:
+    from kwsfst.lattice.lattice import Lattice
+
+log = logging.getLogger(__name__)
+
+_FILES = (
+    "words lexicon segments reco2file_and_channel utt2dur utt2spk kaldi_model word_boundary align_lexicon tokens"
+).split()
+
+
+def read_lattices(*paths: Any, **options: Any) -> Source:
+    """Lattices from files, folders, Kaldi specifiers or lists of them. They are read when they are needed.
+
+    Formats are recognised by content, and may be mixed. The keywords are the fields of `ReadOptions`.
+    """
+    settings = _checked(options)
+    Placement(settings)
+    finder = _Finder(settings)
+    specs = list(_flatten(paths))
+    if not specs:
+        raise InputError("there is nothing to read: name at least one file or folder.")
+    for spec in dict.fromkeys(specs):
+        finder.add(spec)
+    return finder.finish()
+
+
+def _flatten(paths: Iterable[Any]) -> Iterator[str]:
+    for path in paths:
+        if isinstance(path, str | bytes | os.PathLike):
+            yield os.fsdecode(path)
+        elif hasattr(path, "arc_type"):
+            raise InputError("an FST needs a name and times. Make it a lattice with kwsfst.lattice_from_fst.")
+        elif isinstance(path, Iterable):
+            yield from _flatten(path)
+        else:
+            raise InputError(f"expected a path, not {type(path).__name__}.")
+
+
+def _checked(options: dict[str, Any]) -> ReadOptions:
+    known = [field.name for field in fields(ReadOptions)]
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"read_lattices() has no option {unknown[0]!r}. Its options are: {', '.join(known)}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() & _FILES:
+        path = Path(given[name]).expanduser()
+        if not path.exists():
+            raise text.missing(path)
+        if not path.is_file() and not path.is_dir():
+            with open(path, "rb") as pipe:
+                path = _spool(pipe, name)
+        given[name] = path
+    for name in given.keys() & {"acoustic_scale", "lm_scale", "word_penalty", "beam", "frame_shift"}:
+        value, flag = given[name], "--" + name.replace("_", "-")
+        if not hasattr(value, "__float__") or math.isnan(value) or (math.isinf(value) and name != "beam"):
+            raise InputError(f"{flag} must be a finite number, not {value!r}.")
+        if value < 0 and name != "word_penalty":
+            raise InputError(f"{flag} must be zero or more, not {value}.")
+        given[name] = float(value)
+    if not 0 < given.get("frame_shift", 0.01) <= 1:
+        raise InputError(f"--frame-shift is in seconds, such as 0.01 or 0.03, not {given['frame_shift']:g}.")
+    if given.get("unit", "word") not in ("word", "phone", "grapheme", "morph"):
+        raise InputError(f"--unit must be word, phone, grapheme or morph, not {given['unit']!r}.")
+    if given.get("node_times", "end") not in ("start", "end"):
+        raise InputError(f"--node-times must be start or end, not {given['node_times']!r}.")
+    if "encoding" in given:
+        text.check_encoding(given["encoding"])
+    return ReadOptions(**given)
+
+
+def _spool(pipe: BinaryIO, name: str) -> Path:
+    """A pipe's bytes in a file, for readers that look at them twice or run in another process."""
+    import tempfile
+
+    folder, owner = tempfile.mkdtemp(prefix="kwsfst-"), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    with open(Path(folder, name), "wb") as file:
+        shutil.copyfileobj(pipe, file)
+    return Path(folder, name)
+
+
+def _read_file(module: str, path: Path, options: ReadOptions) -> Iterable["Lattice | InputError"]:
+    lattices: Iterable[Lattice | InputError] = import_module(f"kwsfst.formats.{module}").read(path, options)
+    return lattices
+
+
+def _refuse(error: InputError) -> list[InputError]:
+    return [error]
+
+
+def _head(path: Path) -> bytes:
+    """The file's first bytes. Damage further on is for its reader to report."""
+    start = b""
+    with text.open_binary(path) as file:
+        try:
+            while len(start) < detect.HEAD and (more := file.read(4096)):
+                start += more
+        except InputError:
+            if not start:
+                raise
+    return start
+
+
+class _Finder:
+    """Sorts the inputs by format, into parts."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self.options = options
+        self.source = Source(lexicon=options.lexicon)
+        self.audio: list[Path] = []
+        self.transcribed: set[str] = set()
+        self.lengths_checked = False
+
+    def add(self, spec: str) -> None:
+        path = Path(os.path.expanduser(spec))
+        if spec in ("-", "/dev/stdin"):
+            self._add_standard_input()
+        elif os.path.isdir(path) and spec:
+            self._add_folder(path)
+        elif os.path.isfile(path):
+            self._add_file(path, named=True)
+        elif os.path.exists(path) and spec:
+            with open(path, "rb") as pipe:
+                self._add_file(_spool(pipe, path.name), named=True)
+        elif matches := sorted(glob.glob(str(path))) if glob.has_magic(spec) else []:
+            for match in matches:
+                self.add(match)
+        elif not self._add_kaldi(spec):
+            raise text.missing(spec)
+
+    def _add_standard_input(self) -> None:
+        pipe: Any = sys.stdin.buffer
+        start = pipe.peek(detect.HEAD) if hasattr(pipe, "peek") and not pipe.isatty() else b""
+        if detect.format_of(start):
+            self._add_file(_spool(pipe, "stdin"), named=True)
+        else:
+            self._add_kaldi("ark:-")
+
+    def _add_kaldi(self, spec: str) -> bool:
+        from kwsfst.formats.kaldi.inputs import parts
+
+        found, options = parts(spec, self.options), self.options
+        if found is None:
+            return False
+        if os.path.isdir(spec):
+            from kwsfst.formats.kaldi.decode_folder import data_files
+
+            beside: dict[str, Any] = data_files(spec)
+            options = replace(options, **{name: path for name, path in beside.items() if not getattr(options, name)})
+            self.lengths_checked = False
+        self._merge(found, options, frames=True)
+        return True
+
+    def _merge(self, found: Source, options: ReadOptions, frames: bool = False) -> None:
+        for part in found.parts:
+            read = Placed(part.read, options, part.name, frames and not self.lengths_checked)
+            self.source.parts.append(replace(part, read=read))
+            self.lengths_checked |= frames
+        self.source.lexicon = self.source.lexicon or found.lexicon
+        self.source.recogniser = self.source.recogniser or found.recogniser
+        self.source.audio.update(found.audio)
+
+    def _add_file(self, path: Path, named: bool) -> bool:
+        """Whether the file is an input. One that was named and is not becomes an error, which can be skipped."""
+        try:
+            start = _head(path)
+        except InputError as error:
+            self._add_error(error)
+            return True
+        if module := detect.format_of(start):
+            read = partial(_read_file, module, path, self.options)
+            self._merge(Source([Part(str(path), path.stat().st_size, read)]), self.options, frames=module == "fst")
+            self.transcribed.add(text.stem(path))
+            return True
+        if self._add_kaldi(str(path)):
+            return True
+        from kwsfst.acoustic.audio import is_audio
+
+        if is_audio(path):
+            self.audio.append(path)
+            return True
+        if named:
+            self._add_error(InputError(detect.why_not(start), path))
+        return False
+
+    def _add_error(self, error: InputError) -> None:
+        self.source.parts.append(Part(str(error.file), 0, partial(_refuse, error)))
+
+    def _add_folder(self, top: Path) -> None:
+        passed: list[str] = []
+        before = len(self.source.parts) + len(self.audio)
+        for folder, folders, names in os.walk(top):
+            if self._add_kaldi(folder) or "manifest.json" in names:
+                folders.clear()
+                continue
+            folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+            for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
+                if path in vars(self.options).values() or path.name == "vocab.json" or not path.is_file():
+                    continue
+                if not self._add_file(path, named=path.suffix in _INPUT_SUFFIXES):
+                    passed += [] if path.suffix in _INPUT_SUFFIXES else [str(path.relative_to(top))]
+        listed = ", ".join(passed[:5]) + (f" and {len(passed) - 5} more" if len(passed) > 5 else "")
+        if len(self.source.parts) + len(self.audio) == before:
+            holds = f"It holds {listed}." if passed else "It is empty, or is an index."
+            raise InputError(f"the folder has no lattices, transcripts or audio. {holds}", top)
+        if passed:
+            log.info("%s: passed over what is neither recogniser output nor audio: %s", top, listed)
+
+    def finish(self) -> Source:
+        beside = {path.stem: str(path.absolute()) for path in self.audio if path.stem in self.transcribed}
+        if beside:
+            log.info("%d recordings have a transcript of the same name, and are not decoded again.", len(beside))
+            self.source.audio.update(beside)
+        if undecoded := [path for path in dict.fromkeys(self.audio) if path.stem not in beside]:
+            from kwsfst.acoustic.recogniser import parts
+
+            self._merge(parts(undecoded, self.options), self.options)
+        return self.source
+
+
+# In a folder, a file with such a name was meant as an input, so it is an error if it cannot be read.
+_INPUT_SUFFIXES = (".slf", ".ctm", ".srt", ".vtt", ".mesh", ".wav", ".flac", ".mp3", ".m4a", ".ogg", ".opus", ".sph")
