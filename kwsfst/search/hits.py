@@ -42,10 +42,11 @@ class Hit(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """A term that could not be searched, and why."""
+    """A term that could not be searched, and why. It is `unknown` if it is sound, but no index word matches."""
 
     term: Term
     reason: str
+    unknown: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)

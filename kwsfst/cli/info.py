@@ -1,0 +1,41 @@
+"""kwsfst info"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def _length(seconds: float) -> str:
+    return f"{seconds / 3600:,.2f} hours" if seconds >= 3600 else f"{seconds:,.1f} seconds"
+
+
+def command(
+    index: Annotated[Path, typer.Argument(help="The index.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Say what an index holds.
+
+    \b
+    kwsfst info calls.idx
+    """
+    from kwsfst.engine import Index
+
+    info = Index.open(index).info()
+    if as_json:
+        print(json.dumps(info, indent=2))
+        return
+    rows = [("index", info["path"]), ("speech", f"{_length(info['seconds'])} in {info['utterances']:,} utterances")]
+    for unit, held in info["units"].items():
+        derived = f"; derived tiers: {', '.join(held['derived_tiers'])}" if held["derived_tiers"] else ""
+        rows.append((f"{unit}s", f"{held['utterances']:,} lattices, {held['arcs']:,} arcs{derived}"))
+    removed = f", {info['removed']:,} removed utterances to compact" if info["removed"] else ""
+    rows += [
+        ("lexicon", "yes" if info["lexicon"] else "no"),
+        ("audio", "yes" if info["audio"] else "no"),
+        ("size", f"{info['bytes'] / 1e6:,.1f} MB in {info['segments']:,} segments{removed}"),
+        ("format", f"version {info['format_version']}, generation {info['generation']}"),
+    ]
+    for name, value in rows:
+        print(f"{name:<10}{value}")

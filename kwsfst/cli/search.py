@@ -1,0 +1,164 @@
+"""kwsfst search"""
+
+import math
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
+
+import typer
+
+from kwsfst.errors import InputError, KwsfstError
+
+if TYPE_CHECKING:
+    from kwsfst.query.term import Term
+
+TABLE_LIMIT = 10
+_TERMS, _SCORES, _FILTERS, _RUN = "Terms", "Matching and scores", "Filters", "Running"
+_BY_SUFFIX = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
+
+
+class Format(StrEnum):
+    table = "table"
+    jsonl = "jsonl"
+    csv = "csv"
+    ctm = "ctm"
+    kwslist = "kwslist"
+    kaldi = "kaldi"
+
+
+class Normalise(StrEnum):
+    kst = "kst"
+    sto = "sto"
+    none = "none"
+
+
+def _option(panel: str | None, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, **{"show_default": False, **more})
+
+
+def command(
+    index: Annotated[Path, typer.Argument(help="The index.")],
+    terms: Annotated[list[str] | None, typer.Argument(help="Words, or phrases in quotes.", show_default=False)] = None,
+    kwlist: Annotated[Path | None, _option(_TERMS, "A NIST kwlist, or a term a line.", "--kwlist", "--terms")] = None,
+    fst: Annotated[list[Path] | None, _option(_TERMS, "An OpenFst file over words, as one more term.")] = None,
+    pattern: Annotated[bool, _option(_TERMS, "Read the terms as patterns.", "--pattern")] = False,
+    lists: Annotated[list[str] | None, _option(_TERMS, "A pattern's @NAME.", "--list", metavar="NAME=FILE")] = None,
+    grammar: Annotated[Path | None, _option(_TERMS, "A FAR of rewrites from written to spoken words.")] = None,
+    pronunciation: Annotated[list[str] | None, _option(_TERMS, "The phones of the one term.")] = None,
+    example: Annotated[Path | None, _option(_TERMS, "A recording of the one term being said.")] = None,
+    keep_case: Annotated[bool, _option(_TERMS, "Match upper and lower case as typed.", "--keep-case")] = False,
+    encoding: Annotated[str | None, _option(_TERMS, "The term list's encoding, if it is not Unicode.")] = None,
+    exact: Annotated[bool, _option(_SCORES, "Match words exactly, and nothing else.", "--exact")] = False,
+    model: Annotated[Path | None, _option(_SCORES, "A model from kwsfst train.")] = None,
+    tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
+    candidates: Annotated[int | None, _option(_SCORES, "Places to try for each fuzzy term.", min=1)] = None,
+    max_silence: Annotated[float, _option(_SCORES, "The longest pause in a phrase.", show_default=True)] = 0.5,
+    normalise: Annotated[
+        Normalise, _option(_SCORES, "By keyword threshold, to a sum of one, or not.", show_default=True)
+    ] = Normalise.kst,
+    threshold: Annotated[float, _option(_SCORES, "The score that accepts a hit.", show_default=True)] = 0.5,
+    recording: Annotated[list[str] | None, _option(_FILTERS, "Only this recording; may be repeated.")] = None,
+    speaker: Annotated[list[str] | None, _option(_FILTERS, "Only this speaker; may be repeated.")] = None,
+    start: Annotated[float, _option(_FILTERS, "Only from this second of each recording.")] = 0.0,
+    end: Annotated[float, _option(_FILTERS, "Only up to this second of each recording.")] = math.inf,
+    limit: Annotated[int | None, _option(None, "Hits for each term; 0 for all. A table shows ten.", min=0)] = None,
+    offset: Annotated[int, _option(None, "Skip each term's best hits, for paging.", min=0)] = 0,
+    form: Annotated[Format | None, _option(None, "By default a table, or as -o's suffix says.", "--format")] = None,
+    output: Annotated[Path | None, _option(None, "Write to this file.", "--output", "-o")] = None,
+    explain: Annotated[bool, _option(None, "Show the evidence behind each score.", "--explain")] = False,
+    jobs: Annotated[int | None, _option(_RUN, "Cores to use.", "--jobs", "-j", min=1)] = None,
+    scheduler: Annotated[str | None, _option(_RUN, "The address of a Dask scheduler to search on.")] = None,
+) -> None:
+    """Find where words and phrases were said.
+
+    \b
+    kwsfst search calls.idx "credit card" mortgage
+    kwsfst search calls.idx --kwlist kwlist.xml --format kwslist -o hits.xml
+    """
+    from kwsfst.engine import Index
+
+    opened = Index.open(index)
+    asked = _gather(terms or [], kwlist, fst or [], encoding, pronunciation or [], example)
+    chosen = form or (output and _BY_SUFFIX.get(output.suffix.lower())) or "table"
+    shown = TABLE_LIMIT if limit is None and chosen == "table" else None
+    if output is not None and not output.absolute().parent.is_dir():
+        raise InputError("its folder does not exist.", output)
+    hits = opened.search(
+        asked,
+        exact=exact,
+        model=model,
+        limit=shown + 1 if shown else limit,
+        offset=offset,
+        recordings=recording or (),
+        speakers=speaker or (),
+        start=start,
+        end=end,
+        max_silence=max_silence,
+        normalise=normalise.value,
+        threshold=threshold,
+        keep_case=keep_case,
+        pattern=pattern,
+        lists=_named_lists(lists or []),
+        grammar=grammar,
+        tiers=None if tiers is None else tiers.replace(",", " ").split(),
+        candidates=candidates,
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+
+    def write(stream: TextIO) -> None:
+        if chosen == "table":
+            from kwsfst.cli.hit_table import write_table
+
+            write_table(opened, hits, stream, explain, shown)
+        else:
+            from kwsfst.formats.hit_lists import write_hits
+
+            write_hits(hits, stream, str(chosen), explain)
+
+    if output is None:
+        write(sys.stdout)
+    else:
+        with open(output, "w", encoding="utf-8", newline="") as file:
+            write(file)
+    if len(hits.problems) == len(asked) and not any(problem.unknown for problem in hits.problems):
+        raise KwsfstError("no term could be searched.")
+
+
+def _gather(
+    typed: list[str],
+    kwlist: Path | None,
+    fsts: list[Path],
+    encoding: str | None,
+    pronunciations: list[str],
+    example: Path | None,
+) -> "list[Term]":
+    from dataclasses import replace
+
+    from kwsfst.query.term import Term
+
+    terms = [Term(text) for text in typed]
+    if kwlist is not None:
+        from kwsfst.formats.term_list import read_terms
+
+        listed = read_terms(kwlist, encoding)
+        terms = terms + listed if terms else listed
+    if fsts:
+        from kwsfst.formats.openfst import read_fst
+
+        terms = terms + [Term(path.stem, fst=read_fst(path)) for path in fsts]
+    if not terms:
+        raise InputError('there is nothing to search for. Give terms, such as "credit card", or --kwlist FILE.')
+    if pronunciations or example:
+        if len(terms) != 1:
+            raise InputError("--pronunciation and --example go with exactly one term.")
+        return [replace(terms[0], pronunciations=tuple(pronunciations), example=example and str(example))]
+    return terms
+
+
+def _named_lists(given: list[str]) -> dict[str, str]:
+    for entry in given:
+        if not all(entry.partition("=")):
+            raise InputError(f"--list takes NAME=FILE, not {entry!r}.")
+    return dict(entry.split("=", 1) for entry in given)

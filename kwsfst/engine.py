@@ -1,0 +1,214 @@
+"""The index that users open. It ties the parts together, and loads each only when it is used."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from kwsfst.errors import DamagedIndexError
+from kwsfst.index.manifest import FORMAT_VERSION, manifest_bytes, parse_manifest, read_manifest
+
+if TYPE_CHECKING:
+    from kwsfst.formats.source import Source
+    from kwsfst.index.snapshot import Snapshot
+    from kwsfst.index.writer import BuildReport
+    from kwsfst.lattice.lattice import Lattice
+    from kwsfst.query.term import Term
+    from kwsfst.search.context import Context
+    from kwsfst.search.hits import Hits, Rescorer
+
+PathName: TypeAlias = str | PathLike[str]
+
+
+class Index:
+    """A folder of indexed speech. Each call sees the latest whole version, and any thread may call."""
+
+    report: "BuildReport"
+    """What `build` did, on the index that it returns."""
+
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path).absolute()
+        self._opened: tuple[bytes, Snapshot] | None = None
+        read_manifest(Path(path))
+
+    def __repr__(self) -> str:
+        return f"Index({str(self.path)!r})"
+
+    @classmethod
+    def open(cls, path: PathName) -> "Index":
+        """Open an index. Only its manifest is read."""
+        return cls(path)
+
+    @classmethod
+    def build(
+        cls,
+        path: PathName,
+        lattices: "Source | Iterable[Lattice]",
+        *,
+        tiers: Sequence[str] | None = None,
+        lexicon: PathName | None = None,
+        audio: PathName | Mapping[str, str] | None = None,
+        skip_bad: bool = False,
+        replace: bool = False,
+        jobs: int | None = None,
+        scheduler: Any = None,
+    ) -> "Index":
+        """Make an index, or add to the one at `path`. On any failure it stays as it was.
+
+        `tiers` names what to keep: "word", and any of "phone", "grapheme" and "morph". `audio` is a folder, a
+        wav.scp, or a mapping from recordings to files. An utterance that is already there is left alone, unless
+        `replace`. `scheduler` is a Dask client or a scheduler's address.
+        """
+        from kwsfst.building import build
+
+        report = build(Path(path), lattices, tiers, lexicon, audio, skip_bad, replace, jobs, scheduler)
+        index = cls(path)
+        index.report = report
+        return index
+
+    @property
+    def snapshot(self) -> "Snapshot":
+        """The latest version, which later writes do not change."""
+        while True:
+            data, opened = manifest_bytes(self.path), self._opened
+            if opened and opened[0] == data:
+                return opened[1]
+            from kwsfst.index.snapshot import Snapshot
+
+            try:
+                self._opened = data, Snapshot(self.path, parse_manifest(data, self.path))
+                return self._opened[1]
+            except DamagedIndexError:
+                # A writer may have just replaced these files.
+                if manifest_bytes(self.path) == data:
+                    raise
+
+    def search(
+        self,
+        terms: "str | Term | Iterable[str | Term] | Any",
+        *,
+        exact: bool = False,
+        model: Any = None,
+        limit: int | None = None,
+        offset: int = 0,
+        recordings: str | Sequence[str] = (),
+        speakers: str | Sequence[str] = (),
+        start: float = 0.0,
+        end: float = math.inf,
+        max_silence: float = 0.5,
+        normalise: Literal["kst", "sto", "none"] = "kst",
+        threshold: float = 0.5,
+        keep_case: bool = False,
+        pattern: bool = False,
+        lists: Mapping[str, PathName | Sequence[str]] | None = None,
+        grammar: PathName | None = None,
+        tiers: Sequence[str] | None = None,
+        candidates: int | None = None,
+        rescorers: "Sequence[Rescorer]" = (),
+        jobs: int | None = None,
+        scheduler: Any = None,
+    ) -> "Hits":
+        """The hits of a word or phrase, a `Term`, a `pynini.Fst`, or a list of these: by term, and best first.
+
+        `limit` and `offset` page through each term's hits. They and the filters (`recordings`, `speakers`, and
+        `start` and `end` in seconds) never change a score. A term that cannot be searched is listed in the
+        result's `problems`, and logged. `rescorers` are functions from `Hits` to `Hits`, which run before scores
+        are normalised. docs/python.md describes every option.
+        """
+        from kwsfst.search.filters import Filter
+        from kwsfst.searching import Options, as_terms, search
+
+        where = Filter(_names(recordings), _names(speakers), start, end)
+        options = Options(
+            *(exact, model, limit or None, offset, where, max_silence, normalise, threshold),
+            *(lists, grammar, tiers and _names(tiers), candidates, rescorers, jobs),
+        )
+        asked = as_terms(terms, keep_case, pattern)
+        if scheduler is not None:
+            from kwsfst.cluster import search_on
+
+            return search_on(scheduler, self.snapshot, asked, options)
+        return search(self.snapshot, asked, options)
+
+    def contexts(self, hits: "Hits", words: int = 5) -> "list[Context]":
+        """The best path's words before and after each hit."""
+        from kwsfst.search.context import contexts
+
+        return contexts(hits.snapshot or self.snapshot, hits, words)
+
+    def lattice(self, utterance: str, unit: str = "word") -> "Lattice":
+        """The lattice that was indexed for an utterance."""
+        snapshot = self.snapshot
+        return snapshot.lattice(snapshot.row_of(utterance), unit)
+
+    def info(self) -> dict[str, Any]:
+        """What the index holds, as JSON values."""
+        manifest = read_manifest(self.path)
+        units = {}
+        for unit in manifest.units:
+            segments = [info for info in manifest.segments if info.unit == unit]
+            units[unit] = {
+                "utterances": sum(info.live for info in segments),
+                "seconds": manifest.seconds(unit),
+                "states": sum(info.states for info in segments),
+                "arcs": sum(info.arcs for info in segments),
+                "derived_tiers": sorted({tier for info in segments for tier in info.tiers} - {unit}),
+            }
+        return {
+            "path": str(self.path),
+            "format_version": FORMAT_VERSION,
+            "generation": manifest.generation,
+            "utterances": max((unit["utterances"] for unit in units.values()), default=0),
+            "seconds": max((unit["seconds"] for unit in units.values()), default=0.0),
+            "units": units,
+            "segments": len(manifest.segments),
+            "removed": sum(len(info.removed) for info in manifest.segments),
+            "bytes": sum(file.size for file in manifest.files),
+            "lexicon": "lexicon" in manifest.attachments,
+            "audio": "audio" in manifest.attachments,
+        }
+
+    def to_fst(self, tier: str = "word", max_silence: float = 0.5) -> Any:
+        """A tier's factor transducer, as a `pynini.Fst` from factors to their utterance, start and end."""
+        from kwsfst.index.export import factor_transducer
+
+        return factor_transducer(self.snapshot, tier, max_silence)
+
+    def export(self, path: PathName, tier: str = "word", max_silence: float = 0.5) -> Path:
+        """Write a tier's factor transducer and its symbol tables, and return the transducer's path."""
+        from kwsfst.index.export import export
+
+        return export(self.snapshot, Path(path), tier, max_silence)
+
+    def remove(self, recordings: str | Sequence[str]) -> int:
+        """Remove recordings, and return how many utterances went. `compact` frees their space."""
+        from kwsfst.upkeep import remove
+
+        return remove(self.path, _names(recordings))
+
+    def compact(self, jobs: int | None = None) -> None:
+        """Join small segments, and drop removed data."""
+        from kwsfst.upkeep import compact
+
+        compact(self.path, jobs)
+
+    @classmethod
+    def merge(cls, path: PathName, sources: Sequence[PathName], *, replace: bool = False) -> "Index":
+        """Add the indices at `sources` to the one at `path`, which is made if need be."""
+        from kwsfst.upkeep import merge
+
+        report = merge(Path(path), [Path(source) for source in sources], replace)
+        index = cls(path)
+        index.report = report
+        return index
+
+    def verify(self) -> list[Any]:
+        """Read every file, and list the damage. An empty list means that the index is whole."""
+        from kwsfst.index.verify import verify
+
+        return verify(self.path)
+
+
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())

@@ -1,0 +1,42 @@
+"""OpenFst's binary form of a vector FST, written from arrays: its Python binding adds one arc a call."""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.errors import InputError, require
+
+_MAGIC, _VERSION = 0x7EB2FDD6, 2
+_EXPANDED_AND_MUTABLE = 3
+
+
+def vector_fst_bytes(
+    source: Array, target: Array, reads: Array, writes: Array, cost: Array, final: Array, arc_type: str
+) -> bytes:
+    """The FST that starts in state 0 and has one `final` cost for each state. `arc_type` is "standard" or "log"."""
+    counts = np.bincount(source, minlength=len(final))
+    # A state is its final weight and a 64-bit count of arcs; then each arc is two labels, a weight and a target.
+    state_at = 3 * np.arange(len(final)) + 4 * (np.cumsum(counts) - counts)
+    words = np.zeros(3 * len(final) + 4 * len(source), "<i4")
+    words[state_at], words[state_at + 1] = final.astype("<f4").view("<i4"), counts
+    order = np.argsort(source, kind="stable")
+    arc_at = 3 * (source[order].astype(np.int64) + 1) + 4 * np.arange(len(source))
+    for field, column in enumerate((reads, writes, cost.astype("<f4").view("<i4"), target)):
+        words[arc_at + field] = column[order]
+    names = b"".join(struct.pack("<i", len(name)) + name for name in (b"vector", arc_type.encode()))
+    sizes = struct.pack("<iiQqqq", _VERSION, 0, _EXPANDED_AND_MUTABLE, 0, len(final), len(source))
+    return struct.pack("<i", _MAGIC) + names + sizes + words.tobytes()
+
+
+def read_fst(path: Path) -> Any:
+    """A binary FST file, as a `pynini.Fst`."""
+    pynini, data = require("pynini"), path.read_bytes()
+    try:
+        if data[:4] == struct.pack("<i", _MAGIC):
+            return pynini.Fst.read_from_string(data)
+    except (pynini.FstIOError, MemoryError, ValueError) as error:
+        raise InputError("this FST is damaged, or has a kind of arc that Pynini lacks.", path) from error
+    raise InputError("this is not a binary OpenFst file. Make one with fstcompile.", path)

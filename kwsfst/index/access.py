@@ -1,0 +1,101 @@
+"""How kernels read segments: through a table of addresses, checking each block the first time it is touched.
+
+One call can so search every segment, and neither opening nor searching reads more of an index than it needs.
+`table[g, c]` is the address and the length in bytes of column `c` of segment `g`. A ragged column is followed
+in the table by its bounds.
+"""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+from kwsfst.arrays import Array
+from kwsfst.compiled import inline, kernel
+
+BLOCK_BITS = 14
+BLOCK = 1 << BLOCK_BITS
+# The table's first entries are in memory, not columns of the file.
+FILE, CHECKSUMS, CHECKED, LIVE, TO_INDEX, TO_SEGMENT, FIRST_ROW, COLUMNS = range(8)
+
+
+class DamagedBlock(Exception):
+    """Its argument is the segment's position in the table."""
+
+
+@intrinsic
+def _pointer(context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+
+    return numba.types.voidptr(numba.types.int64), generate
+
+
+@inline
+def view(address: int, count: int, dtype: Any) -> Array:
+    return numba.carray(_pointer(address), count, dtype)  # type: ignore[call-arg]
+
+
+@kernel
+def block_checksum(address: int) -> int:
+    """Each word is mixed and multiplied by its own odd number, so a change to any one word always shows."""
+    words = view(address, BLOCK // 8, np.uint64)
+    total = np.uint64(0x9E3779B97F4A7C15)
+    for i in range(BLOCK // 8):
+        word = words[i] ^ (words[i] >> np.uint64(29))
+        total += word * (np.uint64(2 * i + 1) * np.uint64(0xBF58476D1CE4E5B9))
+    return np.int64(total)  # type: ignore[return-value]
+
+
+@kernel
+def fill_checksums(address: int, checksums: Array) -> None:
+    for block in range(len(checksums)):
+        checksums[block] = block_checksum(address + block * BLOCK)
+
+
+@kernel
+def check(table: Array, g: int, begin: int, end: int) -> None:
+    """Verify the blocks of segment `g` between two addresses."""
+    base, blocks = table[g, FILE, 0], table[g, CHECKED, 1]
+    checked, checksums = view(table[g, CHECKED, 0], blocks, np.uint8), view(table[g, CHECKSUMS, 0], blocks, np.int64)
+    for block in range((begin - base) >> BLOCK_BITS, (end - base + BLOCK - 1) >> BLOCK_BITS):
+        if not checked[block]:
+            if block_checksum(base + block * BLOCK) != checksums[block]:
+                raise DamagedBlock(g)
+            checked[block] = 1
+
+
+@kernel
+def locate(table: Array, g: int, column: int, item: int, size: int) -> tuple[int, int]:
+    """The verified address and length of one item's piece of a ragged column of `size`-byte values."""
+    at = table[g, column + 1, 0] + 8 * item
+    if item < 0 or 8 * item + 16 > table[g, column + 1, 1]:
+        raise DamagedBlock(g)
+    check(table, g, at, at + 16)
+    bounds = view(at, 2, np.int64)
+    if not 0 <= bounds[0] <= bounds[1] <= table[g, column, 1] // size:
+        raise DamagedBlock(g)
+    begin = table[g, column, 0] + bounds[0] * size
+    check(table, g, begin, begin + (bounds[1] - bounds[0]) * size)
+    return begin, bounds[1] - bounds[0]
+
+
+@inline
+def piece(table: Array, g: int, column: int, item: int, dtype: Any, size: int) -> Array:
+    address, count = locate(table, g, np.int64(column), np.int64(item), np.int64(size))  # type: ignore[arg-type]
+    return view(address, count, dtype)
+
+
+@inline
+def rows(table: Array, g: int, column: int, begin: int, end: int, dtype: Any, size: int) -> Array:
+    """Verified rows of a plain column."""
+    address = table[g, column, 0] + begin * size
+    check(table, g, address, address + (end - begin) * size)
+    return view(address, end - begin, dtype)
+
+
+@inline
+def whole(table: Array, g: int, column: int, dtype: Any, size: int) -> Array:
+    """An entry that needs no check: one in memory, or a column verified when the table was made."""
+    return view(table[g, column, 0], table[g, column, 1] // size, dtype)

@@ -1,0 +1,135 @@
+"""A file of named arrays, memory-mapped, with a checksum for each block.
+
+Layout: the columns, each at a multiple of 64 bytes, padded to whole blocks; the blocks' checksums; a JSON header;
+and the lengths of the first and third of these as two 64-bit numbers. The manifest has the checksum of all but
+the columns. Numbers are little-endian.
+"""
+
+import json
+import mmap
+import os
+import struct
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.index import access
+from kwsfst.index.access import BLOCK
+from kwsfst.index.manifest import StoredFile, checksum, damaged_file
+
+_TRAILER = struct.Struct("<qq")
+_BUFFER = 64 * BLOCK
+
+
+def address_of(array: Array) -> int:
+    return array.__array_interface__["data"][0]
+
+
+class _BlockWriter:
+    """Writes through one buffer, so that checksums are taken while the bytes are in the processor's cache."""
+
+    def __init__(self, file: Any) -> None:
+        self.file, self.position = file, 0
+        self.buffer = np.empty(_BUFFER, np.uint8)
+        self.bytes = memoryview(self.buffer.data)
+        self.checksums: list[bytes] = []
+
+    def write(self, data: memoryview) -> None:
+        while len(data):
+            used = self.position % _BUFFER
+            count = min(len(data), _BUFFER - used)
+            self.bytes[used : used + count] = data[:count]
+            self.position, data = self.position + count, data[count:]
+            if used + count == _BUFFER:
+                self.flush(_BUFFER)
+
+    def pad(self, multiple: int) -> None:
+        self.write(memoryview(bytes(-self.position % multiple)))
+
+    def flush(self, count: int) -> None:
+        checksums = np.empty(count // BLOCK, np.int64)
+        access.fill_checksums(address_of(self.buffer), checksums)
+        self.checksums.append(checksums.tobytes())
+        self.file.write(self.bytes[:count])
+
+
+def write_container(path: Path, columns: Mapping[str, Sequence[Array]], meta: dict[str, Any]) -> StoredFile:
+    """Each column is given as pieces of one type, which are joined."""
+    layout = {}
+    with open(path, "xb") as file:
+        writer = _BlockWriter(file)
+        for name, pieces in columns.items():
+            writer.pad(64)
+            layout[name] = [pieces[0].dtype.str, writer.position, sum(map(len, pieces))]
+            for piece in pieces:
+                writer.write(np.ascontiguousarray(piece).data.cast("B"))
+        writer.pad(BLOCK)
+        writer.flush(writer.position % _BUFFER)
+        header = json.dumps({"columns": layout, "meta": meta}).encode()
+        tail = b"".join(writer.checksums) + header + _TRAILER.pack(writer.position, len(header))
+        file.write(tail)
+        file.flush()
+        os.fsync(file.fileno())
+    return StoredFile(path.name, writer.position + len(tail), checksum(tail))
+
+
+def map_file(folder: Path, stored: StoredFile) -> mmap.mmap | bytes:
+    """The file's bytes, which stay readable when a later version deletes it."""
+    path = folder / stored.name
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size != stored.size:
+                raise damaged_file(path, "is damaged: its size has changed")
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if stored.size else b""
+    except FileNotFoundError:
+        raise damaged_file(path, "is missing") from None
+
+
+class Container:
+    def __init__(self, folder: Path, stored: StoredFile) -> None:
+        self.path = folder / stored.name
+        self._map = map_file(folder, stored)
+        size, header_size = _TRAILER.unpack(self._map[-_TRAILER.size :])
+        if not 0 <= size < stored.size or checksum(memoryview(self._map)[size:]) != stored.checksum:
+            raise damaged_file(self.path)
+        header = json.loads(self._map[-_TRAILER.size - header_size : -_TRAILER.size])
+        self.meta: dict[str, Any] = header["meta"]
+        self._layout: dict[str, tuple[str, int, int]] = header["columns"]
+        self._checked = np.zeros(size // BLOCK, np.uint8)
+        self._base = address_of(np.frombuffer(self._map, np.uint8))
+        self.entries = np.zeros((1, access.COLUMNS, 2), np.int64)
+        self.entries[0, access.FILE] = self._base, size
+        self.entries[0, access.CHECKSUMS] = self._base + size, 8 * len(self._checked)
+        self.entries[0, access.CHECKED] = address_of(self._checked), len(self._checked)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._layout
+
+    def entry(self, name: str) -> tuple[int, int]:
+        """A column's address and length in bytes."""
+        dtype, offset, count = self._layout[name]
+        return self._base + offset, count * np.dtype(dtype).itemsize
+
+    def read(self, name: str, begin: int = 0, end: int | None = None) -> Array:
+        """Rows of a column, verified and not copied."""
+        dtype, offset, count = self._layout[name]
+        size = np.dtype(dtype).itemsize
+        end = count if end is None else end
+        if not 0 <= begin <= end <= count:
+            raise damaged_file(self.path)
+        self._check(offset + begin * size, offset + end * size)
+        return np.frombuffer(self._map, dtype, end - begin, offset + begin * size)
+
+    def verify(self) -> None:
+        """Check every block again."""
+        self._checked[:] = 0
+        self._check(0, len(self._checked) * BLOCK)
+
+    def _check(self, begin: int, end: int) -> None:
+        try:
+            access.check(self.entries, 0, self._base + begin, self._base + end)
+        except access.DamagedBlock:
+            raise damaged_file(self.path) from None

@@ -1,0 +1,75 @@
+"""The factor transducer's first level, determinized: every word's merged hits."""
+
+import math
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.compiled import inline, kernel
+from kwsfst.index.record import Graph
+from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
+
+# A posting is a row of 32-bit values: the last is a float's bits, which sort as the float does.
+UTTERANCE, FROM, UNTIL, POSTERIOR, WIDTH = range(5)
+
+
+@inline
+def step_of(arc_step: Array, arc_step_high: Array, arc: int) -> int:
+    return np.int64(arc_step[arc]) + (np.int64(arc_step_high[arc]) << 16 if len(arc_step_high) else 0)  # type: ignore[return-value]
+
+
+@kernel
+def word_hits(graph: Graph, slot: Array) -> tuple[Array, Array, Array, Array]:
+    """The label, start, end and posterior of each hit of each word. `slot` is scratch, one for each label."""
+    time, posterior, first_run, run_label, first_arc, step, step_high, probability = graph
+    runs = len(run_label)
+    # Chain each label's runs in order of time.
+    following, run_state = np.empty(runs, np.int32), np.empty(runs, np.int32)
+    for r in range(runs):
+        slot[run_label[r]] = -1
+    for s in range(len(time) - 1, -1, -1):
+        for r in range(first_run[s + 1] - 1, first_run[s] - 1, -1):
+            following[r], run_state[r] = slot[run_label[r]], s
+            slot[run_label[r]] = r
+
+    arcs = len(step)
+    spans, leaders = np.empty((arcs, FIELDS), np.float64), np.empty(arcs, np.int64)
+    label, start, end = np.empty(arcs, np.int32), np.empty(arcs, np.int32), np.empty(arcs, np.int32)
+    mass = np.empty(arcs, np.float32)
+    hits = 0
+    for first in range(runs):
+        if slot[run_label[first]] != first or run_label[first] == 0:
+            continue
+        count, r = 0, first
+        while r >= 0:
+            s = run_state[r]
+            for a in range(first_arc[r], first_arc[r + 1]):
+                share = math.exp(posterior[s] + probability[a])
+                count = add_span(spans, count, time[s], time[s + step_of(step, step_high, a)], share, 0.0)
+            r = following[r]
+        for h in range(merge_spans(spans, np.int64(count), np.bool_(False), leaders)):  # type: ignore[arg-type]
+            i = leaders[h]
+            label[hits], start[hits], end[hits] = run_label[first], spans[i, START], spans[i, END]
+            mass[hits] = min(spans[i, TOTAL], 1.0)
+            hits += mass[hits] > 0
+    return label[:hits], start[:hits], end[:hits], mass[:hits]
+
+
+def utterance_postings(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
+    """The labels and postings of one utterance's words."""
+    label, start, end, posterior = word_hits(graph, np.empty(labels, np.int32))
+    postings = np.empty((len(label), WIDTH), np.int32)
+    postings[:, UTTERANCE], postings[:, FROM], postings[:, UNTIL] = utterance, start, end
+    postings[:, POSTERIOR] = posterior.view(np.int32)
+    return label.copy(), postings
+
+
+def invert(label: Array, postings: Array, labels: int) -> dict[str, Array]:
+    """The columns of a segment's posting lists: by label, and best first within each."""
+    postings_key = (label.astype(np.int64) << 32) - postings[:, POSTERIOR]
+    posterior = postings[:, POSTERIOR].view(np.float32)
+    return {
+        "postings": postings.take(np.argsort(postings_key), axis=0).reshape(-1),
+        "label_first_posting": np.concatenate([[0], np.cumsum(np.bincount(label, minlength=labels))]),
+        "label_count": np.bincount(label, posterior, labels).astype(np.float64),
+    }

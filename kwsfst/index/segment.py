@@ -1,0 +1,172 @@
+"""A segment: the records of some utterances, and the postings over them, in one immutable file."""
+
+import os
+from collections import defaultdict
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+from kwsfst.arrays import Array
+from kwsfst.errors import InputError
+from kwsfst.index import postings
+from kwsfst.index.container import Container, write_container
+from kwsfst.index.manifest import SegmentInfo, checksum
+from kwsfst.index.record import Graph, Record
+from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.vocabulary import Vocabulary, unite
+
+# Bounds a writer's memory, and the work of rewriting one segment.
+SEGMENT_BYTES = 64 << 20
+
+
+def key_of(name: str) -> int:
+    """A name's 64-bit identity, the same in every index."""
+    return xxhash.xxh3_64_intdigest(name.encode("utf-8", "surrogateescape")) - (1 << 63)
+
+
+def _text(strings: tuple[str, ...] | list[str], separator: str) -> Array:
+    return np.frombuffer(separator.join(strings).encode("utf-8", "surrogateescape"), np.uint8)
+
+
+def _strings(data: Array, separator: str) -> list[str]:
+    return data.tobytes().decode("utf-8", "surrogateescape").split(separator)
+
+
+class SegmentBuilder:
+    """Gathers records of one unit until `write`."""
+
+    def __init__(self, unit: str, tiers: list[str]) -> None:
+        self.unit, self.tiers = unit, tiers
+        self.records: list[Record] = []
+        self._postings: list[tuple[Array, Array]] = []
+        self._bytes = 0
+
+    @property
+    def full(self) -> bool:
+        return self._bytes >= SEGMENT_BYTES
+
+    def add(self, record: Record) -> None:
+        place = record.place
+        if "\0" in place.name + place.recording + place.channel + place.speaker or not place.name:
+            raise InputError("an utterance's name is empty, or holds a NUL character.", utterance=repr(place.name))
+        if not (0 <= place.offset < np.inf and 0 <= place.duration < np.inf):
+            raise InputError("its offset or duration is negative, or is not a number.", utterance=place.name)
+        found = postings.utterance_postings(record.graph, len(record.vocabulary), len(self.records))
+        self._postings.append(found)
+        self.records.append(record)
+        # Small utterances weigh mostly as Python objects.
+        self._bytes += 3000 + 2 * found[1].nbytes + sum(column.nbytes for column in record.columns.values())
+
+    def write(self, folder: Path) -> SegmentInfo:
+        records = self.records
+        places = [record.place for record in records]
+        plain = {
+            "key": np.array([key_of(place.name) for place in places], np.int64),
+            "recording_key": np.array([key_of(place.recording) for place in places], np.int64),
+            "speaker_key": np.array([key_of(place.speaker) for place in places], np.int64),
+            "offset": np.array([place.offset for place in places], np.float64),
+            "duration": np.array([place.duration for place in places], np.float64),
+            "acoustic_scale": np.array([record.acoustic_scale for record in records], np.float64),
+            "total": np.array([record.total for record in records], np.float64),
+        }
+        ragged: dict[str, dict[int, Array]] = defaultdict(dict)
+        for u, (record, place) in enumerate(zip(records, places, strict=True)):
+            ragged["place"][u] = _text([place.name, place.recording, place.channel, place.speaker], "\0")
+            for name, column in record.columns.items():
+                ragged[name][u] = column
+
+        digests = {}
+        for name in dict.fromkeys(name for record in records for name in record.vocabularies):
+            vocabulary, maps = self._unite(name)
+            for u, column in ragged[name].items():
+                ragged[name][u] = maps[u][column].astype(column.dtype) if u in maps else column
+            if len(vocabulary) > np.iinfo(next(iter(ragged[name].values())).dtype).max:
+                raise InputError(f"the tier of column {name} has too many different units ({len(vocabulary)}).")
+            words, cased = _text(vocabulary.words, "\n"), _text(sorted(vocabulary.cased), "\n")
+            plain[f"{name}:words"], plain[f"{name}:cased"] = words, cased
+            digests[name] = checksum(words.tobytes() + b"\0" + cased.tobytes())
+            if name == "run_label":
+                labels = [maps[u][label] if u in maps else label for u, (label, _) in enumerate(self._postings)]
+                rows = np.concatenate([rows for _, rows in self._postings])
+                plain |= postings.invert(np.concatenate(labels), rows, len(vocabulary))
+
+        columns: dict[str, list[Array]] = {name: [column] for name, column in plain.items()}
+        for name, pieces in ragged.items():
+            bounds = np.zeros(len(records) + 1, np.int64)
+            bounds[1:][list(pieces)] = [len(piece) for piece in pieces.values()]
+            columns[name], columns[f"{name}:bounds"] = list(pieces.values()), [np.cumsum(bounds)]
+        meta = {"ragged": [name for name in ragged if name != "place"], "vocabularies": digests}
+        stored = write_container(folder / f"{self.unit}-{os.urandom(8).hex()}.segment", columns, meta)
+        states, arcs = (int(columns[f"{name}:bounds"][0][-1]) for name in ("state_time", "arc_step"))
+        return SegmentInfo(stored, self.unit, self.tiers, len(records), float(plain["duration"].sum()), states, arcs)
+
+    def _unite(self, column: str) -> tuple[Vocabulary, dict[int, Array]]:
+        """One vocabulary for a column, and the map into it for each record that needs one."""
+        distinct: list[Vocabulary] = []
+        position: dict[int, int] = {}
+        used = {
+            u: record.vocabularies[column] for u, record in enumerate(self.records) if column in record.vocabularies
+        }
+        for vocabulary in used.values():
+            if id(vocabulary) not in position:
+                same = distinct and (distinct[-1].words, distinct[-1].cased) == (vocabulary.words, vocabulary.cased)
+                distinct += [] if same else [vocabulary]
+                position[id(vocabulary)] = len(distinct) - 1
+        united, maps = unite(distinct)
+        return united, {u: maps[position[id(v)]] for u, v in used.items()} if len(distinct) > 1 else {}
+
+
+class Segment:
+    """A stored segment, mapped into memory."""
+
+    def __init__(self, folder: Path, info: SegmentInfo, shared: dict[str, Vocabulary] | None = None) -> None:
+        """Segments that are given one `shared` dictionary read each distinct vocabulary once."""
+        self.info = info
+        self.container = Container(folder, info.file)
+        self._vocabularies = {} if shared is None else shared
+
+    @cached_property
+    def live(self) -> Array:
+        live = np.ones(self.info.utterances, bool)
+        live[self.info.removed] = False
+        return live
+
+    def vocabulary(self, column: str = "run_label") -> Vocabulary:
+        digest = self.container.meta["vocabularies"][column]
+        if digest not in self._vocabularies:
+            words, cased = (_strings(self.container.read(f"{column}:{part}"), "\n") for part in ("words", "cased"))
+            self._vocabularies.setdefault(digest, Vocabulary(words, filter(None, cased)))
+        return self._vocabularies[digest]
+
+    def expected_counts(self) -> Array:
+        if not self.info.removed:
+            return self.container.read("label_count")
+        sizes = np.diff(self.container.read("label_first_posting"))
+        rows = self.container.read("postings").reshape(-1, postings.WIDTH)
+        posterior = rows[:, postings.POSTERIOR].view(np.float32) * self.live[rows[:, postings.UTTERANCE]]
+        return np.bincount(np.repeat(np.arange(len(sizes)), sizes), posterior, len(sizes))
+
+    def piece(self, name: str, u: int) -> Array:
+        begin, end = self.container.read(f"{name}:bounds", u, u + 2).tolist()
+        return self.container.read(name, begin, end)
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array, Array]:
+        read = self.container.read
+        return read("place"), read("place:bounds"), read("offset"), read("duration")
+
+    def place(self, u: int) -> Utterance:
+        text, bounds, offset, duration = self._places
+        name, recording, channel, speaker = _strings(text[bounds[u] : bounds[u + 1]], "\0")
+        return Utterance(name, recording, channel, float(offset[u]), float(duration[u]), speaker)
+
+    def record(self, u: int, derived: bool = True) -> Record:
+        """A copy of one utterance's record, with or without its derived tiers."""
+        meta = self.container.meta
+        pieces = {name: self.piece(name, u) for name in meta["ragged"] if derived or "." not in name}
+        columns = {name: piece.copy() for name, piece in pieces.items() if len(piece) or name in Graph._fields}
+        vocabularies = {name: self.vocabulary(name) for name in meta["vocabularies"] if name in columns}
+        scale, total = (float(self.container.read(name, u, u + 1)[0]) for name in ("acoustic_scale", "total"))
+        return Record(self.place(u), scale, total, columns, vocabularies)

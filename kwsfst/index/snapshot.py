@@ -1,0 +1,217 @@
+"""One whole version of an index, open for reading."""
+
+import json
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from kwsfst.arrays import Array, Seconds
+from kwsfst.errors import InputError
+from kwsfst.index.container import map_file
+from kwsfst.index.manifest import Manifest, checksum, damaged_file
+from kwsfst.index.record import Graph, Record, restore_lattice
+from kwsfst.index.segment import Segment, key_of
+from kwsfst.index.table import Table, positions
+from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from kwsfst.lattice.lexicon import Lexicon
+
+Value = TypeVar("Value")
+
+_PLAIN = ("postings", "label_first_posting", "label_count", "offset")
+# The positions of the columns in `Snapshot.table`: those above, then the fields of `Graph`.
+POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, OFFSET, GRAPH = positions(_PLAIN, Graph._fields)[:5]
+
+
+class Utterances(Sequence[Utterance]):
+    """The utterance of each row, decoded when asked for."""
+
+    def __init__(self, segments: list[Segment], first_rows: Array) -> None:
+        self._segments, self._first_rows = segments, first_rows
+
+    def locate(self, row: int) -> tuple[Segment, int]:
+        if not 0 <= row < len(self):
+            raise IndexError(row)
+        g = int(self._first_rows.searchsorted(row, "right")) - 1
+        return self._segments[g], int(row - self._first_rows[g])
+
+    def __len__(self) -> int:
+        return int(self._first_rows[-1])
+
+    def __getitem__(self, row: Any) -> Any:
+        if isinstance(row, slice):
+            return [self[i] for i in range(len(self))[row]]
+        segment, u = self.locate(row + len(self) if row < 0 else row)
+        return segment.place(u)
+
+
+class Snapshot:
+    """It stays whole and readable, from any thread, whatever writers do to the folder.
+
+    Each stored utterance has a row. An utterance decoded in several units has a row in each, and hits name the
+    first. Rows mean nothing outside their snapshot.
+    """
+
+    def __init__(self, path: Path, manifest: Manifest) -> None:
+        self.path, self.manifest = path, manifest
+        self.units = manifest.units
+        _allow_open_files(len(manifest.files))
+        shared: dict[str, Vocabulary] = {}
+        ordered = [info for unit in self.units for info in manifest.segments if info.unit == unit]
+        self.segments = [Segment(path, info, shared) for info in ordered]
+        self.first_rows = np.cumsum([0] + [info.utterances for info in ordered])
+        self.utterances = Utterances(self.segments, self.first_rows)
+        self._attachments = {name: map_file(path, stored) for name, stored in manifest.attachments.items()}
+        self._derived: dict[Hashable, Any] = {}
+        self._deriving = threading.RLock()
+
+    def memo(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """A value derived from this version, made once."""
+        if key not in self._derived:
+            with self._deriving:
+                if key not in self._derived:
+                    self._derived[key] = make()
+        return self._derived[key]
+
+    def make_table(
+        self, keep: Callable[[Segment], bool], labels: str, plain: Sequence[str], ragged: Sequence[str]
+    ) -> Table:
+        chosen = [g for g, segment in enumerate(self.segments) if keep(segment)]
+        return Table([self.segments[g] for g in chosen], self.first_rows[chosen].tolist(), labels, plain, ragged)
+
+    def table(self, unit: str = "word") -> Table:
+        """The recogniser's lattices in one unit, for kernels."""
+        return self.memo(
+            ("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, "run_label", _PLAIN, Graph._fields)
+        )
+
+    def vocabulary(self, unit: str = "word") -> Vocabulary:
+        return self.table(unit).vocabulary
+
+    def column(self, name: str) -> Array:
+        """One value for each row: "key", "recording_key", "speaker_key", "offset" or "duration"."""
+        return self.memo(("column", name), lambda: _joined([s.container.read(name) for s in self.segments], np.int64))
+
+    @cached_property
+    def live(self) -> Array:
+        """Which rows have not been removed."""
+        return _joined([segment.live for segment in self.segments], bool)
+
+    def rows(self, unit: str = "word") -> Array:
+        """The rows of the utterances decoded in `unit`."""
+        of_unit = np.repeat([segment.info.unit == unit for segment in self.segments], np.diff(self.first_rows))
+        return np.flatnonzero(of_unit.astype(bool) & self.live)
+
+    def find_rows(self, keys: Array, unit: str = "word") -> Array:
+        """The row in `unit` of each utterance key, or -1."""
+
+        def by_key() -> tuple[Array, Array]:
+            rows = self.rows(unit)
+            rows = rows[np.argsort(self.column("key")[rows])]
+            return np.append(self.column("key")[rows], 0), np.append(rows, -1)
+
+        known, rows = self.memo(("by key", unit), by_key)
+        at = np.searchsorted(known[:-1], keys)
+        return np.where(known[at] == keys, rows[at], -1)
+
+    def row_of(self, name: str) -> int:
+        """The row that hits give for an utterance."""
+        for unit in self.units:
+            if (row := int(self.find_rows(np.array([key_of(name)]), unit)[0])) >= 0:
+                return row
+        raise InputError(f"the index has no utterance {name!r}.", self.path)
+
+    def twins(self, unit: str) -> Array:
+        """For each row, the row of the same utterance in `unit`, or -1."""
+        return self.memo(("twins", unit), lambda: self.find_rows(self.column("key"), unit))
+
+    @cached_property
+    def primary(self) -> Array:
+        """For each row, the row that hits give for its utterance."""
+        rows = np.arange(len(self.utterances))
+        for unit in reversed(self.units[:-1]):
+            rows = np.where(self.twins(unit) >= 0, self.twins(unit), rows)
+        return rows
+
+    @cached_property
+    def duration(self) -> Seconds:
+        """The length of all the speech."""
+        if len(self.units) == 1:
+            return self.manifest.seconds(self.units[0])
+        counted = self.live & (self.primary == np.arange(len(self.primary)))
+        return round(float(self.column("duration")[counted].sum()), 3)
+
+    def record(self, row: int, unit: str = "word", derived: bool = False) -> Record:
+        segment, u = self.utterances.locate(row)
+        if segment.info.unit != unit:
+            if (twin := int(self.twins(unit)[row])) < 0:
+                raise InputError(f"it was not decoded in {unit}s.", self.path, self.utterances[row].name)
+            segment, u = self.utterances.locate(twin)
+        return segment.record(u, derived)
+
+    def lattice(self, row: int, unit: str = "word") -> Lattice:
+        """The recogniser's lattice for an utterance. Its labels are those of its own `vocabulary`."""
+        return restore_lattice(self.record(row, unit), unit)
+
+    def graphs(self, tier: str) -> tuple[Vocabulary, Iterator[tuple[Utterance, Graph, Array]]]:
+        """A tier's vocabulary, and each utterance's graph with the map from its labels to that vocabulary's."""
+        table = self.table(tier)
+        return table.vocabulary, (
+            (segment.place(u), segment.record(u).graph, to_index)
+            for segment, (to_index, _) in zip(table.segments, table.maps, strict=True)
+            for u in np.flatnonzero(segment.live).tolist()
+        )
+
+    def expected_counts(self, unit: str = "word") -> Array:
+        """How often each word of `vocabulary(unit)` was said, by the lattices."""
+        return self.memo(("counts", unit), lambda: self.table(unit).expected_counts())
+
+    def attachment(self, name: str) -> bytes | None:
+        if name not in self._attachments:
+            return None
+        data, stored = self._attachments[name][:], self.manifest.attachments[name]
+        if checksum(data) != stored.checksum:
+            raise damaged_file(self.path / stored.name)
+        return data
+
+    @cached_property
+    def lexicon(self) -> "Lexicon | None":
+        from kwsfst.lattice.lexicon import Lexicon
+
+        data = self.attachment("lexicon")
+        return None if data is None else Lexicon.from_bytes(data)
+
+    @cached_property
+    def audio(self) -> Mapping[str, str]:
+        """Where each recording's audio is."""
+        return json.loads(self.attachment("audio") or "{}")
+
+    @property
+    def cache(self) -> Path:
+        """A folder for data that can be derived again. It may not exist yet."""
+        return self.path / "cache"
+
+
+def _joined(pieces: list[Array], empty: type) -> Array:
+    return np.concatenate(pieces) if pieces else np.empty(0, empty)
+
+
+def _allow_open_files(count: int) -> None:
+    """Each mapped file holds a descriptor, and a reader may hold two versions."""
+    if count > 50:
+        try:
+            import resource
+
+            soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+            wanted = 4 * count + 256
+            if 0 <= soft < wanted:
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
+        except (ImportError, ValueError, OSError):
+            return

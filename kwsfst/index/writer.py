@@ -1,0 +1,194 @@
+"""Turning lattices into segments, on all cores, and adding them to a manifest."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.errors import InputError
+from kwsfst.formats.source import Part
+from kwsfst.index.manifest import Manifest, SegmentInfo
+from kwsfst.index.record import Record, compile_record
+from kwsfst.index.segment import Segment, SegmentBuilder, key_of
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.lattice import Lattice
+from kwsfst.progress import progress
+from kwsfst.workers import core_count, running
+
+UNITS = ("word", "phone", "grapheme", "morph")
+# About as much gzipped input as fills a segment.
+_BATCH_BYTES = 48 << 20
+# Less input than this is indexed sooner than workers start.
+_WORTH_A_WORKER = 2 << 20
+
+Deriver = Callable[[Record, str], list[str]]
+"""Adds sub-word tiers to a record of the given unit, and names them."""
+
+
+@dataclass
+class BuildReport:
+    """How many lattices were added, how many were in the index already, and the errors that were skipped."""
+
+    added: int = 0
+    present: int = 0
+    skipped: list[InputError] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every worker needs. `present` has, for each unit, the sorted keys of the utterances to pass over."""
+
+    folder: Path
+    derive: Deriver | None = None
+    present: dict[str, Array] = field(default_factory=dict)
+    skip_bad: bool = False
+
+    def has(self, lattice: Lattice) -> bool:
+        keys = self.present.get(lattice.unit)
+        if keys is None or not len(keys):
+            return False
+        key = key_of(lattice.utterance)
+        return bool(keys[min(keys.searchsorted(key), len(keys) - 1)] == key)
+
+
+class SegmentWriter:
+    """Writes records as they come, in segments of bounded size."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._builders: dict[tuple[str, ...], SegmentBuilder] = {}
+        self._written: list[SegmentInfo] = []
+
+    def add(self, record: Record, unit: str, tiers: list[str]) -> None:
+        kind = (unit, *tiers)
+        builder = self._builders.get(kind) or self._builders.setdefault(kind, SegmentBuilder(unit, tiers))
+        builder.add(record)
+        if builder.full:
+            self._written.append(self._builders.pop(kind).write(self.folder))
+
+    def finish(self) -> list[SegmentInfo]:
+        return self._written + [builder.write(self.folder) for builder in self._builders.values() if builder.records]
+
+
+def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
+    writer, report = SegmentWriter(job.folder), BuildReport()
+    for part in parts:
+        for lattice in part.read():
+            try:
+                if isinstance(lattice, InputError):
+                    raise lattice
+                if not isinstance(lattice, Lattice):
+                    raise TypeError(f"an index is built from lattices, not from {type(lattice).__name__}")
+                if lattice.unit not in UNITS:
+                    raise InputError(f"the unit {lattice.unit!r} is not one of {', '.join(UNITS)}.")
+                if job.has(lattice):
+                    report.present += 1
+                    continue
+                record = compile_record(lattice)
+                writer.add(record, lattice.unit, job.derive(record, lattice.unit) if job.derive else [])
+            except InputError as error:
+                if not job.skip_bad:
+                    raise error.at(part.name) from None
+                report.skipped.append(error.at(part.name))
+    return writer.finish(), report
+
+
+def _batches(parts: Sequence[Part], workers: int) -> list[list[Part]]:
+    """Runs of parts of about equal work: few, for large segments, and a whole number for each worker."""
+    work = np.array([max(part.size, 1) * part.work for part in parts], float)
+    count = min(workers, int(work.sum() // _WORTH_A_WORKER) + 1) * int(work.sum() / workers // _BATCH_BYTES + 1)
+    batch = ((np.cumsum(work) - work / 2) * count / work.sum()).astype(int)
+    return [[parts[i] for i in np.flatnonzero(batch == number)] for number in np.unique(batch)]
+
+
+def write_segments(
+    job: Job, parts: Sequence[Part], jobs: int | None = None, scheduler: Any = None
+) -> tuple[list[SegmentInfo], BuildReport]:
+    """Write unpublished segments for all `parts`."""
+    shared, local = [part for part in parts if not part.local], [part for part in parts if part.local]
+    batches = _batches(shared, core_count(jobs) if scheduler is None else jobs or 64) if shared else []
+    if len(batches) > 1 and scheduler is None:
+        _load_kernels(job)
+    segments, report = [], BuildReport()
+
+    def gather(result: tuple[list[SegmentInfo], BuildReport]) -> None:
+        segments.extend(result[0])
+        report.present += result[1].present
+        report.skipped += result[1].skipped
+
+    with (
+        running(partial(write_parts, job), batches, jobs, scheduler) as results,
+        progress("Indexing", sum(part.size * part.work for part in shared) or None) as advance,
+    ):
+        for batch, result in zip(batches, results, strict=True):
+            gather(result)
+            advance(sum(part.size * part.work for part in batch))
+        gather(write_parts(job, local))
+    return segments, report
+
+
+def _load_kernels(job: Job) -> None:
+    """Once here, rather than once in each forked worker."""
+    record = compile_record(Lattice.from_words("-", [("a", 0.0, 1.0)]))
+    SegmentBuilder("word", job.derive(record, "word") if job.derive else []).add(record)
+
+
+def present_keys(snapshot: Snapshot) -> dict[str, Array]:
+    return {unit: np.sort(snapshot.column("key")[snapshot.rows(unit)]) for unit in snapshot.units}
+
+
+def without(segment: Segment, gone: Array) -> SegmentInfo:
+    """The segment's entry, with the utterances marked in `gone` removed."""
+    live = segment.live & ~gone
+    if (live == segment.live).all():
+        return segment.info
+    seconds = float(segment.container.read("duration")[live].sum())
+    return replace(segment.info, removed=np.flatnonzero(~live).tolist(), seconds=seconds)
+
+
+def remove_rows(snapshot: Snapshot, gone: Array) -> Manifest:
+    """The snapshot's manifest without the rows marked in `gone`. A segment with nothing left is dropped."""
+    marks = np.split(gone, snapshot.first_rows[1:-1]) if snapshot.segments else []
+    segments = [without(segment, mark) for segment, mark in zip(snapshot.segments, marks, strict=True)]
+    return replace(snapshot.manifest, segments=[info for info in segments if info.live])
+
+
+def add_segments(folder: Path, manifest: Manifest, new: Iterable[SegmentInfo], replacing: bool) -> tuple[Manifest, int]:
+    """The manifest with each utterance once in each unit, and how many of the new ones were repeats.
+
+    An utterance keeps its first lattice; when `replacing`, the new ones come first.
+    """
+    new = list(new)
+    snapshot = Snapshot(folder, replace(manifest, segments=manifest.segments + new))
+    names = {info.file.name for info in new}
+    is_new = np.repeat([s.info.file.name in names for s in snapshot.segments], np.diff(snapshot.first_rows)) > 0
+    gone = np.zeros(len(snapshot.utterances), bool)
+    for unit in snapshot.units:
+        rows = snapshot.rows(unit)
+        if replacing:
+            gone[_covered(snapshot, rows[~is_new[rows]], rows[is_new[rows]])] = True
+            rows = rows[np.argsort(~is_new[rows], kind="stable")]
+        _, first = np.unique(snapshot.column("key")[rows], return_index=True)
+        gone[np.delete(rows, first)] = True
+    return remove_rows(snapshot, gone), int((gone & is_new).sum())
+
+
+def _covered(snapshot: Snapshot, old: Array, new: Array) -> list[int]:
+    """The old rows that lie mostly under new ones: a recording decoded again may be cut elsewhere."""
+    recording = snapshot.column("recording_key")
+    old = old[np.isin(recording[old], recording[new])]
+    stretches: dict[tuple[str, str], list[tuple[float, float]]] = {}
+    for row in new[np.isin(recording[new], recording[old])].tolist():
+        place = snapshot.utterances[row]
+        stretches.setdefault((place.recording, place.channel), []).append((place.offset, place.offset + place.duration))
+    covered = []
+    for row in old.tolist():
+        place = snapshot.utterances[row]
+        spans = np.reshape(stretches.get((place.recording, place.channel), []), (-1, 2))
+        if 2 * np.diff(spans.clip(place.offset, place.offset + place.duration)).sum() > place.duration:
+            covered.append(row)
+    return covered

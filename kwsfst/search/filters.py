@@ -1,0 +1,43 @@
+"""Which hits a search keeps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from kwsfst.arrays import Array, Seconds
+from kwsfst.errors import InputError
+from kwsfst.index.segment import key_of
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.search.hits import Hits
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Hits in these recordings, by these speakers, whose middle lies from `start` to `end` in the recording."""
+
+    recordings: Sequence[str] = ()
+    speakers: Sequence[str] = ()
+    start: Seconds = 0.0
+    end: Seconds = math.inf
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.start <= self.end:
+            raise InputError(f"the stretch from {self.start} to {self.end} seconds is empty or negative.")
+
+    def rows(self, snapshot: Snapshot) -> Array:
+        """Which rows may hold hits; empty if all may."""
+        allowed = None
+        for column, names in (("recording_key", self.recordings), ("speaker_key", self.speakers)):
+            if names:
+                named = np.isin(snapshot.column(column), np.array([key_of(name) for name in names]))
+                allowed = named if allowed is None else allowed & named
+        return np.empty(0, bool) if allowed is None else allowed
+
+    def apply(self, hits: Hits, snapshot: Snapshot) -> Hits:
+        if self == Filter():
+            return hits
+        middle, allowed = (hits.start + hits.end) / 2, self.rows(snapshot)
+        keep = (self.start - 1e-9 <= middle) & (middle <= self.end + 1e-9)
+        return hits[keep & allowed[hits.utterance] if len(allowed) else keep]
