@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kwsfst.arrays import Array, Seconds
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -36,3 +38,26 @@ class FrameLattice(NamedTuple):
             length=self.frames * frame_shift,
             **fields,
         )
+
+    def joined(self) -> "FrameLattice":
+        """The compact form, with no ids: an arc takes in the unbranched run of empty arcs that follows it."""
+        count, states = len(self.source), self.end + 1
+        single = (np.bincount(self.source, minlength=states) == 1) & (np.bincount(self.target, minlength=states) == 1)
+        follows = single[self.source] & (self.label == 0) & (self.source != self.start)
+        # Kaldi expands a compact arc into a run with all its weight in front, so a weight marks a new arc, such as
+        # a silence. A decoder's own lattice has a weight on every frame.
+        weightless = (self.acoustic == 0) & (self.graph == 0)
+        if 2 * np.count_nonzero(follows & weightless) > np.count_nonzero(follows):
+            follows &= weightless
+        entering = np.zeros(states, np.int64)
+        entering[self.target] = np.arange(count)
+        head = np.where(follows, entering[self.source], np.arange(count))
+        for _ in range(count.bit_length()):
+            head = head[head]
+        goes_on = np.zeros(states, bool)
+        goes_on[self.source[follows]] = True
+        target, tails = self.target.copy(), ~goes_on[self.target]
+        target[head[tails]] = self.target[tails]
+        acoustic, graph, frames = (np.bincount(head, column, count)[~follows] for column in self[3:6])
+        columns = self.source[~follows], target[~follows], self.label[~follows], acoustic, graph, frames
+        return FrameLattice(*columns, self.ids[:0], self.start, self.end)

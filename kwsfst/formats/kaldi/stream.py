@@ -2,11 +2,9 @@
 
 import re
 import struct
-import zlib
 from typing import Any, BinaryIO
 
 import numpy as np
-from isal.isal_zlib import error as IsalError
 
 from kwsfst.errors import InputError
 
@@ -14,9 +12,10 @@ from kwsfst.errors import InputError
 BLOCK = 1 << 18
 LARGEST_WINDOW = 1 << 28
 LONGEST_TOKEN = 4096
-CUT = "the archive ends in the middle of this entry. It was cut short: copy or decode it again."
+CUT = "the file ends in the middle of an entry. It was cut short: copy or write it again."
 
 _SPACE, _NOT_SPACE = re.compile(rb"[ \t\r\n]"), re.compile(rb"[^ \t\r\n]")
+_LINE_END, _BLANK_LINE = re.compile(rb"\n"), re.compile(rb"\n[ \t\r]{0,64}\n")
 
 
 class Stream:
@@ -34,19 +33,16 @@ class Stream:
 
     def more(self) -> bool:
         """Read on, keeping the unused bytes. False at the end of the stream."""
-        unused = self._view[self.position : self.end]
-        if len(unused) > len(self._buffer) // 2:
-            if len(self._buffer) >= LARGEST_WINDOW:
-                raise InputError(f"one line or arc is longer than the limit of {LARGEST_WINDOW >> 21} MB.")
-            self._allocate(2 * len(self._buffer))
-        self._view[: len(unused)] = unused
-        self.position, self.end = 0, len(unused)
-        try:
-            count: int = self._file.readinto1(self._view[self.end :])
-        except EOFError as error:
-            raise InputError("the compressed file ends early. It was cut short: copy or decode it again.") from error
-        except (OSError, IsalError, zlib.error) as error:
-            raise InputError(f"the file is damaged ({error}). Copy or decode it again.") from error
+        size = len(self._buffer)
+        if self.position or self.end == size:
+            unused = self._view[self.position : self.end]
+            if len(unused) >= LARGEST_WINDOW:
+                raise InputError(f"one arc, line or text lattice is past the limit of {LARGEST_WINDOW >> 20} MB.")
+            if len(unused) > size // 2 and size < LARGEST_WINDOW:
+                self._allocate(2 * size)
+            self._view[: len(unused)] = unused
+            self.position, self.end = 0, len(unused)
+        count: int = self._file.readinto1(self._view[self.end :])
         self.end += count
         return count > 0
 
@@ -63,6 +59,12 @@ class Stream:
         self.position += count
         return taken
 
+    def skip(self, expected: bytes) -> bool:
+        """Use up these bytes if they come next."""
+        found = self.peek(len(expected)) == expected
+        self.position += found * len(expected)
+        return found
+
     def unpack(self, layout: str) -> tuple[Any, ...]:
         return struct.unpack(layout, self.take(struct.calcsize(layout)))
 
@@ -77,13 +79,23 @@ class Stream:
             if not self.more():
                 return b""
         self.position = found.start()
-        return self._until(_SPACE, LONGEST_TOKEN)
+        return self.take(self._distance(_SPACE, LONGEST_TOKEN))
 
-    def _until(self, stop: re.Pattern[bytes], limit: int) -> bytes:
-        while not (found := stop.search(self._buffer, self.position, self.end)):
-            if self.end - self.position > limit or not self.more():
+    def line(self, limit: int = LARGEST_WINDOW) -> bytes:
+        """The rest of the line. Its line end stays unused."""
+        return self.take(self._distance(_LINE_END, limit))
+
+    def paragraph(self) -> int:
+        """Bring in all up to the next blank line, and say how many bytes that is."""
+        return self._distance(_BLANK_LINE, LARGEST_WINDOW)
+
+    def _distance(self, stop: re.Pattern[bytes], limit: int) -> int:
+        searched = 0
+        while not (found := stop.search(self._buffer, self.position + searched, self.end)):
+            searched = max(0, self.end - self.position - 66)
+            if searched > limit or not self.more():
                 break
         count = (found.start() if found else self.end) - self.position
         if count > limit:
-            raise InputError(f"a name or line is longer than the limit of {limit:,} bytes. Is this a Kaldi file?")
-        return self.take(count)
+            raise InputError(f"a name is longer than the limit of {limit:,} bytes. The file may be damaged.")
+        return count
