@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array, Seconds
-from kwsfst.formats.columns import channel_number, encode
+from kwsfst.formats.columns import channel_number, encode, ranges
 from kwsfst.formats.rttm import ReferenceWords, read_reference_words
 from kwsfst.formats.text import File
 from kwsfst.lattice.lattice import TimedWord
@@ -49,13 +49,6 @@ class Occurrences(NamedTuple):
 
     def take(self, rows: Array) -> "Occurrences":
         return Occurrences(*(column[rows] for column in self))
-
-
-def ranges(first: Array, last: Array) -> tuple[Array, Array]:
-    """Every position from `first` up to `last`, with the number of its range."""
-    counts = last - first
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (last - np.cumsum(counts))[owner]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

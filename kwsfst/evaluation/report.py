@@ -20,7 +20,7 @@ from kwsfst.evaluation.resampling import RESAMPLES, Difference, Interval, bootst
 from kwsfst.evaluation.trials import Trials
 from kwsfst.formats.ecf import Ecf
 from kwsfst.formats.hit_lists import read_hits
-from kwsfst.formats.kwlist import read_kwlist
+from kwsfst.formats.term_list import read_terms
 from kwsfst.formats.text import File
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
@@ -28,6 +28,8 @@ from kwsfst.search.hits import Hits
 log = logging.getLogger(__name__)
 
 FALSE_ALARM_RATE = 1e-4
+# An attribute with more values than this is a measurement or a name, and is broken down only on request.
+_MOST_GROUPS = 20
 AVERAGES = ("atwv", "mtwv", "otwv", "stwv", "fom")
 
 
@@ -124,6 +126,13 @@ class Report(Figures):
         """The names of the terms' attributes."""
         return sorted({name for term in self.alignment.hits.terms for name in term.attributes})
 
+    def groups(self, by: Sequence[str] | None = None) -> dict[str, dict[str, Figures]]:
+        """`by_attribute` of each named attribute. By default, of all that have a few values."""
+        if by is None:
+            terms = self.alignment.hits.terms
+            by = [name for name in self.attributes if len({t.attributes.get(name) for t in terms}) <= _MOST_GROUPS]
+        return {name: self.by_attribute(name) for name in by}
+
     def of_terms(self, mask: Sequence[bool] | Array) -> Figures:
         """The figures of the marked terms alone."""
         wanted = np.asarray(mask, bool)
@@ -159,13 +168,13 @@ class Report(Figures):
     def as_dict(
         self, by: Sequence[str] | None = None, per_term: bool = False, resamples: int = RESAMPLES
     ) -> dict[str, Any]:
-        """JSON values, with None for NaN. `by` names the attributes to break down by; by default, all."""
+        """JSON values, with None for NaN. `by` is as for `groups`."""
         values = {field.name: getattr(self, field.name) for field in fields(Figures)}
         if resamples:
             values["intervals"] = {name: [low, high] for name, (_, low, high) in self.intervals(resamples).items()}
         values["attributes"] = {
-            name: {value: asdict(figures) for value, figures in self.by_attribute(name).items()}
-            for name in (self.attributes if by is None else by)
+            name: {value: asdict(figures) for value, figures in group.items()}
+            for name, group in self.groups(by).items()
         }
         if per_term:
             values["per_term"] = self.per_term()
@@ -205,7 +214,7 @@ def score(
 
     The length of the speech is `duration`, or else the ECF's, or else that of the index that was searched.
     """
-    terms = read_kwlist(kwlist, encoding) if isinstance(kwlist, str | PathLike) else kwlist
+    terms = read_terms(kwlist, encoding) if isinstance(kwlist, str | PathLike) else kwlist
     if not isinstance(hits, Hits):
         if terms is None:
             raise InputError("give the kwlist too: a file of hits does not tell which terms were searched.", hits)

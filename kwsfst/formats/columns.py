@@ -43,6 +43,13 @@ def encode(values: Iterable[Key], ids: dict[Key, int]) -> Array:
     return np.fromiter((ids.setdefault(value, len(ids)) for value in values), np.int64)
 
 
+def ranges(first: Array, last: Array) -> tuple[Array, Array]:
+    """Every position from `first` up to `last`, with the number of its range."""
+    counts = last - first
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (last - np.cumsum(counts))[owner]
+
+
 def channel_number(channel: str) -> str:
     """A channel as NIST's files name it. Kaldi's A and B are 1 and 2."""
     channel = channel.strip()

@@ -105,7 +105,10 @@ def _from_ctm(rows: list[Row], path: File) -> ReferenceWords:
     silent = (vocabulary.kinds()[labels] == SILENCE).tolist()
     mentioned = [(fields[0], fields[1]) for (_, fields), quiet in zip(kept, silent, strict=True) if quiet]
     kept = [row for row, quiet in zip(kept, silent, strict=True) if not quiet]
-    return _columns(kept, 0, [""] * len(kept), np.ones(len(kept), bool), mentioned, path)
+    words = _columns(kept, 0, [""] * len(kept), np.ones(len(kept), bool), mentioned, path)
+    if np.count_nonzero(words.start > 2) >= 5 and (words.duration >= words.start).all():
+        raise InputError("the fourth column holds end times, where a CTM has durations. Subtract the starts.", path)
+    return words
 
 
 def _columns(
