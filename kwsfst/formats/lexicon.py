@@ -1,11 +1,11 @@
 """Pronunciation lexicons: Kaldi's lexicon.txt, lexiconp.txt and align_lexicon.txt, CMUdict, and HTK's dictionaries."""
 
-import csv
 import re
 from os import PathLike
 from typing import TypeAlias
 
 from kwsfst.errors import InputError
+from kwsfst.formats.rows import column_name, split_cells
 from kwsfst.formats.text import read_lines
 from kwsfst.lattice.lexicon import Lexicon
 
@@ -39,32 +39,29 @@ def _is_comment(line: str) -> bool:
 
 def _fields(lines: list[tuple[int, str]]) -> _Rows:
     """Lines split into a word and what follows it. In a spreadsheet's export, a word may hold spaces."""
-    for delimiter in ",;\t":
-        if delimiter == "\t" and not any('"' in line or " " in line.partition("\t")[0] for _, line in lines):
-            break
-        body = lines[1:] or lines
-        if not all(delimiter in line for _, line in body):
+    body = lines[2:] if len(lines) > 10 else lines[1:] or lines
+    for delimiter in ";,\t":
+        if not all(delimiter in line for _, line in body[:50]):
             continue
         # Kaldi writes "word 1.0<tab>phones", and a decimal comma is no delimiter.
-        if 2 * sum(len(line.partition(delimiter)[0].split()) > 1 for _, line in body) > len(body):
+        if 2 * sum(len(line.partition(delimiter)[0].split()) != 1 for _, line in body[:50]) > len(body[:50]):
             continue
-        rows = []
-        for number, line in lines:
-            cells = line.split(delimiter)
-            if '"' in line and all(cell.count('"') % 2 == 0 for cell in cells[:1]) or delimiter != "\t":
-                quoted = delimiter != "\t" or any(cell[:1] == '"' == cell[-1:] and len(cell) > 1 for cell in cells)
-                cells = next(csv.reader([line], delimiter=delimiter)) if quoted and len(line) < 100_000 else cells
-            if any(cell.strip() for cell in cells):
-                if not cells[0].strip():
-                    raise InputError(f"this line has no word. {_FORM}", line=number)
-                rows.append((number, [cells[0].strip(), *" ".join(cells[1:]).split()]))
-        return rows
+        # In tab-separated X-SAMPA, a quotation mark is a stress mark.
+        if delimiter != "\t" or all(line[0] == '"' for _, line in body[:50]):
+            cells = split_cells(lines, delimiter)
+        else:
+            cells = [(number, line.split("\t")) for number, line in lines]
+        return [
+            (number, [row[0].strip(), *" ".join(row[1:]).split()] if len(row) > 1 else row[0].split())
+            for number, row in cells
+            if row[0] != "sep="
+        ]
     return [(number, line.split()) for number, line in lines]
 
 
 def _without_heading(rows: _Rows) -> _Rows:
-    for position, (_, fields) in enumerate(rows[:2]):
-        if len(fields) > 1 and all(field.lower() in _HEADINGS for field in fields[1:]):
+    for position, (_, fields) in enumerate(rows[:3]):
+        if len(fields) > 1 and all(column_name(field) in _HEADINGS for field in fields[1:]):
             return rows[position + 1 :]
     return rows
 
@@ -96,6 +93,8 @@ def _entries(rows: _Rows) -> list[tuple[str, list[str], float]]:
     entries = []
     for number, fields in rows:
         word, phones, weight = fields[0], fields[2 if aligned else 1 :], 1.0
+        if not word:
+            raise InputError(f"this line has no word. {_FORM}", line=number)
         if word[-1] == ")":
             word = _VARIANT.sub("", word)
         if phones and phones[0][0] == "[" and phones[0][-1] == "]" and (len(phones) > 1 or phones[0] == "[]"):

@@ -138,7 +138,10 @@ class Lexicon:
         """The words and variants of both. Merging a lexicon that adds nothing changes nothing."""
         if self == other:
             return self
-        return Lexicon.from_rows([*self.rows(), *other.rows()])
+        mine = list(self.rows())
+        present = {row[:2] for row in mine}
+        changed = {row[0] for row in other.rows() if row[:2] not in present}
+        return Lexicon.from_rows([*mine, *(row for row in other.rows() if row[0] in changed)]) if changed else self
 
     def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
         """The same lexicon with each phone renamed. Variants that become alike add their probabilities."""

@@ -1,6 +1,6 @@
 """Terms, patterns and users' FSTs, compiled to automata over a vocabulary."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TypeAlias
 
@@ -8,7 +8,7 @@ from kwsfst.errors import QueryError
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.readings import Weighted, readings
+from kwsfst.query.readings import readings
 from kwsfst.query.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
@@ -19,11 +19,15 @@ Lists: TypeAlias = Mapping[str, str | PathLike[str] | Iterable[str]]
 class UnknownWordError(QueryError):
     """The query is sound, but the recogniser never had the words that it needs."""
 
+    words: Sequence[str] = ()
+
     @classmethod
     def naming(cls, words: Iterable[str]) -> "UnknownWordError":
         unknown = list(dict.fromkeys(words))
         names = ", ".join(f'"{word[:60]}"' for word in unknown[:5]) + (" and others" if len(unknown) > 5 else "")
-        return cls(f"{names} {'is' if len(unknown) == 1 else 'are'} not in the index's vocabulary.")
+        error = cls(f"{names} {'is' if len(unknown) == 1 else 'are'} not in the index's vocabulary.")
+        error.words = unknown
+        return error
 
 
 def compile_term(
@@ -43,24 +47,27 @@ def compile_term(
         from kwsfst.query.pattern import compile_pattern
 
         return compile_pattern(term, vocabulary, grammar, lists or {})
+    phrases = label_phrases(term.text, vocabulary, grammar, term.keep_case)
+    return Automaton.chain(*phrases) if list(phrases.values()) == [1.0] else _trie(phrases)
+
+
+def label_phrases(
+    text: str, vocabulary: Vocabulary, grammar: GrammarSource, keep_case: bool
+) -> dict[tuple[tuple[int, ...], ...], float]:
+    """The weighted readings of plain text whose words are all known, each word as the labels that it matches."""
 
     def find(word: str) -> tuple[int, ...]:
-        return tuple(vocabulary.find(word, term.keep_case))
+        return tuple(vocabulary.find(word, keep_case))
 
-    spoken = readings(term, grammar, find)
-    if len(spoken) == 1 and all(positions := [find(word) for word in spoken[0][0]]):
-        return Automaton.chain(positions)
+    spoken = readings(text, grammar, find)
     phrases: dict[tuple[tuple[int, ...], ...], float] = {}
     for words, weight in spoken:
         if all(labels := tuple(map(find, words))):
             phrases.setdefault(labels, weight)
     if not phrases:
-        raise UnknownWordError.naming(_fewest_unknown(spoken, vocabulary, term.keep_case))
-    return _trie(phrases)
-
-
-def _fewest_unknown(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool) -> list[str]:
-    return min(([word for word in words if not vocabulary.find(word, keep_case)] for words, _ in spoken), key=len)
+        unknown = sorted(([word for word in words if not find(word)] for words, _ in spoken), key=len)
+        raise UnknownWordError.naming(unknown[0])
+    return phrases
 
 
 def _trie(phrases: Mapping[tuple[tuple[int, ...], ...], float]) -> Automaton:

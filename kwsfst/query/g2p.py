@@ -2,6 +2,7 @@
 
 The model is Bisani and Ney's ("Joint-sequence models for grapheme-to-phoneme conversion"): an n-gram over
 graphones, which here pair one letter with its phones. It reads words from right to left, as endings decide stress.
+A small neural network rescores its hypotheses.
 """
 
 import math
@@ -16,15 +17,19 @@ from kwsfst.errors import InputError, QueryError, require
 from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations, offsets, pack, unpack
 from kwsfst.lattice.vocabulary import WORD, Vocabulary, fold
 from kwsfst.query.g2p_align import Graphones, Sequences, align
-from kwsfst.query.g2p_ngram import NATS, NGram, estimate, score, search
+from kwsfst.query.g2p_network import Network, fit, network_costs
+from kwsfst.query.g2p_ngram import NATS, NGram, estimate, search
 
 MAX_LETTERS = 100
 
 _ORDER = 7
 _MAX_ENTRIES = 200_000
-_BEAM = 32
-_MARGIN = round(12 / NATS)
-_SCALE = 0.8
+_BEAM = 20
+_MARGIN = round(14 / NATS)
+_RESCORED_MARGIN = round(7 / NATS)
+_QUICK_UPDATES, _THOROUGH_UPDATES = 330_000, 4_000_000
+# Of the n-gram and each network, by their number: fitted for likelihood on held-out English words.
+_WEIGHTS = ((1.0,), (0.64, 0.46), (0.51, 0.28, 0.25))
 _BATCH = 2000
 # Letters that Unicode does not decompose, for a lexicon that lacks them.
 _LOOKALIKES = {"æ": "ae", "œ": "oe", "ø": "o", "đ": "d", "ð": "th", "þ": "th", "ł": "l", "ı": "i", "ħ": "h", "’": "'"}
@@ -44,16 +49,18 @@ class G2P:
 
     _KIND = "a G2P model of format 1"
 
-    def __init__(self, alphabet: str, phones: Phones, graphones: Graphones, models: Sequence[NGram]) -> None:
+    def __init__(
+        self, alphabet: str, phones: Phones, graphones: Graphones, ngram: NGram | None, networks: Sequence[Network]
+    ) -> None:
         self.alphabet, self.phones = alphabet, phones
-        self._graphones, self._models = graphones, models
+        self._graphones, self._ngram, self._networks = graphones, ngram, networks
         self._ids = {letter: number for number, letter in enumerate(alphabet)}
         bounds = np.searchsorted(graphones.letter, np.arange(len(alphabet) + 1))
         self._choices = np.append(bounds, bounds[-1] + 1).astype(np.int32)
 
     @classmethod
     def train(cls, lexicon: Lexicon, thorough: bool = False) -> "G2P":
-        """Learn from the lexicon's words. `thorough` adds models that rescore the hypotheses: slower, and better."""
+        """Learn from the lexicon's words. `thorough` trains longer, and a network for each direction."""
         spellings = _letters("\n".join(lexicon.words)).split("\n") if len(lexicon) else []
         codes, symbols = np.unique(_code_points("".join(spellings)), return_inverse=True)
         owner = np.repeat(np.arange(len(lexicon)), np.diff(lexicon.first))
@@ -65,11 +72,15 @@ class G2P:
             Sequences(lexicon.start, lexicon.symbols).take(rows),
         )
         used, letter = np.unique(graphones.letter, return_inverse=True)
-        models = [estimate(aligned.mirrored(), len(letter), _ORDER)] if len(letter) else []
-        if thorough and models:
-            models.append(estimate(aligned, len(letter), _ORDER))
+        if not len(letter):
+            return cls("", lexicon.phones, graphones, None, [])
+        graphones, backwards = Graphones(letter.astype(np.int32), graphones.phones), aligned.mirrored()
+        if thorough:
+            networks = [fit(way, graphones.letter, _THOROUGH_UPDATES, dropout=0.1) for way in (backwards, aligned)]
+        else:
+            networks = [fit(backwards, graphones.letter, _QUICK_UPDATES, dropout=0.0)]
         alphabet = "".join(map(chr, codes[used].tolist()))
-        return cls(alphabet, lexicon.phones, Graphones(letter.astype(np.int32), graphones.phones), models)
+        return cls(alphabet, lexicon.phones, graphones, estimate(backwards, len(letter), _ORDER), networks)
 
     def spell(self, word: str) -> list[int]:
         """The word as positions in `alphabet`. Accents and punctuation that the lexicon lacks are left out."""
@@ -107,25 +118,26 @@ class G2P:
         by_position = dict(zip(spellings, found, strict=True))
         return [by_position.get(position, []) for position in range(len(words))]
 
-    def _hypotheses(self, spellings: list[list[int]], beam: int) -> tuple[Array, Sequences, Array]:
-        """Each hypothesis's word, its graphones from left to right, and its cost under each model."""
+    def _hypotheses(self, spellings: list[list[int]], n: int) -> tuple[Array, Sequences, Array]:
+        """Each hypothesis's word, its graphones from left to right, and its cost."""
+        assert self._ngram is not None, "a model with no alphabet spells no word"
+        beam = min(max(_BEAM, 2 * n), 512)
         symbols = np.array([letter for spelling in spellings for letter in spelling[::-1]], np.int32)
         words = Sequences(offsets(map(len, spellings)), symbols)
         paths, costs = np.empty((len(symbols), beam), np.int32), np.empty((len(spellings), beam), np.int32)
-        search(self._models[0], self._choices, words, _MARGIN, paths, costs)
-        word, rank = np.nonzero(costs >= 0)
-        cells = Sequences(words.start, np.arange(len(symbols))).take(word).mirrored()
-        graphones = Sequences(cells.start, paths[cells.symbols, np.repeat(rank, np.diff(cells.start))])
-        columns = [costs[word, rank] * NATS]
-        for model in self._models[1:]:
-            column = np.empty(len(word), np.int32)
-            score(model, graphones, column)
-            columns.append(column * NATS)
-        return word, graphones, np.array(columns)
+        search(self._ngram, self._choices, words, _MARGIN, paths, costs)
+        close = (costs <= costs[:, :1] + _RESCORED_MARGIN) | (np.arange(beam) <= n)
+        word, rank = np.nonzero(close & (costs >= 0))
+        cells = Sequences(words.start, np.arange(len(symbols))).take(word)
+        backwards = Sequences(cells.start, paths[cells.symbols, np.repeat(rank, np.diff(cells.start))])
+        ways, (weight, *weights) = (backwards, backwards.mirrored()), _WEIGHTS[len(self._networks)]
+        cost = weight * NATS * costs[word, rank]
+        for network, way, weight in zip(self._networks, ways, weights, strict=False):
+            cost += weight * network_costs(network, way, self._graphones.letter)
+        return word, ways[1], cost
 
     def _decode(self, spellings: list[list[int]], n: int) -> list[Pronunciations]:
-        word, graphones, costs = self._hypotheses(spellings, min(max(_BEAM, 2 * n), 512))
-        cost = _SCALE * costs.mean(axis=0)
+        word, graphones, cost = self._hypotheses(spellings, n)
         heads = np.searchsorted(word, np.arange(len(spellings) + 1))
         weights = np.exp(np.minimum.reduceat(cost, heads[:-1])[word] - cost).tolist()
         runs = self._graphones.phones[graphones.symbols]
@@ -148,8 +160,8 @@ class G2P:
         """The n-gram as a pynini.Fst from the symbols of `alphabet` to phones. Back-off arcs are empty arcs."""
         pynini = require("pynini")
         fst = pynini.Fst()
-        if self._models:
-            self._add_arcs(fst, pynini)
+        if self._ngram is not None:
+            self._add_arcs(self._ngram, fst, pynini)
             fst = pynini.reverse(fst).connect().arcsort("ilabel")
         for attach, names in ((fst.set_input_symbols, self.alphabet), (fst.set_output_symbols, self.phones)):
             symbols = pynini.SymbolTable()
@@ -158,8 +170,8 @@ class G2P:
             attach(symbols)
         return fst
 
-    def _add_arcs(self, fst: Any, pynini: Any) -> None:
-        first, token, cost, backoff, shorter = (column.tolist() for column in self._models[0])
+    def _add_arcs(self, ngram: NGram, fst: Any, pynini: Any) -> None:
+        first, token, cost, backoff, shorter = (column.tolist() for column in ngram)
         weights = [pynini.Weight("tropical", step * NATS) for step in range(256)]
         letters = (self._graphones.letter + 1).tolist()
         sounds = [[phone + 1 for phone in run[::-1] if phone >= 0] or [0] for run in self._graphones.phones.tolist()]
@@ -185,14 +197,17 @@ class G2P:
         return G2P.from_bytes, (self.to_bytes(),)
 
     def to_bytes(self) -> bytes:
-        arrays = [*self._graphones, *(array for model in self._models for array in model.stored())]
+        models: list[NGram | Network] = [] if self._ngram is None else [self._ngram, *self._networks]
+        arrays = [*self._graphones, *(array for model in models for array in model.stored())]
         return pack(self._KIND, {"alphabet": self.alphabet, "phones": self.phones}, arrays)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "G2P":
         header, (letter, runs, *rest) = unpack(cls._KIND, data)
-        models = [NGram.restored(*rest[low : low + 5]) for low in range(0, len(rest), 5)]
+        ngram = NGram.restored(*rest[:5]) if rest else None
+        networks = [Network.restored(*rest[low : low + 2]) for low in range(5, len(rest), 2)]
         covered = np.array_equal(np.unique(letter), np.arange(len(header["alphabet"])))
-        if not (covered and (np.diff(letter) >= 0).all() and all(model.is_sound(len(letter)) for model in models)):
+        sound = ngram.is_sound(len(letter)) if ngram else not len(letter)
+        if not (covered and sound and (np.diff(letter) >= 0).all() and all(net.is_sound(letter) for net in networks)):
             raise InputError("the G2P model is damaged. Build the index or model again.")
-        return cls(header["alphabet"], tuple(header["phones"]), Graphones(letter, runs), models)
+        return cls(header["alphabet"], tuple(header["phones"]), Graphones(letter, runs), ngram, networks)

@@ -1,6 +1,6 @@
 """An n-gram model of graphones with modified Kneser-Ney smoothing (Chen and Goodman), and its beam search."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from kwsfst.compiled import inline, kernel
 from kwsfst.query.g2p_align import Sequences
 
 NATS = 0.08  # the unit of stored costs
+_DISCOUNT = 1.1  # the usual discounts are a little too small for unseen words
 
 
 class NGram(NamedTuple):
@@ -56,23 +57,23 @@ class _Level(NamedTuple):
     parent: Array
     token: Array
     shorter: Array
-    count: Array
+    occurrences: Array
     initial: Array
 
 
-def estimate(sequences: Sequences, tokens: int, order: int, discount: float = 1.1) -> NGram:
-    """The interpolated model. `discount` scales the usual discounts, which are too small for unseen words."""
+def estimate(sequences: Sequences, tokens: int, order: int) -> NGram:
+    """The interpolated model of sequences of the tokens `0:tokens`."""
     levels = _count(sequences, tokens, order)
     sizes = [1] + [len(level.token) for level in levels]
     bases = np.cumsum([0, *sizes])
     lower = np.array([1 / (tokens + 1)])
     probabilities, backoffs, children = [np.ones(1)], [], []
     for n, level in enumerate(levels):
-        count = level.count
+        count = level.occurrences
         if n + 1 < len(levels):
             contexts = np.bincount(levels[n + 1].shorter, minlength=len(count))
             count = np.where(level.initial, count, contexts)
-        taken = _discounts(count, discount)[np.minimum(count, 3)]
+        taken = _discounts(count)[np.minimum(count, 3)]
         total = np.bincount(level.parent, count, sizes[n])
         spare = np.divide(np.bincount(level.parent, taken, sizes[n]), total, out=np.ones(sizes[n]), where=total > 0)
         lower = (count - taken) / total[level.parent] + spare[level.parent] * lower[level.shorter]
@@ -117,15 +118,15 @@ def _count(sequences: Sequences, tokens: int, order: int) -> list[_Level]:
     return levels
 
 
-def _discounts(count: Array, scale: float) -> Array:
+def _discounts(count: Array) -> Array:
     """What is taken from counts of 0, 1, 2 and more."""
     n = np.bincount(np.minimum(count, 5), minlength=6)[1:5] + 1.0
     y, c = n[0] / (n[0] + 2 * n[1]), np.arange(1, 4)
-    return np.concatenate([[0.0], np.clip(scale * (c - (c + 1) * y * n[1:] / n[:-1]), 0.3, c - 0.05)])
+    return np.concatenate([[0.0], np.clip(_DISCOUNT * (c - (c + 1) * y * n[1:] / n[:-1]), 0.3, c - 0.05)])
 
 
 @inline
-def _seek(model: NGram, node: int, token: int) -> int:
+def _seek(model: NGram, node: Any, token: int) -> int:
     """The node's first child whose token is no less than this one."""
     low, high = model.first[node], model.first[node + 1]
     while low < high:
@@ -187,22 +188,3 @@ def search(model: NGram, choices: Array, words: Sequences, margin: int, paths: A
             for i in range(length, 0, -1):
                 paths[start + i - 1, h] = model.token[node[i, slot]]
                 slot = source[i, slot]
-
-
-@kernel
-def score(model: NGram, sequences: Sequences, costs: Array) -> None:
-    """Fill in the cost of each sequence of graphones."""
-    end = model.first[1] - 2
-    for row in range(len(costs)):
-        history, total = np.int64(end + 1), 0
-        for position in range(sequences.start[row], sequences.start[row + 1] + 1):
-            token = sequences.symbols[position] if position < sequences.start[row + 1] else end
-            while True:
-                child = _seek(model, history, token)
-                if child < model.first[history + 1] and model.token[child] == token:
-                    break
-                total += model.backoff[history]
-                history = np.int64(model.shorter[history])
-            total += model.cost[child]
-            history = np.int64(child)
-        costs[row] = total

@@ -96,11 +96,11 @@ def _prepared(source: Any) -> tuple[Any, Any, Any]:
     if fst.properties(pynini.CYCLIC, True) == pynini.CYCLIC and any(float(arc.weight) < 0 for arc in arcs):
         raise InputError("the grammar has cycles and negative costs, so it may have no best path. Use costs from 0.")
     wide = any(255 < max(arc.ilabel, arc.olabel) < 0xF0000 for arc in arcs)
-    sides = [
+    reads, writes = [
         symbols.copy() if symbols and not is_character_table(symbols) else "utf8" if wide else "byte"
         for symbols in (fst.input_symbols(), fst.output_symbols())
     ]
-    return fst.set_input_symbols(None).set_output_symbols(None).arcsort("ilabel"), *sides
+    return fst.set_input_symbols(None).set_output_symbols(None).arcsort("ilabel"), reads, writes
 
 
 def is_character_table(symbols: Any) -> bool:

@@ -1,14 +1,17 @@
 """Terms as weighted strings of phones."""
 
+import re
 from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from kwsfst.errors import QueryError
+from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations
+from kwsfst.lattice.units import HAN
 from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.readings import Weighted, best_combinations, readings
+from kwsfst.query.mandarin import MandarinSpeller
+from kwsfst.query.readings import MAX_CHARACTERS, Weighted, best_combinations, readings
 from kwsfst.query.term import Term
 
 if TYPE_CHECKING:
@@ -16,6 +19,7 @@ if TYPE_CHECKING:
 
 MAX_PHONES = 200
 _CACHED_WORDS = 50_000
+_NO_VOWEL = re.compile("(?i)[^aeiouy]{2,6}")
 
 
 class Pronouncer:
@@ -23,6 +27,7 @@ class Pronouncer:
 
     def __init__(self, lexicon: Lexicon, g2p: "G2P | None" = None) -> None:
         self.lexicon, self._g2p = lexicon, g2p
+        self._mandarin = MandarinSpeller(lexicon)
         self._cache: dict[tuple[str, int], Pronunciations] = {}
 
     @property
@@ -49,6 +54,8 @@ class Pronouncer:
         """The n best pronunciations of the whole term, over all its readings; or the user's own, if it has any."""
         if isinstance(term, Term) and term.pronunciations:
             return _best([(self.parse(text), 1.0) for text in term.pronunciations], len(term.pronunciations))
+        if spelled := self._pinyin(term if isinstance(term, str) else term.text):
+            return [(spelled, 1.0)]
         found: Pronunciations = []
         failures = []
         for words, weight in self._readings(term, grammar):
@@ -65,17 +72,20 @@ class Pronouncer:
     def prepare(self, terms: Iterable[Term | str], n: int = 5) -> None:
         """Pronounce the unknown words of many terms in one pass, so that `term` finds them ready."""
         words = {word for term in terms for word in (term if isinstance(term, str) else term.text).split()}
-        new = sorted(word for word in words if word.isalpha() and not self.knows(word) and (word, n) not in self._cache)
+        plain = (word for word in words if word.replace("'", "").isalpha() and not HAN.search(word))
+        new = sorted(word for word in plain if not self.knows(word) and (word, n) not in self._cache)
         if new:
             for word, found in zip(new, self.g2p.pronounce_all(new, n), strict=True):
                 if found:
-                    self._remember(word, n, found)
+                    self._remember(word, n, _best(found + self._letter_by_letter(word, n), n))
 
     def parse(self, text: str) -> Phones:
         """A typed pronunciation as the lexicon's phones. Case is ignored where it tells no phones apart."""
         typed = text.split()
         if not typed:
             raise QueryError("the pronunciation is empty. Give phones with spaces between them.")
+        if not set(typed) <= set(self.lexicon.phones) and (spelled := self._pinyin(text)):
+            return spelled
         phones = []
         for symbol in _within_limit(tuple(typed)):
             # CMUdict's stress marks are harmless to a lexicon that has none.
@@ -94,6 +104,16 @@ class Pronouncer:
             by_fold.setdefault(fold(phone), []).append(phone)
         return by_fold
 
+    def _pinyin(self, text: str) -> Phones | None:
+        words = text.split()
+        if not words or not words[-1][-1].isdigit() or len(text) > MAX_CHARACTERS or all(map(self.knows, words)):
+            return None
+        try:
+            phones = self._mandarin.from_pinyin(" ".join(words))
+        except MissingExtraError as error:
+            raise QueryError(f"to read pinyin, {error}") from None
+        return phones and _within_limit(phones)
+
     def _readings(self, term: Term | str, grammar: GrammarSource) -> Weighted:
         """The readings with the fewest unknown words: G2P should not guess at "Dr" when "doctor" is known."""
         spoken = readings(term, grammar, self.knows)
@@ -103,10 +123,23 @@ class Pronouncer:
         return spoken if min(unknown) else [form for form, count in zip(spoken, unknown, strict=True) if not count]
 
     def _guess(self, word: str, n: int) -> Pronunciations:
-        found = self.g2p.pronounce(word, n)
+        if HAN.search(word) and self._mandarin.fits:
+            if HAN.fullmatch(word):
+                return self._mandarin.pronounce(word, n)
+            runs = [run for run in re.split(f"({HAN.pattern})", word) if any(map(str.isalnum, run))]
+            return best_combinations([self.word(run, n) for run in runs], n)
+        found = self.g2p.pronounce(word, n) + self._letter_by_letter(word, n)
         if not found:
             raise QueryError(f'"{word[:60]}" has no pronunciation. Give its phones with --pronunciation.')
         return found
+
+    def _letter_by_letter(self, word: str, n: int) -> Pronunciations:
+        """The names of the letters of what may be an initialism: a short word in capitals, or with no vowel."""
+        capitals = word.isupper() and len(word) <= 4 and "a" in self.lexicon.ids
+        if not (word.isascii() and word.isalpha() and (capitals or _NO_VOWEL.fullmatch(word))):
+            return []
+        names = [self.lexicon.pronunciations(letter + ".") or self.lexicon.pronunciations(letter) for letter in word]
+        return best_combinations(names, n)
 
     def _remember(self, word: str, n: int, found: Pronunciations) -> None:
         if len(self._cache) >= _CACHED_WORDS:

@@ -8,6 +8,7 @@ from functools import cache
 from typing import TypeAlias
 
 from kwsfst.errors import MissingExtraError, QueryError
+from kwsfst.lattice.units import HAN
 from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.grammar import Grammar, GrammarSource, built_in, table
 from kwsfst.query.term import Term
@@ -20,7 +21,6 @@ MAX_WORDS = 50
 MAX_READINGS = 64
 
 _ORDINARY = re.compile(r"[^\W\d_]+(?:'[^\W\d_]+)*")
-_HAN = re.compile("[\u3400-\u9fff]")
 _APOSTROPHES = str.maketrans("\u2019\u2018\u02bc", "'''", "\u00ad\u200b\ufeff")
 _EDGES = '"“”„«»()[]{},;:!?.…，。！？、；：「」《》¿¡'
 _JOINERS = re.compile(r"[-\u2010-\u2015_/]+")
@@ -39,7 +39,7 @@ def readings(term: Term | str, grammar: GrammarSource = None, known: Known | Non
     rules = None if grammar is None else Grammar.of(grammar)
     if rules is None and all(_is_ordinary(word) for word in words):
         return [(words, 1.0)]
-    chinese = bool(_HAN.search(text) or known and known("一"))
+    chinese = bool(HAN.search(text) or known and known("一"))
     found = best_combinations([_forms(word, rules, known, chinese) for word in words], MAX_READINGS)
     if rules is not None and len(words) > 1:
         found += _rewrites(rules, " ".join(words))
