@@ -15,8 +15,6 @@ from kwsfst.errors import InputError
 if TYPE_CHECKING:
     from kwsfst.search.hits import Hits
 
-_BY_SUFFIX = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
-
 
 class Method(StrEnum):
     combsum = "combsum"
@@ -62,7 +60,7 @@ def command(
     from kwsfst.confidence.fusion import fuse
     from kwsfst.confidence.normalise import decide
     from kwsfst.formats.ecf import read_ecf
-    from kwsfst.formats.hit_lists import read_hits, write_hits
+    from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX, read_hits, write_hits
     from kwsfst.formats.term_list import read_terms
 
     duration = given_duration(duration, utt2dur, encoding)
@@ -78,7 +76,7 @@ def command(
     fused = decide(_normalised(fuse(systems, method.value, weight or None), normalise, duration), threshold)
 
     suffixes = [path.suffix.lower() for path in (output, hits[0]) if path]
-    chosen = form or next((_BY_SUFFIX[suffix] for suffix in suffixes if suffix in _BY_SUFFIX), "kwslist")
+    chosen = form or next((FORMAT_BY_SUFFIX[suffix] for suffix in suffixes if suffix in FORMAT_BY_SUFFIX), "kwslist")
     # The output may be one of the inputs, so it is not opened until nothing else can fail.
     text = io.StringIO()
     write_hits(fused, text, str(chosen), explain)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kwsfst.arrays import Array
+from kwsfst.arrays import Array, ranges
 from kwsfst.errors import InputError
-from kwsfst.formats.columns import channel_number, encode, ranges
+from kwsfst.formats.columns import channel_number, encode
 from kwsfst.formats.kwlist import Kwlist
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.query.term import Term
@@ -27,9 +27,9 @@ def fuse(systems: Sequence[Hits], method: str = "combsum", weights: Sequence[flo
     """
     shares = _shares(systems, method, weights)
     voters = np.flatnonzero(shares)
-    system = np.repeat(voters, [len(systems[number]) for number in voters])
-    terms = _all_terms(systems)
-    hits, place = _pooled([systems[number] for number in voters], terms)
+    heard = [systems[number] for number in voters.tolist()]
+    system = np.repeat(voters, [len(hits) for hits in heard])
+    hits, place = _pooled(heard, _all_terms(systems))
     unfit = np.flatnonzero(~(np.isfinite(hits.score) & (hits.score >= 0)))
     if len(voters) > 1 and len(unfit):
         raise InputError(

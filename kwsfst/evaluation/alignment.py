@@ -93,7 +93,7 @@ def align(
         scored = _within(Spans(place, start, end), excerpts)
         # KWSEval asks only that an occurrence's first word be inside.
         found = found.take(_within(Spans(found.place, found.start, found.first_end), excerpts))
-        duration = ecf.duration_of(known) if duration is None else duration
+        duration = ecf.duration if duration is None else duration
     elif hits.snapshot is not None:
         indexed = {utterance.recording for utterance in hits.utterances}
         found = found.take(np.array([recording in indexed for recording, _ in reference.places], bool)[found.place])

@@ -79,7 +79,7 @@ def _probit_axis(set_ticks: Any, set_limits: Any, ticks: Array, rates: Array) ->
 def _det(axes: Any, reports: Mapping[str, Report]) -> None:
     curves = [_corners(report) for report in reports.values()]
     alarms, misses = (np.concatenate(rates) for rates in zip(*curves, strict=True))
-    misses = np.append(misses[alarms > 0] if alarms.any() else misses, [0.4, 0.8])
+    misses = np.append(misses[alarms > 0] if alarms.any() else misses, [0.35, 0.85])
     alarms = alarms[alarms > 0] if alarms.any() else np.array([1e-5, 1e-3])
     left, right = _probit_axis(axes.set_xticks, axes.set_xlim, _ALARM_TICKS, alarms)
     low, high = _probit_axis(axes.set_yticks, axes.set_ylim, _MISS_TICKS, misses)

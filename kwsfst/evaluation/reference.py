@@ -5,17 +5,19 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
-from kwsfst.formats.columns import channel_number, encode, ranges
+from kwsfst.arrays import Array, Seconds, ranges
+from kwsfst.formats.columns import channel_number, encode
 from kwsfst.formats.rttm import ReferenceWords, read_reference_words
 from kwsfst.formats.text import File
-from kwsfst.lattice.lattice import TimedWord
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.query.term import Term
+
+if TYPE_CHECKING:
+    from kwsfst.lattice.lattice import TimedWord
 
 Place = tuple[str, str]
 """A recording and one of its channels."""
@@ -77,7 +79,7 @@ class Reference:
     def from_words(cls, transcripts: Mapping[str | Place, Iterable[tuple[str, Seconds, Seconds]]]) -> "Reference":
         """From each recording's (word, start, end). A key is a recording, or a recording and a channel."""
         places = [(key, "1") if isinstance(key, str) else key for key in transcripts]
-        rows = [
+        rows: list[tuple[Any, ...]] = [
             (*place, "", *word) for place, words in zip(places, transcripts.values(), strict=True) for word in words
         ]
         recording, channel, speaker, word, start, end = ([row[at] for row in rows] for at in range(6))
@@ -135,8 +137,11 @@ class Reference:
         places = [place for place in self.places if place[0] in wanted]
         return replace(part, places=places, place=(np.cumsum(kept) - 1)[part.place])
 
-    def words_in(self, utterance: Utterance) -> list[TimedWord]:
+    def words_in(self, utterance: Utterance) -> "list[TimedWord]":
         """The words centred in an utterance, timed from its start."""
+        # That module loads Numba, which scoring does not need.
+        from kwsfst.lattice.lattice import TimedWord
+
         row = self.rows.get((utterance.recording, channel_number(utterance.channel)), -1)
         rows = np.arange(*np.searchsorted(self.place, [row, row + 1]))
         middle = (self.start[rows] + self.end[rows]) / 2 - utterance.offset

@@ -43,16 +43,10 @@ def encode(values: Iterable[Key], ids: dict[Key, int]) -> Array:
     return np.fromiter((ids.setdefault(value, len(ids)) for value in values), np.int64)
 
 
-def ranges(first: Array, last: Array) -> tuple[Array, Array]:
-    """Every position from `first` up to `last`, with the number of its range."""
-    counts = last - first
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) + (last - np.cumsum(counts))[owner]
-
-
 def channel_number(channel: str) -> str:
     """A channel as NIST's files name it. Kaldi's A and B are 1 and 2."""
-    channel = channel.strip()
+    # A spreadsheet or a data frame saves channel 1 as 1.0.
+    channel = channel.strip().removesuffix(".0")
     if channel.isascii() and channel.isdigit():
         return channel.lstrip("0") or "0"
     return {"A": "1", "B": "2"}.get(channel.upper(), channel)
@@ -66,6 +60,12 @@ def each_distinct(column: Array, render: Callable[[Any], str]) -> Array:
         return np.array(list(map(texts.__getitem__, values)), object)
     distinct, inverse = np.unique(column, return_inverse=True)
     return np.array(list(map(render, distinct.tolist())), object)[inverse]
+
+
+def digits(column: Array) -> Array:
+    """The text of each score, to seven significant digits."""
+    # One call that formats them all takes half the time of a call for each.
+    return np.array((("%.7g " * len(column)) % tuple(column.tolist())).split(), object)
 
 
 def times(start: Array, end: Array) -> tuple[Array, Array]:

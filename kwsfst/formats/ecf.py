@@ -41,16 +41,10 @@ class Ecf:
 
     @property
     def duration(self) -> Seconds:
-        """The scored time."""
-        return self.duration_of(())
-
-    def duration_of(self, known: Container[str]) -> Seconds:
         """As KWSEval: time that a file's excerpts share counts once, even across channels, and `splitcts` by half."""
         files: dict[str, list[Excerpt]] = {}
         for excerpt in self.excerpts:
-            # The dot in "call.1" starts no extension.
-            numbered = excerpt.audio.rpartition(".")[2].isdigit()
-            files.setdefault(excerpt.audio if numbered else excerpt.recording(known), []).append(excerpt)
+            files.setdefault(excerpt.audio, []).append(excerpt)
         lengths = []
         for excerpts in files.values():
             excerpts.sort(key=lambda excerpt: (excerpt.start, excerpt.end))

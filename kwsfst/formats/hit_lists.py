@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-import math
+import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
@@ -13,23 +13,26 @@ import numpy as np
 
 from kwsfst.arrays import Array
 from kwsfst.errors import InputError
-from kwsfst.formats.columns import each_distinct, times, write_rows
+from kwsfst.formats.columns import digits, each_distinct, times, write_rows
 from kwsfst.formats.hit_table import HitTable
 from kwsfst.formats.kwslist import parse_kwslist, write_kwslist
 from kwsfst.formats.safe_xml import read_xml_text
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hit, Hits
 
+log = logging.getLogger(__name__)
+
 FORMATS = ("jsonl", "csv", "ctm", "kwslist", "kaldi")
+FORMAT_BY_SUFFIX = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
 
 _FIELDS = Hit._fields[:-1]
 _TEXT_FIELDS = ("term", "kwid", "recording", "channel", "utterance", "matched")
 _KALDI_FRAME = 0.01
 # What a spreadsheet would run as a formula. Apostrophes already there count too, so that the guard can be undone.
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_CONTENT = re.compile(r"\S")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _json_text = json.JSONEncoder(ensure_ascii=False).encode
-_digits = "%.7g".__mod__
 
 
 def write_hits(hits: Hits, stream: TextIO, format: str, explain: bool = False) -> None:
@@ -103,7 +106,8 @@ def _json_columns(hits: Hits, explain: bool) -> list[str | Array]:
 
 
 def _json_floats(values: Array) -> Array:
-    texts = each_distinct(values, _digits)
+    values = np.where(np.isfinite(values), values, 0.0)
+    texts = digits(values)
     # Typed readers take a bare 1 for an integer.
     whole = np.flatnonzero(np.abs(values - np.rint(values)) < 1e-6)
     texts[whole] = each_distinct(texts[whole], lambda text: repr(float(text)))
@@ -117,11 +121,12 @@ def _csv_columns(hits: Hits, features: Mapping[str, Array]) -> list[str | Array]
         _by_place(hits, "{},{},{},", csv_text),
         each_distinct(start, "{!r},".format),
         each_distinct(end, "{!r},".format),
-        each_distinct(hits.posterior, "%.7g,".__mod__),
-        each_distinct(hits.score, _digits),
+        digits(hits.posterior),
+        ",",
+        digits(hits.score),
         _either(hits.decision, ",false,", ",true,"),
         each_distinct(hits.matched, csv_text),
-        *(each_distinct(values, lambda v: f",{v:.7g}" if math.isfinite(v) else ",") for values in features.values()),
+        *("," + np.where(np.isfinite(values), digits(values), "") for values in features.values()),
         "\n",
     ]
 
@@ -136,8 +141,9 @@ def _ctm_columns(hits: Hits) -> list[str | Array]:
         _by_place(hits, "{} {} ", _token),
         each_distinct(start, "{:.3f} ".format),
         each_distinct(np.round(end - start, 3), "{:.3f} ".format),
-        _by_term(hits, lambda term: _token(term.text or term.id)),
-        each_distinct(hits.score, " %.7g\n".__mod__),
+        _by_term(hits, lambda term: _token(term.text or term.id) + " "),
+        digits(hits.score),
+        "\n",
     ]
 
 
@@ -149,8 +155,9 @@ def _kaldi_columns(hits: Hits) -> list[str | Array]:
         _by_term(hits, lambda term: _token(term.id)),
         _by_place(hits, " {2}", _token),
         each_distinct(np.rint((hits.start - offsets) / _KALDI_FRAME).astype(int), " {}".format),
-        each_distinct(np.rint((hits.end - offsets) / _KALDI_FRAME).astype(int), " {}".format),
-        each_distinct(cost, " %.7g\n".__mod__),
+        each_distinct(np.rint((hits.end - offsets) / _KALDI_FRAME).astype(int), " {} ".format),
+        digits(cost),
+        "\n",
     ]
 
 
@@ -160,15 +167,18 @@ def read_hits(path: str | PathLike[str], terms: Sequence[Term] | None = None, en
     Every id in the file must be one of `terms`. Without them, the terms are those that the file names.
     """
     text = read_xml_text(path, encoding)
-    mark = re.search(r"\S", text)
+    mark = _CONTENT.search(text)
     if mark and mark[0] == "<":
         return parse_kwslist(text, path, terms)
     table = HitTable(path, terms)
-    # JSON Lines of a search that found nothing is an empty file.
-    if mark:
-        columns, lines = _parse_json_lines(text, path) if mark[0] == "{" else _parse_csv(text, path)
-        missing = _missing(columns)
-        if missing:
+    if not mark:
+        # It is what a search that found nothing writes as JSON Lines, but also what one that failed leaves.
+        log.warning("%s is empty, and is read as a search with no hits.", path)
+    else:
+        columns, lines = _parse_json(text, path) if mark[0] in "{[" else _parse_csv(text, path)
+        if not lines:
+            return table.hits()
+        if missing := _missing(columns):
             raise InputError(f"the hits have no {missing}. Write them with: kwsfst search --format jsonl", path)
         texts = columns.get("term", [""] * len(lines))
         ids = zip(columns.get("kwid", texts), texts, lines, strict=True)
@@ -181,20 +191,22 @@ def _missing(names: Any) -> str:
     return ", ".join(choices[0] for choices in needed if not any(name in names for name in choices))
 
 
-def _parse_json_lines(text: str, path: str | PathLike[str]) -> tuple[dict[str, list[Any]], list[int]]:
+def _parse_json(text: str, path: str | PathLike[str]) -> tuple[dict[str, list[Any]], list[int]]:
+    """JSON Lines; or lists of hits, bare or under "hits" as the HTTP API gives them."""
     rows, lines = [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        if not line.strip():
-            continue
+    decode, at, line, counted = json.JSONDecoder().raw_decode, 0, 1, 0
+    while mark := _CONTENT.search(text, at):
+        line, counted = line + text.count("\n", counted, mark.start()), mark.start()
         try:
-            row = json.loads(line)
+            value, at = decode(text, counted)
         except (ValueError, RecursionError) as error:
             cause = getattr(error, "msg", "unreadable")
-            raise InputError(f"malformed JSON ({cause}). Each line must be one hit.", path, line=number) from None
-        if not isinstance(row, dict):
-            raise InputError("this is not a JSON object. Each line must be one hit.", path, line=number)
-        rows.append(row)
-        lines.append(number)
+            raise InputError(f"malformed JSON ({cause}). Each line must be one hit.", path, line=line) from None
+        value = value.get("hits", [value]) if isinstance(value, dict) else value
+        if not isinstance(value, list) or not all(isinstance(row, dict) for row in value):
+            raise InputError("this is not a JSON object. Each line must be one hit.", path, line=line)
+        rows += value
+        lines += [line] * len(value)
     columns = {}
     for name in {*_FIELDS, "duration"}.intersection(set().union(*rows)):
         column = [row.get(name, "" if name == "matched" else None) for row in rows]

@@ -1,5 +1,6 @@
 """What the readers of hit lists share: gathering rows into Hits, and matching their ids with the terms."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
@@ -10,8 +11,11 @@ from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import encode, numbers
 from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
+
+log = logging.getLogger(__name__)
 
 _DECISIONS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
 
@@ -25,10 +29,18 @@ class HitTable:
         self._terms = list(terms or ())
         self._rows = {term.id: row for row, term in reversed(list(enumerate(self._terms)))}
         self._places: dict[tuple[str, str, str], int] = {}
+        self._warned = False
         self._blocks: list[dict[str, Array]] = []
 
     def term_row(self, kwid: str, text: str, line: int) -> int:
         if kwid in self._rows:
+            listed = self._terms[self._rows[kwid]].text
+            # Different kwlists often use the same ids.
+            if text not in ("", kwid, listed) and not self._warned and fold(text).split() != fold(listed).split():
+                log.warning(
+                    "%s, line %d: %s is %r here, but %r in the term list.", self._path, line, kwid, text, listed
+                )
+                self._warned = True
             return self._rows[kwid]
         if self._given is None:
             row = len(self._terms)
@@ -53,7 +65,7 @@ class HitTable:
         if "end" in columns:
             end = numbers(columns["end"], "end", path, lines)
             if (end < start).any():
-                raise InputError("this hit ends before it starts.", path, line=lines[np.argmax(end < start)])
+                raise InputError("this hit ends before it starts.", path, line=lines[int(np.argmax(end < start))])
         else:
             end = start + numbers(columns["duration"], "duration", path, lines)
         score = posterior = numbers(columns["score"], "score", path, lines, negative=True)
@@ -79,7 +91,7 @@ class HitTable:
     def hits(self) -> Hits:
         names = self._blocks[0] if self._blocks else ()
         columns: dict[str, Any] = {name: np.concatenate([block[name] for block in self._blocks]) for name in names}
-        utterances = [Utterance(*(part.strip() for part in place)) for place in self._places]
+        utterances = [Utterance(name.strip(), file.strip(), side.strip()) for name, file, side in self._places]
         return Hits.from_columns(self._terms if self._given is None else self._given, utterances, **columns)
 
     def _decisions(self, values: Sequence[str], lines: Sequence[int]) -> Array:

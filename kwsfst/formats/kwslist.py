@@ -7,7 +7,7 @@ from typing import TextIO
 import numpy as np
 
 from kwsfst.errors import InputError
-from kwsfst.formats.columns import channel_number, each_distinct, times, write_rows
+from kwsfst.formats.columns import channel_number, digits, each_distinct, times, write_rows
 from kwsfst.formats.hit_table import HitTable
 from kwsfst.formats.kwlist import Kwlist
 from kwsfst.formats.safe_xml import Attributes, escape, parse_xml
@@ -85,7 +85,7 @@ def write_kwslist(
         each_distinct(hits.utterance, lambda row: _place(hits.utterances[row])),
         each_distinct(start, '{:.3f}" dur="'.format),
         each_distinct(np.round(end - start, 3), '{:.3f}" score="'.format),
-        each_distinct(hits.score, "%.7g".__mod__),
+        digits(hits.score),
         np.array(['" decision="NO"/>\n', '" decision="YES"/>\n'], object)[hits.decision.astype(int)],
     ]
     stream.write(
@@ -94,11 +94,22 @@ def write_kwslist(
         f'language="{escape(language or listed.language)}" system_id="{escape(system_id)}">\n'
     )
     bounds = np.searchsorted(hits.term, np.arange(len(ids) + 1)).tolist()
-    for kwid, first, last in zip(ids, bounds, bounds[1:], strict=False):
-        stream.write(f'<detected_kwlist kwid="{kwid}" search_time="0" oov_count="NA">\n')
+    for kwid, unknown, first, last in zip(ids, _unknown_words(hits), bounds, bounds[1:], strict=False):
+        stream.write(f'<detected_kwlist kwid="{kwid}" search_time="0" oov_count="{unknown}">\n')
         write_rows(stream, last - first, [column[first:last] for column in columns])
         stream.write("</detected_kwlist>\n")
     stream.write("</kwslist>\n")
+
+
+def _unknown_words(hits: Hits) -> list[str]:
+    """How many of each term's words the searched index lacks, or NA where that cannot be told."""
+    if hits.snapshot is None or "word" not in hits.snapshot.units:
+        return ["NA"] * len(hits.terms)
+    find = hits.snapshot.vocabulary().find
+    return [
+        "NA" if term.pattern or term.fst is not None else str(sum(not find(w, term.keep_case) for w in term.words))
+        for term in hits.terms
+    ]
 
 
 def _place(utterance: Utterance) -> str:

@@ -58,14 +58,18 @@ def read_reference_words(path: File, encoding: str | None = None) -> ReferenceWo
     return words
 
 
+def _is_confidence(field: str) -> bool:
+    return field.upper() in ("<NA>", "NA", "N/A", "*", "-") or field.lstrip("+-.")[:1].isdigit()
+
+
 def _from_rttm(rows: list[Row], path: File) -> ReferenceWords:
     lexemes, mentioned, unknown = [], [], []
     for row in rows:
         line, fields = row
         record = fields[0].upper()
         if record == "LEXEME":
-            # Later versions of the format add a tenth field, the signal look-ahead time.
-            if len(fields) not in (9, 10):
+            # Later versions of the format add a tenth field, but a word with a space in it must not pass for one.
+            if len(fields) != 9 and not (len(fields) == 10 and fields[7] != "lex" and _is_confidence(fields[8])):
                 raise InputError(
                     "expected `LEXEME file channel start duration word subtype speaker confidence`, "
                     f"but the line has {len(fields)} fields.",
@@ -96,6 +100,8 @@ def _from_ctm(rows: list[Row], path: File) -> ReferenceWords:
                 path,
                 line=line,
             )
+        if len(fields) > 5 and not _is_confidence(fields[5]):
+            raise InputError(f"the confidence is {fields[5]!r}. Give each word a line of its own.", path, line=line)
         # Of a block of alternatives, the first is taken as what was said. "@" is the empty one.
         if (mark := fields[4].upper()) in ("<ALT_BEGIN>", "<ALT>", "<ALT_END>"):
             skipping = mark == "<ALT>"
