@@ -56,7 +56,7 @@ class WordShapes(NamedTuple):
     def from_lexicon(cls, entries: Collection[tuple[int, ...]]) -> "WordShapes":
         """From rows of a word, its new label and its phones. Word 0 is optional silence."""
         rows = sorted(row for row in entries if row[0] or row[2:])
-        columns = (
+        columns: tuple[Any, ...] = (
             [],
             [row[0] for row in rows],
             [row[1] for row in rows],

@@ -7,7 +7,7 @@ before or after its phones, so what is left over is part of the node's identity.
 """
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,8 @@ STATE, ORIGIN, TAIL, WORDS, PHONES, AT, NODE, NEXT = range(8)
 OPEN, WHOLE, NO_ORIGIN = 0, -1, -1
 # A decoder that stops early may have passed the labels of the words just ahead.
 MOST_WORDS_AHEAD = 2
+# Arguments of one width keep each kernel to one compilation.
+_wide: Any = np.int64
 
 
 class Graph(NamedTuple):
@@ -80,7 +82,7 @@ def _keep(work: Workspace) -> int:
     at, words = tokens[new, AT], tokens[new, WORDS]
     size = words + 2 * tokens[new, PHONES]
     step = 1 if tokens[new, ORIGIN] == NO_ORIGIN else 2
-    code = np.int64(0)
+    code = _wide(0)
     for column in range(AT):
         code = code * 1000003 + tokens[new, column]
     i = 0
@@ -114,7 +116,7 @@ def _emit(work: Workspace, t: int, label: int, words: int, phones: int, last: bo
     words_left, phones_left = tokens[t, WORDS] - words, tokens[t, PHONES] - phones
     if new == len(tokens) or a == len(work.arcs) or used[POOL] + words_left + 2 * phones_left > len(pool):
         return FULL
-    first_phone, target = at + tokens[t, WORDS], np.int64(END_NODE)
+    first_phone, target = at + tokens[t, WORDS], _wide(END_NODE)
     if not last or words_left or phones_left:
         for i in range(words_left):
             pool[used[POOL] + i] = pool[at + words + i]
@@ -188,7 +190,7 @@ def _cut_by_position(work: Workspace, t: int, whole: int, position: Array, last:
     """Emit the token's first word or silence if it is all there; and say whether the token must go on instead."""
     tokens, pool = work.tokens, work.pool
     words, phones, at = tokens[t, WORDS], tokens[t, PHONES], tokens[t, AT]
-    size, kind = np.int64(0), 0
+    size, kind = _wide(0), 0
     for i in range(phones):
         kind = position[pool[at + words + 2 * i]]
         if (kind == INTERNAL or kind == END) != (i > 0):
@@ -203,7 +205,7 @@ def _cut_by_position(work: Workspace, t: int, whole: int, position: Array, last:
         size = phones
     if last and ((phones == 0 and words > MOST_WORDS_AHEAD) or (kind != NONWORD and words == 0 and size < phones)):
         return MISFIT, False
-    return _emit(work, t, np.int64(pool[at] if taken else 0), taken, size, last), False
+    return _emit(work, t, _wide(pool[at] if taken else 0), taken, size, last), False
 
 
 @kernel
@@ -212,10 +214,10 @@ def _cut_by_lexicon(
 ) -> tuple[int, bool]:
     """Emit each pronunciation that the token's phones begin with, once no other can still come true."""
     tokens, pool = work.tokens, work.pool
-    words, phones, at = np.int64(tokens[t, WORDS]), np.int64(tokens[t, PHONES]), tokens[t, AT]
+    words, phones, at = _wide(tokens[t, WORDS]), _wide(tokens[t, PHONES]), tokens[t, AT]
     if words == 0 and not last:
         return OK, True
-    word = np.int64(pool[at] if words else 0)
+    word = _wide(pool[at] if words else 0)
     low, high = 0, len(shapes.word)
     while low < high:
         middle = (low + high) // 2
@@ -225,14 +227,14 @@ def _cut_by_lexicon(
         for taken in range(2 if words else 1):
             e = low if taken else 0
             while e < len(shapes.word) and shapes.word[e] == word * taken:
-                size = np.int64(shapes.first[e + 1] - shapes.first[e])
+                size = _wide(shapes.first[e + 1] - shapes.first[e])
                 fits = True
                 for i in range(min(size, phones)):
                     fits &= shapes.phone[shapes.first[e] + i] == pool[at + words + 2 * i]
                 unfinished |= fits and size > whole
                 if emitting and fits and size <= whole:
                     emitted = True
-                    if _emit(work, t, np.int64(shapes.new_word[e]), taken, size, last) == FULL:
+                    if _emit(work, t, _wide(shapes.new_word[e]), taken, size, last) == FULL:
                         return FULL, False
                 e += 1
         if unfinished and not last:
@@ -273,14 +275,14 @@ def align(
     for s in range(states):
         last = s == states - 1
         while work.waiting[s] >= 0:
-            t = np.int64(work.waiting[s])
+            t = _wide(work.waiting[s])
             work.waiting[s] = tokens[t, NEXT]
-            whole = np.int64(tokens[t, PHONES]) - (tokens[t, TAIL] != WHOLE)
+            whole = _wide(tokens[t, PHONES]) - (tokens[t, TAIL] != WHOLE)
             if len(shapes.position):
                 status, going_on = _cut_by_position(work, t, whole, shapes.position, last)
             else:
                 status, going_on = _cut_by_lexicon(work, t, whole, shapes, last, forced)
-            a = np.int64(lattice.leaving[s])
+            a = _wide(lattice.leaving[s])
             while going_on and status == OK and a < lattice.leaving[s + 1]:
                 status = _advance(work, t, a, lattice, model, loops, scales)
                 a += 1

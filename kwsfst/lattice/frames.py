@@ -44,13 +44,13 @@ class FrameLattice(NamedTuple):
         count, states = len(self.source), self.end + 1
         single = (np.bincount(self.source, minlength=states) == 1) & (np.bincount(self.target, minlength=states) == 1)
         follows = single[self.source] & (self.label == 0) & (self.source != self.start)
-        # Kaldi expands a compact arc into a run with all its weight in front, so a weight marks a new arc, such as
-        # a silence. A decoder's own lattice has a weight on every frame.
-        weightless = (self.acoustic == 0) & (self.graph == 0)
-        if 2 * np.count_nonzero(follows & weightless) > np.count_nonzero(follows):
-            follows &= weightless
         entering = np.zeros(states, np.int64)
         entering[self.target] = np.arange(count)
+        # Kaldi expands a compact arc into a run of new, rising states with all its weight in front, so a weight or
+        # an earlier state marks another arc, such as a silence. A decoder's own lattice weighs every frame.
+        weightless = (self.acoustic == 0) & (self.graph == 0)
+        if 2 * np.count_nonzero(follows & weightless) > np.count_nonzero(follows):
+            follows &= weightless & (self.source[entering[self.source]] < self.source)
         head = np.where(follows, entering[self.source], np.arange(count))
         for _ in range(count.bit_length()):
             head = head[head]

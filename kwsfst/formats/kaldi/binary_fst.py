@@ -1,6 +1,6 @@
 """OpenFst's binary vector format, with Kaldi's lattice arcs or standard ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def _skip_symbols(stream: Stream) -> None:
 
 
 @inline
-def _int32(data: Array, at: int) -> np.int32:
+def _int32(data: Array, at: int) -> Any:
     # Unsigned positions spare the test for a negative index, so that the four loads become one.
     p, one = np.uint64(at), np.uint64(1)
     return np.int32(data[p] | data[p + one] << 8 | data[p + one + one] << 16 | data[p + one + one + one] << 24)

@@ -90,17 +90,15 @@ def _words(folder: Path) -> Path | None:
 def find_setup(options: ReadOptions, folder: Path | None = None) -> Setup:
     """What the options give, and the rest from beside words.txt and around the decode's folder."""
     setup = Setup(options.words, options.kaldi_model, options.word_boundary, options.align_lexicon)
-    shift = options.frame_shift
+    shift, near = options.frame_shift, [setup.model.parent] if setup.model else []
     if folder:
         folder = Path(os.path.abspath(folder))
-        near = folder, folder.parent
+        near = [folder, folder.parent, *near]
         model = _first(place / "final.mdl" for place in near) if options.unit == "word" else None
         setup = replace(setup, words=setup.words or _words(folder), model=setup.model or model)
-        factor = _first(place / "frame_subsampling_factor" for place in near)
-        shift = shift or _number(folder / "frame_shift") or (factor and FRAME_SHIFT * (_number(factor) or 1))
-    elif setup.model:
-        shift = shift or FRAME_SHIFT * (_number(setup.model.parent / "frame_subsampling_factor") or 1)
-    setup = replace(setup, frame_shift=shift or FRAME_SHIFT)
+        shift = shift or _number(folder / "frame_shift")
+    factor = next(filter(None, (_number(place / "frame_subsampling_factor") for place in near)), 1)
+    setup = replace(setup, frame_shift=shift or FRAME_SHIFT * factor)
     given = setup.word_boundary or setup.align_lexicon
     if not setup.model:
         if given:
@@ -114,7 +112,7 @@ def find_setup(options: ReadOptions, folder: Path | None = None) -> Setup:
         if options.kaldi_model and not (boundary or lexicon):
             raise InputError("word alignment also needs --word-boundary or --align-lexicon.", setup.model)
         setup = replace(setup, word_boundary=boundary, align_lexicon=None if boundary else lexicon)
-    return replace(setup, phones=_first(place / "phones.txt" for place in [*langs, setup.model.parent]))
+    return replace(setup, phones=_first(place / "phones.txt" for place in [*langs, *near]))
 
 
 def find_lexicon(folder: Path, words: Path | None) -> Path | None:

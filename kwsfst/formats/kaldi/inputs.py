@@ -67,7 +67,7 @@ def _head(place: str) -> bytes:
 
 def _is_text_archive(start: bytes) -> bool:
     """A key on a line of its own, then arcs, some with a pair of costs."""
-    key, *lines = [line[:200].strip() for line in text.glimpse(start).lstrip().split("\n", 200)[:200]]
+    key, *lines = [line[:200].strip() for line in text.glimpse(start).lstrip().split("\n")]
     return "," not in key and len(key.split()) < 4 and any(map(_WEIGHTED_LINE.fullmatch, lines))
 
 

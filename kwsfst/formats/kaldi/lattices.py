@@ -27,7 +27,7 @@ ACOUSTIC_SCALE = 0.1
 FRAME_SHIFT: Seconds = 0.01
 NEEDS_WORDS = "these lattices hold word ids. Pass their graph's words.txt with --words."
 # The label of a CompactLattice's arc, or the output label of a Lattice's, that is not a number.
-_WORD = re.compile(rb"^\d+[ \t]+\d+[ \t]+(?:\d+[ \t]+)?(?!\d+\s)(?![-+.\deE]+,)\S+(?:[ \t]+\S+,\S+)?[ \t\r]*\n", re.M)
+_WORD = re.compile(rb"^\d+[ \t]+\d+[ \t]+(?:\d+[ \t]+)?(?!\d+\s)[^\s,]+(?:[ \t]+\S+,\S+)?[ \t\r]*\n", re.M)
 
 
 @dataclass(frozen=True)

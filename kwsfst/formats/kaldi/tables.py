@@ -1,6 +1,7 @@
 """Kaldi's tables: archives of keys and values, and script files that point into them."""
 
 import io
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO, TypeVar
 
@@ -38,7 +39,10 @@ def read_key(stream: Stream, encoding: str | None = None) -> str:
 
 
 def entries(
-    specifier: Specifier, read_value: Callable[[Stream], Value], allow_commands: bool, encoding: str | None = None
+    specifier: Specifier,
+    read_value: Callable[[Stream], Value | InputError],
+    allow_commands: bool,
+    encoding: str | None = None,
 ) -> Iterator[tuple[str, Value | InputError]]:
     """Each key with its value, or with the error in its place. In an archive, nothing can be read past an error."""
     name, key = "standard input" if specifier.place == "-" else specifier.place, ""
@@ -58,7 +62,7 @@ def entries(
 
 
 def script_values(
-    script: Sequence[tuple[str, str]], read_value: Callable[[Stream], Value], allow_commands: bool
+    script: Sequence[tuple[str, str]], read_value: Callable[[Stream], Value | InputError], allow_commands: bool
 ) -> Iterator[tuple[str, Value | InputError]]:
     for key, place in script:
         value: Value | InputError
@@ -70,11 +74,13 @@ def script_values(
         yield key, value.at(place, key) if isinstance(value, InputError) else value
 
 
-def read_table(spec: str, read_value: Callable[[Stream], Value]) -> Iterator[tuple[str, Value]]:
+def read_table(
+    spec: str, read_value: Callable[[Stream], Value | InputError], keys_name: str = "utterance"
+) -> Iterator[tuple[str, Value]]:
     """The table that an argument of one of Kaldi's programs names. Its commands are run, and errors are raised."""
     for key, value in entries(Specifier.of(spec), read_value, allow_commands=True):
         if isinstance(value, InputError):
-            raise value
+            raise InputError(value.cause, f"{value.file}, {keys_name} {key}" if key else value.file, line=value.line)
         yield key, value
 
 
@@ -116,9 +122,16 @@ def read_integer(stream: Stream) -> int:
     return int(line)
 
 
-def numbers_entry(key: str, numbers: Sequence[float], binary: bool) -> bytes:
-    """One entry of a table of lists of real numbers."""
+def numbers_entries(keys: Sequence[str], rows: Sequence[Sequence[float]], binary: bool) -> bytes:
+    """Entries of a table of lists of real numbers."""
+    entries = zip(keys, rows, strict=True)
     if not binary:
-        return f"{key} {''.join(f'{number:.7g} ' for number in numbers)}\n".encode()
-    records = np.array([(8, number) for number in numbers], [("size", "u1"), ("value", "<f8")])
-    return key.encode() + b" " + BINARY + b"\4" + len(numbers).to_bytes(4, "little") + records.tobytes()
+        return "".join([f"{key} {'%.7g ' * len(row) % tuple(row)}\n" for key, row in entries]).encode()
+    return b"".join(
+        key.encode() + b" " + BINARY + struct.pack("<bi" + "bd" * len(row), 4, len(row), *_sized(row))
+        for key, row in entries
+    )
+
+
+def _sized(row: Sequence[float]) -> list[float]:
+    return [field for number in row for field in (8, number)]

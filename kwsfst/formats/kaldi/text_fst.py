@@ -1,5 +1,7 @@
 """Lattices and FSTs in Kaldi's text archives: an arc or a final state a line, and a blank line at the end."""
 
+from typing import Any
+
 import numpy as np
 
 from kwsfst.arrays import Array
@@ -13,6 +15,7 @@ _NEWLINE, _SPACE, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _UNDERSCORE = b"\n +,-.0
 _E, _I, _N, _B = b"einb"
 _LOWER_CASE = 32
 _ARCS, _IDS, _LETTERS, _TRANSDUCER = range(4)
+_wide: Any = np.int64
 
 
 def read_text_fst(stream: Stream, columns: Columns, costs: int = 2) -> tuple[FrameLattice | InputError, bytes]:
@@ -52,7 +55,7 @@ def _integer(text: Array, begin: int, end: int) -> int:
     """The field as a whole number, or -1."""
     value = 0
     for p in range(begin, end):
-        digit = np.int64(text[p]) - _ZERO
+        digit = _wide(text[p]) - _ZERO
         if not 0 <= digit <= 9 or p - begin > 9:
             return -1
         value = 10 * value + digit
@@ -112,7 +115,7 @@ def _parse(
     """Read whole lines until something is needed, and say where the next line starts."""
     source, target, label, acoustic, graph, frames = arcs
     begin, end = np.empty(6, np.int64), np.empty(6, np.int64)
-    comma, underscore = np.int64(_COMMA), np.int64(_UNDERSCORE)
+    comma, underscore = _wide(_COMMA), _wide(_UNDERSCORE)
     while at < len(text):
         p, fields = at, 0
         while p < len(text) and text[p] != _NEWLINE and fields < 6:

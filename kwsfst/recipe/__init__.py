@@ -1,0 +1,1 @@
+"""Replacements for Kaldi's keyword search programs, which take their places in a recipe's pipelines."""
