@@ -7,7 +7,7 @@ import math
 import os
 import shutil
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from importlib import import_module
@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from kwsfst.errors import InputError
 from kwsfst.formats import detect, text
 from kwsfst.formats.placement import Placed, Placement
-from kwsfst.formats.source import Part, ReadOptions, Source
+from kwsfst.formats.source import Part, ReadOptions, Source, refusal
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice
@@ -32,7 +32,8 @@ _FILES = (
 def read_lattices(*paths: Any, **options: Any) -> Source:
     """Lattices from files, folders, Kaldi specifiers or lists of them. They are read when they are needed.
 
-    Formats are recognised by content, and may be mixed. The keywords are the fields of `ReadOptions`.
+    Formats are recognised by content, and may be mixed. A `pynini.Fst`, or a mapping from utterances' names to
+    such FSTs, is a lattice too. The keywords are the fields of `ReadOptions`.
     """
     settings = _checked(options)
     Placement(settings)
@@ -40,17 +41,21 @@ def read_lattices(*paths: Any, **options: Any) -> Source:
     specs = list(_flatten(paths))
     if not specs:
         raise InputError("there is nothing to read: name at least one file or folder.")
-    for spec in dict.fromkeys(specs):
+    for spec in dict.fromkeys(spec for spec in specs if isinstance(spec, str)):
         finder.add(spec)
+    for name, fst in (spec for spec in specs if not isinstance(spec, str)):
+        finder.add_fst(name, fst)
     return finder.finish()
 
 
-def _flatten(paths: Iterable[Any]) -> Iterator[str]:
+def _flatten(paths: Iterable[Any]) -> Iterator[str | tuple[str | None, Any]]:
     for path in paths:
         if isinstance(path, str | bytes | os.PathLike):
             yield os.fsdecode(path)
         elif hasattr(path, "arc_type"):
-            raise InputError("an FST needs a name and times. Make it a lattice with kwsfst.lattice_from_fst.")
+            yield None, path
+        elif isinstance(path, Mapping) and all(hasattr(fst, "arc_type") for fst in path.values()):
+            yield from path.items()
         elif isinstance(path, Iterable):
             yield from _flatten(path)
         else:
@@ -104,10 +109,6 @@ def _read_file(module: str, path: Path, options: ReadOptions) -> Iterable["Latti
     return lattices
 
 
-def _refuse(error: InputError) -> list[InputError]:
-    return [error]
-
-
 def _head(path: Path) -> bytes:
     """The file's first bytes. Damage further on is for its reader to report."""
     start = b""
@@ -148,6 +149,12 @@ class _Finder:
         elif not self._add_kaldi(spec):
             raise text.missing(spec)
 
+    def add_fst(self, name: str | None, fst: Any) -> None:
+        from kwsfst.formats.fst import from_pynini
+
+        part = Part(name or "the FST", 0, lambda: [from_pynini(fst, name, self.options)], local=True)
+        self._merge(Source([part]), self.options)
+
     def _add_standard_input(self) -> None:
         pipe: Any = sys.stdin.buffer
         start = pipe.peek(detect.HEAD) if hasattr(pipe, "peek") and not pipe.isatty() else b""
@@ -185,11 +192,11 @@ class _Finder:
         try:
             start = _head(path)
         except InputError as error:
-            self._add_error(error)
+            self.source.parts.append(refusal(error))
             return True
         if module := detect.format_of(start):
             read = partial(_read_file, module, path, self.options)
-            self._merge(Source([Part(str(path), path.stat().st_size, read)]), self.options, frames=module == "fst")
+            self._merge(Source([Part(str(path), path.stat().st_size, read)]), self.options)
             self.transcribed.add(text.stem(path))
             return True
         if self._add_kaldi(str(path)):
@@ -200,11 +207,8 @@ class _Finder:
             self.audio.append(path)
             return True
         if named:
-            self._add_error(InputError(detect.why_not(start), path))
+            self.source.parts.append(refusal(InputError(detect.why_not(start), path)))
         return False
-
-    def _add_error(self, error: InputError) -> None:
-        self.source.parts.append(Part(str(error.file), 0, partial(_refuse, error)))
 
     def _add_folder(self, top: Path) -> None:
         passed: list[str] = []

@@ -12,10 +12,11 @@ import numpy as np
 from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.placement import Placement
+from kwsfst.formats.prose import plain_words
 from kwsfst.formats.rows import number, split_rows
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.text import read_text
-from kwsfst.formats.transcript import Choice, Words, chains, encode, plain_words, with_choices
+from kwsfst.formats.transcript import Choice, Word, Words, chains, encode, transcript
 from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
 
@@ -38,7 +39,7 @@ def _columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
     step = tokens.index("\0") + 1
     count = len(tokens) // step
     if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
-        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not re.search('[;,"]', text):
+        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not any(c in text for c in ';,"#'):
             return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(6)]
     rows = split_rows(text, _HEADER, (";;", "# "), path)
     if not rows:
@@ -82,11 +83,12 @@ def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
 
 
 def _labels(tokens: Sequence[str], unit: str) -> tuple[Vocabulary, Array]:
-    """Labels for the words, less sclite's tags, Sphinx's variant numbers and Kaldi's phone positions."""
+    """Labels for the words, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
     words = {}
     for token in dict.fromkeys(tokens):
         word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token
         word = re.sub(r"(?<=.)_[BIES]$" if unit == "phone" else r"(?<=.)\(\d\d?\)$", "", word)
+        word = word[1:-1] if len(word) > 2 and word[0] + word[-1] == "()" else word
         words[token] = EPSILON if word in (*_MARKS, "IGNORE_TIME_SEGMENT_IN_SCORING") else word
     if unit == "word" and any(word[-1] in ",?" and word[:-1].isalpha() for word in words.values()):
         words = {token: "-".join(plain_words(word)) or EPSILON for token, word in words.items()}
@@ -114,17 +116,18 @@ def _blocks(tokens: Sequence[str], lines: Sequence[int], path: Path) -> list[lis
     return blocks
 
 
-def _choice(branches: list[Words]) -> Choice:
+def _listed(words: Words, vocabulary: Vocabulary, share: float = 1.0) -> list[Word]:
+    columns = words.label, words.start, words.end, np.nan_to_num(words.confidence / share, nan=1)
+    return [Word(vocabulary[label], *rest) for label, *rest in zip(*(c.tolist() for c in columns), strict=True)]
+
+
+def _choice(branches: list[Words], vocabulary: Vocabulary) -> Choice:
     """Alternatives are equally likely, unless they have confidences, which are scaled down to sum to at most one."""
     stated = np.array([np.fmax.reduce(branch.confidence, initial=np.nan) for branch in branches])
     open_share = max(1 - np.nansum(stated), 0) / max(np.isnan(stated).sum(), 1)
     weights = np.maximum(np.nan_to_num(stated, nan=open_share), 1e-4)
-    scaled = [
-        (weight / max(weights.sum(), 1), branch._replace(confidence=np.nan_to_num(branch.confidence / weight, nan=1)))
-        for weight, branch in zip(weights, branches, strict=True)
-    ]
-    starts, ends = np.concatenate([b.start for b in branches]), np.concatenate([b.end for b in branches])
-    return Choice(starts.min(), ends.max(), scaled)
+    total = max(weights.sum(), 1)
+    return Choice.around([(w / total, _listed(b, vocabulary, w)) for w, b in zip(weights, branches, strict=True)])
 
 
 def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) -> tuple[list[dict[str, Any]], Words]:
@@ -173,7 +176,7 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
     duration = _numbers(durations, "the duration", ["*"], lines, path)
     confidence = _numbers(scores, "the confidence", _NOT_GIVEN, lines, path)
     vocabulary, label = _labels(tokens, options.unit)
-    blocks = _blocks(tokens, lines, path)
+    blocks = [] if label.all() else _blocks(tokens, lines, path)
     label[[row for block in blocks for rows in block for row in rows if tokens[row] == "@"]] = 0
     # Rounding leaves real files with durations a little below zero.
     good = (start >= 0) & (duration >= -0.05) & (start + duration <= LONGEST_UTTERANCE)
@@ -186,7 +189,10 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
     confidence = _confidences(np.where(label > 0, confidence, np.nan), lines, path)
 
     sides: dict[tuple[str, str], int] = {}
-    side = np.array([sides.setdefault(key, len(sides)) for key in zip(files, channels, strict=True)])
+    names, ways = np.array(files, object), np.array(channels, object)
+    runs = np.flatnonzero(np.append(True, (names[1:] != names[:-1]) | (ways[1:] != ways[:-1])))
+    numbers = [sides.setdefault((files[row], channels[row]), len(sides)) for row in runs.tolist()]
+    side = np.repeat(numbers, np.diff(runs, append=len(files)))
     places, words = _places(list(sides), Words(side, start, start + duration, label, confidence), Placement(options))
     outside = label > 0
     choices = defaultdict(list)
@@ -194,13 +200,16 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
         branches = [np.array(rows, np.int64)[label[rows.start : rows.stop] > 0] for rows in block]
         # A block that straddles two utterances is read as plain words.
         if len(set(words.group[np.concatenate(branches)])) == 1:
-            choices[words.group[np.concatenate(branches)[0]]].append(_choice([words.take(rows) for rows in branches]))
+            choices[words.group[np.concatenate(branches)[0]]].append(
+                _choice([words.take(rows) for rows in branches], vocabulary)
+            )
             outside[block[0].start : block[-1].stop] = False
     used = set(words.group[label > 0].tolist())
     words = words._replace(confidence=np.nan_to_num(confidence, nan=1)).take(outside)
     places = [place | {"unit": options.unit} for place in places]
     for group, lattice in enumerate(chains(words, vocabulary, places)):
         if group in choices:
-            yield with_choices(words.take(words.group == group), choices[group], vocabulary, places[group])
+            items = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
+            yield transcript(items, not vocabulary.cased, **places[group])
         elif group in used:
             yield lattice

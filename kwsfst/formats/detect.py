@@ -17,13 +17,14 @@ _PATTERNS = {
     "slf": r"^(VERSION|V|UTTERANCE)=\S|^(N|NODES)=\s*\d+\s+(L|LINKS)=|^[IJ]=\s*\d+\s+\w+=",
     "nbest": r"\ANBestList\d",
     "mesh": r"^numaligns \d+\s*$",
-    "sphinx_lattice": r"^Frames \d+\s*$",
-    "ctm": rf"^{_FIELD}{_GAP}{_FIELD}{_GAP}({_NUMBER}{_GAP}{_NUMBER}{_GAP}\S|\*{_GAP}\*{_GAP}<ALT)",
 }
+_CTM = re.compile(rf'"?{_FIELD}{_GAP}{_FIELD}{_GAP}({_NUMBER}{_GAP}{_NUMBER}{_GAP}\S|\*{_GAP}\*{_GAP}<ALT)')
 _ARC = re.compile(r"\d+\s+\d+\s+\S+(\s+\S+){0,2}")
 _FINAL = re.compile(rf"\d+(\s+({_NUMBER}|Infinity))?")
 _NO_TIMES = "It has no times, so its words cannot be placed. "
 _REFUSALS = {
+    r"\AFrames \d+$": "this is Sphinx's own lattice format, not SLF, and it has no language scores or posteriors. "
+    "Decode again with -outlatfmt htk.",
     r"^\\data\\": "this is an ARPA language model, not a recogniser's output.",
     r"\A<(\?xml|kw|ecf|term|std)": "this is XML. Terms go to `kwsfst search --kwlist`, and hits to `kwsfst score`.",
     r"^(LEXEME|SPEAKER|SPKR-INFO)\s": "this is an RTTM reference. It goes to `kwsfst score --rttm`.",
@@ -53,8 +54,6 @@ def format_of(start: bytes) -> str | None:
     """The module of `kwsfst.formats` that reads a file that starts so. Kaldi's formats and audio give None."""
     if start.startswith((b"\x93NUMPY", b"PK\x03\x04")):
         return "ctc" if start[0] == 0x93 or b".npy" in start[:300] else None
-    if start.startswith(b"\xd6\xfd\xb2\x7e"):
-        return "fst"
     lines = _lines(start)
     if not lines or "\0" in lines[0]:
         return None
@@ -72,9 +71,10 @@ def format_of(start: bytes) -> str | None:
     top = "\n".join(lines[:12])
     for name, pattern in _PATTERNS.items():
         if re.search(pattern, top, re.MULTILINE):
-            if name != "ctm" or not _is_other_table(lines[:12]):
-                return name
-    return None
+            return name
+    rows = [line for line in lines[:12] if line.strip(",; \t")]
+    is_ctm = 2 * sum(bool(_CTM.match(line)) for line in rows) >= len(rows) > 0 and not top.startswith("Frames ")
+    return "ctm" if is_ctm and not _is_other_table(rows) else None
 
 
 def _is_other_table(lines: list[str]) -> bool:
@@ -96,6 +96,10 @@ def why_not(start: bytes) -> str:
     lines = _lines(start)
     if not start.strip():
         return "the file is empty. If a decoder wrote it, see that job's log."
+    if start.startswith(b"\xd6\xfd\xb2\x7e"):
+        return "this is a binary FST. If it is a lattice, index the output of fstprint, or a pynini.Fst in Python."
+    if start[4:8] == b"ftyp" or start.startswith(b"\x1aE\xdf\xa3"):
+        return "MP4, M4A and WebM cannot be decoded. Convert it first: ffmpeg -i FILE -ar 16000 OUT.flac"
     for pattern, cause in _REFUSALS.items():
         if re.search(pattern, "\n".join(lines[:100]), re.MULTILINE):
             return cause

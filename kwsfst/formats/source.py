@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,6 +53,11 @@ class Part:
     read: Callable[[], Iterable["Lattice | InputError"]]
     local: bool = False
     work: float = 1.0
+
+
+def refusal(error: InputError) -> Part:
+    """A part that holds only an error, so that the build either stops at it or skips it."""
+    return Part(str(error.file), 0, partial(list, [error]))
 
 
 @dataclass

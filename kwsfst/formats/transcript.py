@@ -1,25 +1,19 @@
-"""Lattices from one timed transcript, where each word may have a confidence."""
+"""Lattices from timed words, which may have confidences and alternatives."""
 
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
+from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Finals, Lattice
-from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
 
 # What may have been said in place of a doubtful word. No phrase crosses it.
-SOMETHING_ELSE = "<unk>"
+SOMETHING_ELSE, _SOMETHING_ELSE_LABEL = "<unk>", 1
 SHORTEST_WORD_MS = 10
 LOWEST_CONFIDENCE = 1e-4
-
-_TOKEN = re.compile(r"<[\w/]+>|\[[\w+]+\]")
-_PUNCTUATION = "\"'.,;:!?()[]{}-*_~/\\|…¿¡«»‹›“”„‘’‚–—―♪♫。，、！？；：「」『』（）《》【】،؛؟۔।॥"
-_BREAKS = re.compile(r"\s+|--+|\.\.\.+|[–—―…。，、！？；：]")
 
 
 class Words(NamedTuple):
@@ -33,13 +27,6 @@ class Words(NamedTuple):
 
     def take(self, rows: Array) -> "Words":
         return Words(*(column[rows] for column in self))
-
-
-def plain_words(prose: str) -> list[str]:
-    """The words of written text, without the punctuation around them."""
-    prose = unicodedata.normalize("NFC", prose).replace("’", "'").replace("\0", " ")
-    words = (piece if _TOKEN.fullmatch(piece) else piece.strip(_PUNCTUATION) for piece in _BREAKS.split(prose))
-    return [word for word in words if word]
 
 
 def encode(words: Sequence[str], any_case: bool = True) -> tuple[Vocabulary, Array]:
@@ -67,15 +54,24 @@ def one_after_another(group: Array, start: Array, end: Array) -> tuple[Array, Ar
     return (begin - base) / 1000, (finish - base) / 1000
 
 
-def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]]) -> Iterator[Lattice]:
-    """A lattice for each place, in which every word's posterior is its confidence and the best path has them all.
+class _Chains(NamedTuple):
+    """Arcs in order of source. The chain of `group[i]` has the states `first[i]:first[i + 1]`."""
+
+    source: Array
+    target: Array
+    label: Array
+    cost: Array
+    time: Array
+    group: Array
+    first: Array
+
+
+def _chain(words: Words) -> _Chains:
+    """Chains in which every word's posterior is its confidence, and whose best paths have all the words.
 
     The rest of a word's probability goes to SOMETHING_ELSE. Where that would beat the word, it is spread over
     many paths: m parallel arcs and then m more, for m squared paths.
     """
-    if len(words.group) == 0:
-        yield from (silence(vocabulary, place) for place in places)
-        return
     group, start, end, label, p = words.take(np.lexsort((words.start, words.group)))
     start, end = one_after_another(group, start, end)
     p = np.clip(p, LOWEST_CONFIDENCE, 1)
@@ -89,85 +85,94 @@ def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]
     time = np.zeros(after[-1] + 1)
     time[before], time[after], time[after[spread] - 1] = start, end, end[spread]
     doubt, more = np.repeat(np.arange(len(p)), ways), np.repeat(np.arange(len(p)), ways * spread)
-    kinds = [
+    source, target, label, cost = _join(
         (before[gap] - 1, before[gap], 0, 0.0),
         (before, after, label, -np.log(p)),
-        (before[doubt], before[doubt] + 1, vocabulary.ids[SOMETHING_ELSE], np.log(ways[doubt] / (1 - p[doubt]))),
+        (before[doubt], before[doubt] + 1, _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / (1 - p[doubt]))),
         (after[more] - 1, after[more], 0, np.log(ways[more])),
-    ]
-    source, target, label, cost = (
-        np.concatenate(column) for column in zip(*(np.broadcast_arrays(*kind) for kind in kinds), strict=True)
     )
     order = source.argsort(kind="stable")
-    source, target = source[order].astype(np.int32), target[order].astype(np.int32)
-    label, cost, acoustic = label[order].astype(np.int32), cost[order].astype(np.float32), np.zeros(len(order), "f4")
-
+    columns = [column[order].astype(np.int32) for column in (source, target, label)]
     states = np.append((before - gap)[first], len(time))
-    arcs = source.searchsorted(states).tolist()
-    position = {number: i for i, number in enumerate(group[first].tolist())}
-    for number, place in enumerate(places):
-        if (i := position.get(number)) is None:
-            yield silence(vocabulary, place)
-            continue
-        own, zero = slice(arcs[i], arcs[i + 1]), int(states[i])
+    return _Chains(columns[0], columns[1], columns[2], cost[order].astype(np.float32), time, group[first], states)
+
+
+def _join(*arcs: tuple[Any, ...]) -> list[Array]:
+    """Columns from several kinds of arc, in which a single value stands for a whole column."""
+    return [np.concatenate(column) for column in zip(*(np.broadcast_arrays(*kind) for kind in arcs), strict=True)]
+
+
+def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]]) -> Iterator[Lattice]:
+    """The lattice of each group's words. `places` has each group's name, and its other fields."""
+    silent = np.setdiff1d(np.arange(len(places)), words.group)
+    nothing = np.zeros(len(silent), np.int32)
+    every = _chain(Words(*_join(words, (silent, 0.0, 0.0, nothing, 1.0))))
+    states, arcs = every.first.tolist(), every.source.searchsorted(every.first).tolist()
+    acoustic = np.zeros_like(every.cost)
+    for i, place in enumerate(places):
+        own = slice(arcs[i], arcs[i + 1])
         yield Lattice(
             vocabulary=vocabulary,
-            source=source[own] - zero,
-            target=target[own] - zero,
-            label=label[own],
+            source=every.source[own] - states[i],
+            target=every.target[own] - states[i],
+            label=every.label[own],
             acoustic=acoustic[own],
-            graph=cost[own],
-            time=time[zero : states[i + 1]],
+            graph=every.cost[own],
+            time=every.time[states[i] : states[i + 1]],
             **place,
         )
 
 
-def silence(vocabulary: Vocabulary, place: dict[str, Any]) -> Lattice:
-    """An utterance in which nothing was heard."""
-    none = np.zeros(1, np.int32)
-    costs = np.zeros(1, np.float32)
-    return Lattice(
-        vocabulary=vocabulary,
-        **dict(source=none, target=none + 1, label=none, acoustic=costs, graph=costs, time=np.zeros(2), **place),
-    )
+class Word(NamedTuple):
+    text: str
+    start: Seconds
+    end: Seconds
+    confidence: float = 1.0
 
 
 class Choice(NamedTuple):
-    """Alternative word sequences for one stretch, each with its probability."""
+    """Alternative sequences of words for one stretch of time, each with its probability."""
 
-    start: float
-    end: float
-    branches: list[tuple[float, Words]]
+    start: Seconds
+    end: Seconds
+    branches: Sequence[tuple[float, Sequence[Word]]]
+
+    @classmethod
+    def around(cls, branches: Sequence[tuple[float, Sequence[Word]]]) -> "Choice":
+        """The choice that just spans its words, of which there must be some."""
+        words = [word for _, branch in branches for word in branch]
+        return cls(min(word.start for word in words), max(word.end for word in words), branches)
 
 
-def with_choices(words: Words, choices: Sequence[Choice], vocabulary: Vocabulary, place: dict[str, Any]) -> Lattice:
-    """One utterance's chain of words, in which each choice is a path for each of its branches."""
-    marks = -1 - np.arange(len(choices))
-    slots = np.zeros(len(marks)), [c.start for c in choices], [c.end for c in choices], marks, np.ones(len(marks))
-    words = words._replace(group=np.zeros(len(words.group), np.int64))
-    (frame,) = chains(Words(*map(np.concatenate, zip(words, slots, strict=True))), vocabulary, [place])
-    plain = frame.label >= 0
-    pieces: list[Any] = [(frame.source[plain], frame.target[plain], frame.label[plain], frame.graph[plain])]
-    times, states = [frame.time], frame.num_states
-    for arc in np.flatnonzero(~plain):
-        begin, finish, branches = frame.source[arc], frame.target[arc], choices[-1 - frame.label[arc]].branches
-        groups = np.repeat(np.arange(len(branches)), [len(branch.group) for _, branch in branches])
-        columns = map(np.concatenate, zip(*(branch for _, branch in branches), strict=True))
-        paths = chains(Words(*columns)._replace(group=groups), vocabulary, [place] * len(branches))
-        for (weight, _), path in zip(branches, paths, strict=True):
-            pieces.append(([begin], [states], [0], [-np.log(max(weight, 1e-30))]))
-            pieces.append((path.source + states, path.target + states, path.label, path.graph))
-            states += path.num_states
-            pieces.append(([states - 1], [finish], [0], [0.0]))
-            times.append(path.time.clip(frame.time[begin], frame.time[finish]))
-        if (rest := 1 - sum(weight for weight, _ in branches)) > 1e-6:
-            ways = int(min(rest / max(weight + 1e-9 for weight, _ in branches), 100)) + 1
-            other = begin, finish, vocabulary.ids[SOMETHING_ELSE], np.log(ways / rest)
-            pieces.append([np.full(ways, value) for value in other])
-    source, target, label, cost = map(np.concatenate, zip(*pieces, strict=True))
-    return Lattice.from_arcs(
-        vocabulary=vocabulary,
-        **dict(source=source, target=target, label=label, acoustic=0, graph=cost, **place),
-        finals=Finals([frame.num_states - 1]),
-        time=np.concatenate(times),
-    )
+def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: Any) -> Lattice:
+    """One utterance's lattice, in which each branch of a choice is a path of its own."""
+    choices = [item for item in items if isinstance(item, Choice)]
+    owners = [(i, weight) for i, choice in enumerate(choices) for weight, _ in choice.branches]
+    groups = [[item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]]
+    groups += [list(branch) for choice in choices for _, branch in choice.branches]
+    rows = [(number, *word) for number, words in enumerate(groups) for word in words or [Word(EPSILON, 0, 0)]]
+    group, texts, start, end, confidence = zip(*rows, strict=True)
+    vocabulary, label = encode([text or EPSILON for text in texts], any_case)
+    label[np.flatnonzero([isinstance(item, Choice) for item in items])] = -1 - np.arange(len(choices))
+    every = _chain(Words(np.array(group), np.array(start, float), np.array(end, float), label, np.array(confidence)))
+    source, target, label, cost, time, _, first = every
+    arcs = source, target, label, cost
+    if choices:
+        slots = np.flatnonzero(label < 0)
+        slots = slots[np.argsort(-label[slots])]
+        owner, weight = np.array([i for i, _ in owners], np.int64), np.array([weight for _, weight in owners])
+        begin, finish, sizes = source[slots], target[slots], np.diff(first[1:])
+        low, high = np.repeat(time[begin[owner]], sizes), np.repeat(time[finish[owner]], sizes)
+        time[first[1] :] = time[first[1] :].clip(low, high)
+        rest, best = 1 - np.bincount(owner, weight, len(choices)), np.full(len(choices), 1e-9)
+        np.maximum.at(best, owner, weight)
+        ways = np.where(rest > 1e-6, np.minimum(1.01 * rest / best, 100).astype(np.int64) + 1, 0)
+        doubt = np.repeat(np.arange(len(choices)), ways)
+        source, target, label, cost = _join(
+            tuple(column[label >= 0] for column in arcs),
+            (begin[owner], first[1:-1], 0, -np.log(np.maximum(weight, 1e-300))),
+            (first[2:] - 1, finish[owner], 0, 0.0),
+            (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
+        )
+    columns = {"source": source, "target": target, "label": label, "acoustic": 0, "graph": cost}
+    return Lattice.from_arcs(vocabulary=vocabulary, finals=Finals([first[1] - 1]), time=time, **columns, **place)
