@@ -1,5 +1,6 @@
 """KWSEval's one-to-one pairing of hits with occurrences."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ _PAIR, _OVERLAP = 3e6, 1e-2
 # KWSEval leaves an exact tie to the order of a hash. Here an accepted hit wins it.
 _ACCEPTED = 1e-7
 _LEAST = 1e-5
+# Contests this small are enumerated. Larger ones are rare, and loading SciPy for them takes half a second.
+_FEW = 4
 
 
 class Spans(NamedTuple):
@@ -67,14 +70,26 @@ def _assign(occurrence: Array, hit: Array, weight: Array) -> Array:
     chain = np.cumsum(np.append(0, lowest[1:] > reach[:-1]))
     contested = np.unique(chain[np.bincount(hit[favourite])[hit[favourite]] > 1])
     chosen = [favourite[~np.isin(chain, contested)]]
-    if len(contested):
+    begins, ends = first[np.searchsorted(chain, contested)], last[np.searchsorted(chain, contested, "right") - 1]
+    for begin, end in zip(begins.tolist(), ends.tolist(), strict=True):
+        rows, columns = occurrence[begin:end] - occurrence[begin], hit[begin:end] - hit[begin:end].min()
+        pairs = np.full((rows[-1] + 1, columns.max() + 1), -1)
+        pairs[rows, columns] = np.arange(begin, end)
+        picked = pairs[_heaviest(np.where(pairs >= 0, _PAIR + weight[pairs], 0))]
+        chosen.append(picked[picked >= 0])
+    return np.concatenate(chosen)
+
+
+def _heaviest(weights: Array) -> tuple[Array, Array]:
+    """The rows and columns of the heaviest assignment."""
+    if weights.shape[0] > weights.shape[1]:
+        return _heaviest(weights.T)[::-1]
+    count = len(weights)
+    if count > _FEW:
         from scipy.optimize import linear_sum_assignment
 
-        begins, ends = first[np.searchsorted(chain, contested)], last[np.searchsorted(chain, contested, "right") - 1]
-        for begin, end in zip(begins.tolist(), ends.tolist(), strict=True):
-            rows, columns = occurrence[begin:end] - occurrence[begin], hit[begin:end] - hit[begin:end].min()
-            pairs = np.full((rows[-1] + 1, columns.max() + 1), -1)
-            pairs[rows, columns] = np.arange(begin, end)
-            picked = pairs[linear_sum_assignment(np.where(pairs >= 0, _PAIR + weight[pairs], 0), maximize=True)]
-            chosen.append(picked[picked >= 0])
-    return np.concatenate(chosen)
+        return linear_sum_assignment(weights, maximize=True)
+    # The other rows can take only so many of a row's best columns.
+    best = np.argsort(-weights, axis=1, kind="stable")[:, :count].tolist()
+    choices = np.array([columns for columns in product(*best) if len(set(columns)) == count])
+    return np.arange(count), choices[weights[np.arange(count), choices].sum(axis=1).argmax()]

@@ -40,6 +40,12 @@ def test_the_best_hit_gives_way_so_that_both_occurrences_are_found():
     assert align(hits, said(("no", 1.0, 1.4), ("no", 1.6, 2.0))).occurrence.tolist() == [1, 0]
 
 
+def test_a_long_run_of_one_word_is_paired_in_full():
+    # Each occurrence would rather have the hit of the one before it.
+    hits = hits_of(*(("ha", at + 0.6, at + 0.8, 1 - at / 10) for at in range(8)))
+    assert align(hits, said(*(("ha", at, at + 0.4) for at in range(8)))).occurrence.tolist() == list(range(8))
+
+
 @pytest.mark.parametrize("decisions", [[True, False], [False, True]])
 def test_an_exact_tie_goes_to_the_accepted_hit(decisions):
     hits = hits_of(("yes", 1, 2, 0.5), ("yes", 1, 2, 0.5)).replace(decision=np.array(decisions))
