@@ -1,0 +1,119 @@
+"""What an index holds, as the page shows it: its recordings, their sound, and the words around a hit."""
+
+import io
+import wave
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from fastapi import HTTPException
+
+from kwsfst.acoustic.audio import read_audio
+from kwsfst.arrays import Array, Seconds
+from kwsfst.index.segment import key_of
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.vocabulary import SILENCE, WORD, fold
+from kwsfst.web.schemas import Clip, Stretch
+
+_RATE = 16000
+_SPEAKERS_LISTED = 200
+_COMPETITORS = 5
+_SLOTS = 12
+_AROUND: Seconds = 10.0
+
+
+def rows_named(snapshot: Snapshot, kind: str, name: str) -> Array:
+    """The rows of a "recording" or a "speaker"."""
+    return np.flatnonzero((snapshot.column(f"{kind}_key") == key_of(name)) & snapshot.live)
+
+
+def recording_length(snapshot: Snapshot, recording: str) -> Seconds:
+    """The end of a recording's last utterance."""
+    rows = rows_named(snapshot, "recording", recording)
+    if not len(rows):
+        raise HTTPException(404, "the index has no such recording.")
+    return float((snapshot.column("offset")[rows] + snapshot.column("duration")[rows]).max())
+
+
+def summary(snapshot: Snapshot) -> dict[str, Any]:
+    rows = np.flatnonzero(snapshot.live & (snapshot.primary == np.arange(len(snapshot.live))))
+    first = np.unique(snapshot.column("speaker_key")[rows], return_index=True)[1]
+    speakers = {snapshot.utterances[row].speaker for row in rows[np.sort(first)[:_SPEAKERS_LISTED]].tolist()}
+    return {
+        "name": snapshot.path.name,
+        "generation": snapshot.manifest.generation,
+        "seconds": snapshot.duration,
+        "utterances": len(rows),
+        "recordings": len(np.unique(snapshot.column("recording_key")[rows])),
+        "audio": bool(snapshot.audio),
+        "speakers": sorted(speakers - {""}),
+        "examples": example_words(snapshot),
+    }
+
+
+def example_words(snapshot: Snapshot, count: int = 5) -> list[str]:
+    """Words that are both long and often said."""
+    if "word" not in snapshot.units:
+        return []
+    vocabulary = snapshot.vocabulary()
+    said = snapshot.expected_counts() * (vocabulary.kinds() == WORD)
+    often = [label for label in np.argsort(-said)[:1000].tolist() if said[label] > 0.3]
+    often.sort(key=lambda label: -min(len(vocabulary[label]), 8) * vocabulary[label].isalpha())
+    return [vocabulary[label] for label in often[:count]]
+
+
+def similar_terms(snapshot: Snapshot, text: str) -> list[str]:
+    """The term, with its first word that was never heard respelt as words that were."""
+    if "word" not in snapshot.units:
+        return []
+    vocabulary, said, words = snapshot.vocabulary(), snapshot.expected_counts(), text.split()
+    for at, word in enumerate(words):
+        if not said[vocabulary.find(word)].any():
+            start, folded = fold(word)[:1], vocabulary.folded
+            heard = {folded[label] for label in np.flatnonzero(said > 0.05).tolist() if folded[label][:1] == start}
+            near = get_close_matches(fold(word), heard, 3, 0.75)
+            return [" ".join([*words[:at], other, *words[at + 1 :]]) for other in near]
+    return []
+
+
+def wav_clip(snapshot: Snapshot, clip: Clip, end: Seconds, allow_commands: bool) -> bytes:
+    recording_length(snapshot, clip.recording)
+    if clip.recording not in snapshot.audio:
+        raise HTTPException(404, "this recording was indexed without audio. Add it with: kwsfst index --audio")
+    samples = read_audio(snapshot.audio[clip.recording], clip.channel, _RATE, clip.start, end, allow_commands)
+    if not len(samples):
+        raise HTTPException(404, "the audio ends before this time.")
+    file = io.BytesIO()
+    with wave.open(file, "wb") as sound:
+        sound.setparams((1, 2, _RATE, len(samples), "NONE", ""))
+        sound.writeframes(np.rint(samples * 32768).clip(-32768, 32767).astype(np.int16).tobytes())
+    return file.getvalue()
+
+
+def words_at(snapshot: Snapshot, stretch: Stretch) -> dict[str, Any]:
+    """Every path crosses an instant on exactly one arc, so the posteriors of the words there sum to one."""
+    if not len(rows := np.flatnonzero((snapshot.column("key") == key_of(stretch.utterance)) & snapshot.live)):
+        raise HTTPException(404, "the index has no such utterance.")
+    row = int(rows[0])
+    lattice = snapshot.lattice(row, snapshot.utterances.locate(row)[0].info.unit)
+    offset, vocabulary = snapshot.utterances[row].offset, lattice.vocabulary
+    start, end = stretch.start - offset, stretch.end - offset
+    best = [word for word in lattice.best_words() if start - _AROUND < word.end and word.start < end + _AROUND]
+    middles = [middle for word in best if start <= (middle := (word.start + word.end) / 2) <= end]
+    label = np.where(vocabulary.kinds(lattice.unit)[lattice.label] == SILENCE, 0, lattice.label)
+    begins, ends, posterior = lattice.time[lattice.source], lattice.time[lattice.target], lattice.arc_posterior
+    kept = {label for word in stretch.keep.split() for label in vocabulary.find(word)}
+    competing = []
+    for middle in middles[:_SLOTS] or [(start + end) / 2]:
+        crossing = (begins <= middle) & (middle < ends)
+        labels, inverse = np.unique(label[crossing], return_inverse=True)
+        ranked = sorted(zip(np.bincount(inverse, posterior[crossing]).tolist(), labels.tolist(), strict=True))[::-1]
+        competing.append(
+            [
+                {"word": vocabulary[word] if word else "", "posterior": round(min(mass, 1.0), 6)}
+                for rank, (mass, word) in enumerate(ranked)
+                if rank < _COMPETITORS or word in kept
+            ]
+        )
+    timed = [{"word": word, "start": round(offset + a, 3), "end": round(offset + b, 3)} for word, a, b in best]
+    return {"best": timed, "competing": competing}

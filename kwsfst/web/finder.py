@@ -1,0 +1,188 @@
+"""A request's search: the engine's hits, re-ranked by marks, counted, paged and explained."""
+
+import io
+import json
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from fastapi import HTTPException
+
+from kwsfst.confidence.normalise import decide
+from kwsfst.engine import Index
+from kwsfst.formats.hit_lists import write_hits
+from kwsfst.formats.label_files import file_name, label_files, write_zip
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.marks import RIGHT, UNMARKED, WRONG, Marks
+from kwsfst.query.term import Term
+from kwsfst.search.hits import Hits
+from kwsfst.web.catalogue import recording_length, rows_named, similar_terms
+from kwsfst.web.limits import Limits, over_limit
+from kwsfst.web.schemas import DownloadQuery, PageQuery, Query, TimelineQuery
+
+# A search goes this deep unless a page lies deeper. It is kept, so that paging and thresholds cost nothing.
+_DEPTH = 1000
+_KEPT = 32
+_VERDICTS = {"right": RIGHT, "wrong": WRONG, "unmarked": UNMARKED}
+
+
+class Found(NamedTuple):
+    """A term's best hits, and whether they are all of them."""
+
+    hits: Hits
+    complete: bool
+
+
+def term_of(query: Query) -> Term:
+    if not query.q.strip():
+        raise HTTPException(422, "q is empty. Give a word or a phrase.")
+    return Term(query.q, keep_case=query.keep_case, pattern=query.pattern)
+
+
+class Finder:
+    def __init__(self, index: Index, model: Any, marks: Marks, limits: Limits) -> None:
+        self.index, self.model, self.marks, self.limits = index, model, marks, limits
+        self._lock = threading.Lock()
+        self._kept: OrderedDict[Hashable, Hits] = OrderedDict()
+        self._latest: Snapshot | None = None
+
+    def snapshot(self) -> Snapshot:
+        """The index's latest version. One thread opens it for all, and nothing kept holds on to an older one."""
+        with self._lock:
+            snapshot = self.index.snapshot
+            if snapshot is not self._latest:
+                self._latest = snapshot
+                self._kept.clear()
+            return snapshot
+
+    def page(self, query: PageQuery) -> dict[str, Any]:
+        limits = self.limits
+        most = limits.hits_with_context if query.context else limits.hits
+        last = query.offset + query.limit
+        if query.limit > most or last > limits.hits:
+            raise over_limit(f"the page reaches hit {last:,}", most if query.limit > most else limits.hits)
+        hits, complete = self._find(query, _DEPTH if query.limit and last <= _DEPTH else limits.hits)
+        if not query.limit and (not complete or len(hits) - query.offset > most):
+            raise over_limit("there are too many hits to give them all", most)
+        shown = hits[query.offset : last if query.limit else None]
+        snapshot = hits.snapshot or self.snapshot()
+        answer: dict[str, Any] = {
+            "hits": self._as_json(shown, query.explain, query.context),
+            "total": len(hits),
+            "accepted": int(hits.decision.sum()),
+            "complete": complete,
+            "generation": snapshot.manifest.generation,
+        }
+        if query.context:
+            answer["histogram"] = np.histogram(hits.score.clip(0, 1), 20, (0, 1))[0].tolist()
+            answer["marks"] = len(self.marks.of(query.q))
+        if not len(hits):
+            answer["reason"] = self._why_nothing(query, hits, snapshot)
+            answer["suggestions"] = [] if query.pattern else similar_terms(snapshot, query.q)
+        return answer
+
+    def timeline(self, query: TimelineQuery) -> dict[str, Any]:
+        snapshot = self.snapshot()
+        duration = recording_length(snapshot, query.of)
+        hits, complete = self._find(query, _DEPTH)
+        if not complete:
+            hits = self._find(query.model_copy(update={"recording": [query.of]}), _DEPTH).hits
+        hits = hits[np.isin(hits.utterance, rows_named(hits.snapshot or snapshot, "recording", query.of))]
+        return {"duration": duration, "hits": self._as_json(hits), "right": self._right(hits)}
+
+    def download(self, query: DownloadQuery) -> tuple[str, bytes]:
+        """A file's name and content."""
+        hits, complete = self._find(query, self.limits.downloaded_hits)
+        if not complete and not (query.show == "accepted" and len(hits) < self.limits.downloaded_hits):
+            raise over_limit("there are too many hits to download", self.limits.downloaded_hits)
+        if query.format in ("csv", "jsonl"):
+            stream = io.StringIO()
+            write_hits(hits, stream, query.format)
+            return f"{file_name(query.q)}.{query.format}", stream.getvalue().encode(errors="replace")
+        if len({hits.utterances[row].recording for row in np.unique(hits.utterance).tolist()}) == 1:
+            return next(label_files(hits, query.format))
+        file = io.BytesIO()
+        write_zip(hits, file, query.format)
+        return f"{file_name(query.q)}.{query.format}.zip", file.getvalue()
+
+    def _find(self, query: Query, depth: int) -> Found:
+        term = term_of(query)
+        options: dict[str, Any] = {
+            "exact": query.exact,
+            "limit": depth + 1,
+            "recordings": tuple(query.recording),
+            "speakers": tuple(query.speaker),
+            "start": query.start,
+            "end": math.inf if query.end is None else query.end,
+            "max_silence": query.max_silence,
+            "normalise": query.normalise,
+        }
+        key = term, *options.values()
+        searched = self._remember(key, lambda: self.index.search(term, model=self.model, jobs=1, **options))
+        for problem in searched.problems:
+            if not problem.unknown and not len(searched):
+                raise HTTPException(422, problem.reason)
+        hits = best = searched[:depth]
+        if query.feedback and (marks := tuple(self.marks.of(query.q))):
+            hits = self._remember((key, marks), lambda: self.marks.rerank(best))
+        if query.threshold != 0.5:
+            hits = decide(hits, query.threshold)
+        if query.show != "all":
+            hits = hits[
+                hits.decision if query.show == "accepted" else self.marks.verdicts(hits) == _VERDICTS[query.show]
+            ]
+        return Found(hits, len(searched) <= depth)
+
+    def _remember(self, key: Hashable, make: Callable[[], Hits]) -> Hits:
+        self.snapshot()
+        with self._lock:
+            if key in self._kept:
+                self._kept.move_to_end(key)
+                return self._kept[key]
+        hits = make()
+        with self._lock:
+            if hits.snapshot is self._latest and len(hits) <= self.limits.hits + 1:
+                self._kept[key] = hits
+                if len(self._kept) > _KEPT:
+                    self._kept.popitem(last=False)
+        return hits
+
+    def _as_json(self, hits: Hits, explain: bool = False, context: bool = False) -> list[dict[str, Any]]:
+        # Through the command line's own writer, so that the two cannot drift apart.
+        stream = io.StringIO()
+        write_hits(hits, stream, "jsonl", explain)
+        rows: list[dict[str, Any]] = json.loads("[" + stream.getvalue().rstrip("\n").replace("\n", ",") + "]")
+        if context and hits.snapshot is not None:
+            around, verdicts = self.index.contexts(hits, 6), self._right(hits)
+            for row, words, right, utterance in zip(rows, around, verdicts, hits.utterance.tolist(), strict=True):
+                row["context"] = words._asdict() | {
+                    "speaker": hits.utterances[utterance].speaker,
+                    "audio": row["recording"] in hits.snapshot.audio,
+                    "right": right,
+                }
+        return rows
+
+    def _right(self, hits: Hits) -> list[bool | None]:
+        return [None if verdict == UNMARKED else verdict == RIGHT for verdict in self.marks.verdicts(hits).tolist()]
+
+    def _why_nothing(self, query: Query, hits: Hits, snapshot: Snapshot) -> str:
+        if not snapshot.live.any():
+            return "The index is empty. Add speech to it with: kwsfst index"
+        for kind, names in (("recording", query.recording), ("speaker", query.speaker)):
+            if names and not any(len(rows_named(snapshot, kind, name)) for name in names):
+                return f"The index has no {kind} {' or '.join(f'“{name}”' for name in names)}."
+        if hits.problems:
+            return hits.problems[0].reason + (" Fuzzy search can find such words by their sound." * query.exact)
+        if query.show != "all" and len(self._find(query.model_copy(update={"show": "all"}), _DEPTH).hits):
+            return f"There are hits, but none is {'marked ' * (query.show in ('right', 'wrong'))}{query.show}."
+        everywhere = query.model_copy(update={"recording": [], "speaker": [], "start": 0.0, "end": None, "show": "all"})
+        if everywhere != query and len(self._find(everywhere, _DEPTH).hits):
+            return "There are hits, but the filters leave them all out."
+        if query.exact:
+            return (
+                "The recogniser knows these words, but never heard them here. Fuzzy search also tries similar sounds."
+            )
+        return "Nothing in the index sounds like this. Try a shorter term, or another spelling."

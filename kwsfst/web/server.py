@@ -1,0 +1,178 @@
+"""The server: the API and the page over one index."""
+
+import errno
+import logging
+import re
+import socket
+import time
+import webbrowser
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from os import PathLike
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import uvicorn
+from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException as Refused
+
+from kwsfst import __version__
+from kwsfst.engine import Index
+from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
+from kwsfst.marks import Marks
+from kwsfst.progress import show_progress_with
+from kwsfst.web import catalogue, schemas
+from kwsfst.web.api import Json, routes
+from kwsfst.web.finder import Finder
+from kwsfst.web.guard import Guard, host_name, is_loopback
+from kwsfst.web.limits import Limits
+
+log = logging.getLogger(__name__)
+
+PathName = str | PathLike[str]
+
+_STATIC = Path(__file__).with_name("static")
+# Not from `mimetypes`, which on Windows may call a script plain text.
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_MAKE_TOKEN = 'export KWSFST_TOKEN=$(python -c "import secrets; print(secrets.token_urlsafe())")'
+
+
+def create_app(
+    index: Index | PathName,
+    model: Any = None,
+    token: str | None = None,
+    marks: Marks | PathName | None = None,
+    *,
+    allowed_hosts: Sequence[str] = (),
+    allow_commands: bool = False,
+    limits: Limits | None = None,
+) -> FastAPI:
+    """The ASGI application. Without a `token`, it answers only to loopback names."""
+    for name in allowed_hosts:
+        if not host_name(name):
+            raise InputError(f"{name!r} is not a host's name. Give one such as search.example.org.")
+        if not (token or is_loopback(host_name(name))):
+            raise InputError(f"serving as {name} needs a token. Pass --token, or run: {_MAKE_TOKEN}")
+    if token and not re.fullmatch(r"[!-~]+", token):
+        raise InputError("a token must be ASCII with no spaces, because it is sent in a header.")
+    index = index if isinstance(index, Index) else Index.open(index)
+    marks = marks if isinstance(marks, Marks) else Marks(marks or index.path)
+    if not marks.path.absolute().parent.is_dir():
+        raise InputError("its folder does not exist.", marks.path)
+    finder = Finder(index, model, marks, limits or Limits())
+
+    # FastAPI's own documentation pages load their scripts from a CDN.
+    app = FastAPI(title="kwsfst", summary="Search speech.", version=__version__, docs_url=None, redoc_url=None)
+    app.state.finder = finder
+    app.include_router(routes(finder, allow_commands))
+    app.add_middleware(Guard, token=token, hosts=allowed_hosts, limits=finder.limits)
+    for kind in (KwsfstError, RequestValidationError, Refused):
+        app.add_exception_handler(kind, _refuse)
+    files = {file.name: (file.read_bytes(), _TYPES[file.suffix]) for file in _STATIC.iterdir() if file.suffix in _TYPES}
+
+    async def static(request: Request) -> Response:
+        name = request.path_params.get("name", "docs.html" if request.url.path.endswith("/docs") else "index.html")
+        if name not in files:
+            raise HTTPException(404, "there is no such file.")
+        return Response(files[name][0], media_type=files[name][1])
+
+    for path in ("/", "/docs", "/static/{name}"):
+        app.add_route(path, static, include_in_schema=False)
+    return app
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    if isinstance(error, Refused):
+        return Json({"detail": error.detail}, error.status_code, error.headers)
+    if isinstance(error, RequestValidationError):
+        faults = [(".".join(map(str, fault["loc"][1:] or fault["loc"])), fault) for fault in error.errors()[:5]]
+        said = [
+            f"{name}: {'there is no such parameter' if fault['type'] == 'extra_forbidden' else fault['msg'].lower()}"
+            for name, fault in faults
+        ]
+        return Json({"detail": "; ".join(said) + ". /docs describes the API."}, 422)
+    if isinstance(error, DamagedIndexError):
+        log.error("%s", error)
+        return Json({"detail": "the index is damaged. Check it with: kwsfst verify"}, 503)
+    return Json({"detail": str(error)}, 422)
+
+
+def serve(
+    index: Index | PathName,
+    host: str = "127.0.0.1",
+    port: int = 8000,
+    model: Any = None,
+    token: str | None = None,
+    marks: Marks | PathName | None = None,
+    *,
+    allowed_hosts: Sequence[str] = (),
+    allow_commands: bool = False,
+    limits: Limits | None = None,
+    open_browser: bool = False,
+) -> None:
+    """Serve until interrupted. A `port` of 0 picks a free one. Any `host` but loopback needs a `token`."""
+    if not is_loopback(host):
+        if not token:
+            raise InputError(
+                f"on {host}, other machines could hear the recordings. Pass --token, or run: {_MAKE_TOKEN}"
+            )
+        allowed_hosts = [*allowed_hosts, *filter(host_name, (host, socket.gethostname()))]
+    app = create_app(
+        index, model, token, marks, allowed_hosts=allowed_hosts, allow_commands=allow_commands, limits=limits
+    )
+    with _listen(host, port) as listener, suppress(KeyboardInterrupt):
+        log.info("Warming up the search. The first start after installing compiles it, which can take a minute.")
+        began = time.monotonic()
+        with _quiet_searches():
+            warm_up(app.state.finder)
+            show_progress_with(None)
+            shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(
+                host, f"[{host}]" if ":" in host else host
+            )
+            url = f"http://{shown}:{listener.getsockname()[1]}/"
+            log.info("Ready in %.1f s. Serving at %s (Ctrl+C stops it).", time.monotonic() - began, url)
+            if open_browser:
+                webbrowser.open(url + (f"#token={quote(token, safe='')}" if token else ""))
+            config = uvicorn.Config(
+                app, log_level="error", access_log=False, server_header=False, ws="none", timeout_graceful_shutdown=3
+            )
+            uvicorn.Server(config).run([listener])
+
+
+def warm_up(finder: Finder) -> None:
+    """Run each kind of search once, so that no user waits for kernels to load, and a bad model fails now."""
+    word = next(iter(catalogue.example_words(finder.snapshot())), "information")
+    for text, exact in ((word, False), (f"{word} {word}", True), ("unknowable kwyjibo 42", False), (word, True)):
+        with suppress(HTTPException):
+            for hit in finder.page(schemas.PageQuery(q=text, exact=exact, limit=1, context=True))["hits"]:
+                stretch = schemas.Stretch(utterance=hit["utterance"], start=hit["start"], end=hit["end"])
+                catalogue.words_at(finder.snapshot(), stretch)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except (OSError, OverflowError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            raise InputError(
+                f"port {port} is in use. Choose another with --port, or a free one with --port 0."
+            ) from None
+        raise InputError(f"cannot listen on {host}, port {port} ({error}). Check --host and --port.") from None
+    # Connections inherit this. Without it, each small answer waits 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextmanager
+def _quiet_searches() -> Iterator[None]:
+    """A term that cannot be searched is the client's news, and users' terms do not belong in a log."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("kwsfst.searching", "kwsfst.query"))}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
