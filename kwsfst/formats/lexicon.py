@@ -1,11 +1,12 @@
 """Pronunciation lexicons: Kaldi's lexicon.txt, lexiconp.txt and align_lexicon.txt, CMUdict, and HTK's dictionaries."""
 
 import re
+from collections import Counter
 from os import PathLike
 from typing import TypeAlias
 
 from kwsfst.errors import InputError
-from kwsfst.formats.rows import column_name, split_cells
+from kwsfst.formats.rows import Row, column_name, split_cells
 from kwsfst.formats.text import read_lines
 from kwsfst.lattice.lexicon import Lexicon
 
@@ -51,12 +52,21 @@ def _fields(lines: list[tuple[int, str]]) -> _Rows:
             cells = split_cells(lines, delimiter)
         else:
             cells = [(number, line.split("\t")) for number, line in lines]
+        if len(cells) > 2 and len(cells[0][1]) == 1 and len(cells[0][1][0].split()) > 1:
+            _check_not_a_title(*cells)
         return [
             (number, [row[0].strip(), *" ".join(row[1:]).split()] if len(row) > 1 else row[0].split())
             for number, row in cells
             if row[0] != "sep="
         ]
     return [(number, line.split()) for number, line in lines]
+
+
+def _check_not_a_title(first: Row, *others: Row) -> None:
+    """A first line without the delimiter is either typed in by hand, with known phones, or a title."""
+    known = {field for _, row in others for cell in row[1:] for field in cell.split()}
+    if known.isdisjoint(first[1][0].split()[1:]):
+        raise InputError(f"this looks like a title, not an entry. Remove it. {_FORM}", line=first[0])
 
 
 def _without_heading(rows: _Rows) -> _Rows:
@@ -88,9 +98,10 @@ def _check_kind(rows: _Rows) -> None:
 
 def _entries(rows: _Rows) -> list[tuple[str, list[str], float]]:
     aligned = all(fields[:1] == fields[1:2] for _, fields in rows) and any(len(fields) > 2 for _, fields in rows)
-    # A bare "1" is a phone in X-SAMPA, so it is a probability only if every line has one.
+    # A bare "1" is a phone in X-SAMPA, so it is a probability only among probabilities.
     weighted = all(len(fields) > 1 and _NUMBER.fullmatch(fields[1]) for _, fields in rows)
-    entries = []
+    decimals = any(_is_decimal(fields[1]) for _, fields in rows[:100] if len(fields) > 1)
+    entries, bare = [], []
     for number, fields in rows:
         word, phones, weight = fields[0], fields[2 if aligned else 1 :], 1.0
         if not word:
@@ -99,12 +110,14 @@ def _entries(rows: _Rows) -> list[tuple[str, list[str], float]]:
             word = _VARIANT.sub("", word)
         if phones and phones[0][0] == "[" and phones[0][-1] == "]" and (len(phones) > 1 or phones[0] == "[]"):
             del phones[0]  # HTK's output symbol
-        if phones and (weighted or _is_decimal(phones[0])):
+        if phones and (weighted or _is_decimal(phones[0]) or decimals and phones[0] == "1"):
             weight = float(phones.pop(0).replace(",", "."))
             if not 0 < weight < float("inf"):
                 raise InputError(f"the probability of {word!r} is {weight:g}. It must be above zero.", line=number)
             while phones and _is_decimal(phones[0]):
                 del phones[0]  # the silence probabilities of lexiconp_silprob.txt
+        elif phones:
+            bare.append((number, phones[0]))
         if phones and phones[-1][0] == "#" and _DISAMBIGUATION.fullmatch(phones[-1]):
             del phones[-1]
         if phones and phones[0].endswith(("_B", "_S")) and all(phone.endswith(_POSITIONS) for phone in phones):
@@ -113,6 +126,13 @@ def _entries(rows: _Rows) -> list[tuple[str, list[str], float]]:
             entries.append((word, phones, weight))
         elif word not in _SOUNDLESS:
             raise InputError(f"the word {word[:60]!r} has no phones. {_FORM}", line=number)
+    if 0 < 2 * len(bare) < len(rows):
+        # Some lines may lack a probability, but what stands in its place must then be a phone.
+        uses = Counter(phone for _, phones, _ in entries for phone in phones)
+        uses.subtract(field for _, field in bare)
+        for number, field in bare:
+            if not uses[field]:
+                raise InputError(f"{field[:40]!r} is not a probability, as the other lines have here.", line=number)
     return entries
 
 

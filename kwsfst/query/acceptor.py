@@ -34,8 +34,8 @@ class Acceptor(NamedTuple):
 class Budget:
     """Counts steps of work, and stops a query that takes too many."""
 
-    def __init__(self) -> None:
-        self._left = MAX_STEPS
+    def __init__(self, share: float = 1.0) -> None:
+        self._left = share * MAX_STEPS
 
     def spend(self, steps: int) -> None:
         self._left -= steps

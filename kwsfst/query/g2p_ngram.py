@@ -9,6 +9,7 @@ from kwsfst.compiled import inline, kernel
 from kwsfst.query.g2p_align import Sequences
 
 NATS = 0.08  # the unit of stored costs
+_MAX_NODES = 1_500_000  # a very large lexicon gets a lower order
 _DISCOUNT = 1.1  # the usual discounts are a little too small for unseen words
 
 
@@ -109,6 +110,8 @@ def _count(sequences: Sequences, tokens: int, order: int) -> list[_Level]:
         at, keys = keys & (1 << bits) - 1, keys >> bits
         new = np.concatenate([[True], keys[1:] != keys[:-1]])
         heads = np.flatnonzero(new)
+        if n > 3 and len(heads) + sum(len(level.token) for level in levels) > _MAX_NODES:
+            break
         seen = at[heads]
         levels.append(
             _Level(node[seen - 1], text[seen], node[seen], np.diff(heads, append=len(at)), ~inside[seen - n + 1])

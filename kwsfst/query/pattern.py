@@ -7,6 +7,8 @@ from itertools import islice, product
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from kwsfst.errors import QueryError, require
 from kwsfst.formats.term_list import read_terms
 from kwsfst.lattice.vocabulary import WORD, Vocabulary, fold
@@ -29,13 +31,33 @@ def compile_pattern(term: Term, vocabulary: Vocabulary, grammar: GrammarSource, 
     compiler = _Compiler(term, vocabulary, None if grammar is None else Grammar.of(grammar), lists)
     fst = compiler.compile(tree)
     choices = [(), *compiler.symbols]
-    acceptor = determinize(read_acceptor(fst, choices.__getitem__, compiler.budget), compiler.budget, shortest=True)
-    automaton = to_automaton(acceptor, vocabulary)
+
+    def finished(symbols: list[tuple[int, ...]], budget: Budget) -> Automaton | None:
+        acceptor = read_acceptor(fst, symbols.__getitem__, budget)
+        return to_automaton(determinize(acceptor, budget, shortest=True), vocabulary)
+
+    if (ANY_WORD,) not in choices:
+        automaton = finished(choices, compiler.budget)
+    else:
+        try:
+            automaton = finished(choices, Budget(0.25))
+        except QueryError:
+            # A wildcard beside a long list has a huge deterministic form. Treat it as a word of its own instead.
+            own = len(vocabulary)
+            found = finished([(own,) if labels == (ANY_WORD,) else labels for labels in choices], compiler.budget)
+            automaton = found and _with_wildcard(found, own)
+            log.warning("%r is large, so a match that fits it in two ways will count twice.", term.text[:60])
     if automaton is None:
         raise UnknownWordError.naming(compiler.unknown)
     if compiler.unknown:
         log.warning("part of %r has no exact match: %s", term.text[:60], UnknownWordError.naming(compiler.unknown))
     return automaton
+
+
+def _with_wildcard(automaton: Automaton, own: int) -> Automaton:
+    source = np.repeat(np.arange(len(automaton.final)), np.diff(automaton.first))
+    label = np.where(automaton.label == own, ANY_WORD, automaton.label)
+    return Automaton.from_arcs(source, automaton.target, label, automaton.weight, automaton.final)
 
 
 def pattern_phrases(term: Term, lists: Lists | None = None, limit: int = 1000) -> list[str] | None:
@@ -125,7 +147,7 @@ class _Compiler:
 
     def _spoken(self, node: Node, phrases: list[str]) -> Iterator[tuple[tuple[int, ...], ...]]:
         for phrase in phrases:
-            self.budget.spend(100 if any(map(str.isdigit, phrase)) or self._grammar is not None else 5)
+            self.budget.spend(400 if any(map(str.isdigit, phrase)) else 10 if self._grammar is None else 40)
             try:
                 yield from label_phrases(phrase, self._vocabulary, self._grammar, self._term.keep_case)
             except UnknownWordError as error:
@@ -136,7 +158,7 @@ class _Compiler:
     def _completions(self, prefix: str) -> list[tuple[tuple[int, ...], ...]]:
         words = self._vocabulary.words if self._term.keep_case else self._vocabulary.folded
         start, kinds = prefix if self._term.keep_case else fold(prefix), self._vocabulary.kinds()
-        self.budget.spend(len(words) // 50)
+        self.budget.spend(len(words) // 20)
         labels = tuple(label for label, word in enumerate(words) if word.startswith(start) and kinds[label] == WORD)
         if not labels:
             self.unknown.append(prefix + "*")

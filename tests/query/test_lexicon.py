@@ -56,6 +56,8 @@ def test_odd_words_and_phones_are_kept(tmp_path):
         ("", "empty"),
         ("cat K AE T\ndog\n", "line 2: the word 'dog' has no phones"),
         ("cat 1.0 K AE T\ndog 0.0 D AO G\n", "line 2: the probability"),
+        ("cat 1.0 K AE T\ndog n/a D AO G\ntack 1.0 T AE K\n", "line 2: 'n/a' is not a probability"),
+        ("My words\ncat\tK AE T\ndog\tD AO G\n", "line 1: this looks like a title"),
         ("<eps> 0\ncat 1\n", "symbol table"),
         ("1 1 5 6\n2 2 7\n", "align_lexicon.int"),
     ],

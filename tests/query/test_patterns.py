@@ -107,13 +107,24 @@ def test_any_pattern_compiles_or_is_explained(pattern):
         ("* *", "everywhere"),
         ("card " * 51, "limit is 50"),
         ("card|" * 1000 + "card", "limit is 5,000"),
-        ("credit " + "*? " * 22 + "card " + "* " * 22 + "number", "too large"),
+        ("credit " + "(card | number)? " * 22 + "card " + "(card | number) " * 22, "too large"),
     ],
 )
 def test_a_pattern_past_the_limits_is_refused(pattern, message, monkeypatch):
     monkeypatch.setattr("kwsfst.query.acceptor.MAX_STEPS", 20_000)
     with pytest.raises(QueryError, match=message):
         matches(pattern)
+
+
+def test_a_wildcard_beside_a_long_list_stays_small(monkeypatch, caplog):
+    monkeypatch.setattr("kwsfst.query.acceptor.MAX_STEPS", 20_000)
+    names = [f"{a}{b} {b}{a}x" for a in "abcdefghij" for b in "abcdefghij"]
+    vocabulary = vocabulary_of("call " + " ".join(names))
+    found = matches("call *? *? @names", vocabulary_of("call ab bax"), names=names[:2])
+    assert found["call ab ab bax"] == 1 and "count twice" not in caplog.text
+    found = matches("call *? @names", vocabulary, names=names)
+    assert (found["call ab bax"], found["call call ab bax"], len(found)) == (1, 1, 100 + 201 * 100)
+    assert "count twice" in caplog.text
 
 
 def test_a_pattern_of_unknown_words_names_them():
