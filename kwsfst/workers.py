@@ -1,6 +1,8 @@
 """Running tasks on all cores."""
 
+import gc
 import os
+import signal
 import sys
 import threading
 import time
@@ -12,6 +14,8 @@ from kwsfst.errors import InputError, KwsfstError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+_work: Callable[[int], Any]
 
 
 def core_count(jobs: int | None = None) -> int:
@@ -33,8 +37,14 @@ def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], jo
         return list(pool.map(function, tasks))
 
 
-def _die_with(parent: int) -> None:
-    """A forked worker shares the writer's lock, so it must not outlive a killed parent."""
+def _start_worker(parent: int, work: Callable[[int], Any]) -> None:
+    """A forked worker inherits its work, which so needs no pickling, and must not outlive a killed parent."""
+    global _work
+    _work = work
+    # The parent answers Ctrl-C for all.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A collection would touch, and so copy, every page that is shared with the parent.
+    gc.freeze()
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -44,11 +54,19 @@ def _die_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _run_task(number: int) -> Any:
+    return _work(number)
+
+
 @contextmanager
 def running(
     function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None, scheduler: Any = None
 ) -> Iterator[Iterator[Result]]:
-    """The results of `tasks`, in order, from local workers or from Dask's. None is still at work on leaving."""
+    """The results of `tasks`, in order, from local workers or from Dask's.
+
+    No local worker is still at work on leaving. Dask cannot stop a task, so one that writes must do so in a
+    transaction's staging folder.
+    """
     if scheduler is not None:
         from kwsfst.cluster import running_on
 
@@ -62,14 +80,21 @@ def running(
     import multiprocessing
     from concurrent import futures
 
-    pool: futures.Executor
+    def work(number: int) -> Result:
+        return function(tasks[number])
+
     # Forked workers start with the kernels loaded, but a fork is safe only where there is one thread.
-    if sys.platform == "linux" and threading.active_count() == 1 and not multiprocessing.current_process().daemon:
-        pool = futures.ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _die_with, (os.getpid(),))
+    forks = sys.platform == "linux" and threading.active_count() == 1 and not multiprocessing.current_process().daemon
+    pool: futures.Executor
+    if forks:
+        context = multiprocessing.get_context("fork")
+        pool = futures.ProcessPoolExecutor(workers, context, _start_worker, (os.getpid(), work))
     else:
         pool = futures.ThreadPoolExecutor(workers)
     try:
-        yield pool.map(function, tasks)
+        # Not pool.map, which cancels futures that the pool then fails to mark as broken.
+        pending = [pool.submit(_run_task if forks else work, number) for number in range(len(tasks))]
+        yield (future.result() for future in pending)
     except futures.BrokenExecutor as error:
         raise KwsfstError("a worker process died, perhaps for lack of memory. Try fewer --jobs.") from error
     except BaseException:

@@ -9,7 +9,7 @@ import json
 import mmap
 import os
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +88,25 @@ def map_file(folder: Path, stored: StoredFile) -> mmap.mmap | bytes:
         raise damaged_file(path, "is missing") from None
 
 
+def is_whole(folder: Path, stored: StoredFile) -> bool:
+    """Check every byte of a container. It is read, not mapped, so that a failing disk raises an OSError."""
+    with open(folder / stored.name, "rb") as file:
+        file.seek(stored.size - _TRAILER.size)
+        size, header_size = _TRAILER.unpack(file.read())
+        if size < 0 or size + 8 * (size // BLOCK) + header_size + _TRAILER.size != stored.size:
+            return False
+        file.seek(size)
+        tail = file.read()
+        if checksum(tail) != stored.checksum:
+            return False
+        file.seek(0)
+        buffer, found = np.empty(_BUFFER, np.uint8), np.empty(size // BLOCK, np.int64)
+        for begin in range(0, size, _BUFFER):
+            file.readinto(buffer.data)
+            access.fill_checksums(address_of(buffer), found[begin // BLOCK : (begin + _BUFFER) // BLOCK])
+        return tail.startswith(found.tobytes())
+
+
 class Container:
     def __init__(self, folder: Path, stored: StoredFile) -> None:
         self.path = folder / stored.name
@@ -108,6 +127,9 @@ class Container:
     def __contains__(self, name: str) -> bool:
         return name in self._layout
 
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._layout)
+
     def entry(self, name: str) -> tuple[int, int]:
         """A column's address and length in bytes."""
         dtype, offset, count = self._layout[name]
@@ -124,9 +146,16 @@ class Container:
         return np.frombuffer(self._map, dtype, end - begin, offset + begin * size)
 
     def verify(self) -> None:
-        """Check every block again."""
-        self._checked[:] = 0
+        """Check every block that has not been checked yet."""
         self._check(0, len(self._checked) * BLOCK)
+
+    def copy_to(self, path: Path) -> None:
+        """Write a verified copy, even if a later version has deleted the file."""
+        self.verify()
+        with open(path, "xb") as file:
+            file.write(self._map)
+            file.flush()
+            os.fsync(file.fileno())
 
     def _check(self, begin: int, end: int) -> None:
         try:

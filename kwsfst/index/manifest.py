@@ -12,6 +12,11 @@ from kwsfst.errors import DamagedIndexError, InputError
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
+# Read only to repair an index. It is replaced just before the manifest, so it is never the older of the two.
+SPARE = "manifest.spare"
+# Present until the first commit, so that an unfinished first build is told apart from a lost manifest.
+UNFINISHED = "unfinished"
+_FORMAT = "kwsfst-index"
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,10 @@ class StoredFile:
 
 @dataclass(frozen=True)
 class SegmentInfo:
-    """`removed` lists the positions of the utterances that no longer count; `seconds` is the speech of the rest."""
+    """`removed` lists the positions of the utterances that no longer count; `seconds` is the speech of the rest.
+
+    `recordings` is written at the commit. It names each utterance's recording, for when the segment cannot.
+    """
 
     file: StoredFile
     unit: str
@@ -35,6 +43,7 @@ class SegmentInfo:
     states: int
     arcs: int
     removed: list[int] = field(default_factory=list)
+    recordings: StoredFile | None = None
 
     @property
     def live(self) -> int:
@@ -53,7 +62,8 @@ class Manifest:
 
     @property
     def files(self) -> list[StoredFile]:
-        return [segment.file for segment in self.segments] + list(self.attachments.values())
+        of_segments = [file for segment in self.segments for file in (segment.file, segment.recordings) if file]
+        return of_segments + list(self.attachments.values())
 
     @property
     def units(self) -> list[str]:
@@ -72,10 +82,16 @@ def _canonical(body: dict[str, Any]) -> bytes:
     return json.dumps(body, sort_keys=True, separators=(",", ":")).encode()
 
 
+def _segment(entry: dict[str, Any]) -> SegmentInfo:
+    files = {name: StoredFile(**entry[name]) for name in ("file", "recordings") if entry.get(name)}
+    return SegmentInfo(**{**entry, **files})
+
+
 def parse_manifest(data: bytes, folder: Path) -> Manifest:
-    damaged = DamagedIndexError(f"{folder / MANIFEST} is damaged. Restore it from a copy, or index again.")
     try:
         body = json.loads(data)
+        if "format_version" not in body and not _was_an_index(folder):
+            raise _not_an_index(folder)
         version, stated = body["format_version"], body.pop("checksum", None)
         if version > FORMAT_VERSION:
             raise InputError(
@@ -84,18 +100,31 @@ def parse_manifest(data: bytes, folder: Path) -> Manifest:
                 folder,
             )
         if stated != checksum(_canonical(body)):
-            raise damaged
-        segments = [SegmentInfo(**{**entry, "file": StoredFile(**entry["file"])}) for entry in body["segments"]]
+            raise _lost_manifest(folder, "damaged")
+        segments = [_segment(entry) for entry in body["segments"]]
         attachments = {name: StoredFile(**entry) for name, entry in body["attachments"].items()}
         manifest = Manifest(body["generation"], segments, body["tiers"], attachments, body["settings"])
+        # Names come from the file, and are opened and deleted.
+        if any(os.path.basename(file.name) != file.name for file in manifest.files):
+            raise _lost_manifest(folder, "damaged")
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise damaged from error
-    # Names come from the file, and are opened and deleted.
-    if any(os.path.basename(file.name) != file.name for file in manifest.files):
-        raise damaged
+        raise _lost_manifest(folder, "damaged") from error
     return manifest
+
+
+def _was_an_index(folder: Path) -> bool:
+    return folder.is_dir() and ((folder / SPARE).exists() or any(folder.glob("*.segment")))
+
+
+def _not_an_index(folder: Path) -> InputError:
+    what = "this is not a kwsfst index" if folder.exists() else "there is no such index"
+    return InputError(f"{what}. Make one with: kwsfst index LATTICES -o INDEX", folder)
+
+
+def _lost_manifest(folder: Path, how: str) -> DamagedIndexError:
+    return DamagedIndexError(f"{folder / MANIFEST} is {how}. To restore it, run: kwsfst verify --repair {folder}")
 
 
 def manifest_bytes(folder: Path) -> bytes:
@@ -103,11 +132,11 @@ def manifest_bytes(folder: Path) -> bytes:
         with open(os.path.join(folder, MANIFEST), "rb") as file:
             return file.read()
     except (FileNotFoundError, NotADirectoryError):
-        if folder.is_dir() and any(folder.glob("*.segment")):
-            cause = f"{MANIFEST} is missing: the index is damaged, or its first build did not finish"
-            raise DamagedIndexError(f"{folder}: {cause}. Run kwsfst index again.") from None
-        what = "this is not a kwsfst index" if folder.exists() else "there is no such index"
-        raise InputError(f"{what}. Make one with: kwsfst index LATTICES -o INDEX", folder) from None
+        if (folder / UNFINISHED).exists():
+            raise InputError("its first build has not finished. Wait for it, or run it again.", folder) from None
+        if (folder / MANIFEST).is_file():
+            return manifest_bytes(folder)
+        raise (_lost_manifest(folder, "missing") if _was_an_index(folder) else _not_an_index(folder)) from None
 
 
 def read_manifest(folder: Path) -> Manifest:
@@ -116,18 +145,23 @@ def read_manifest(folder: Path) -> Manifest:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Publish `manifest`, atomically and durably. Its files must be on disk already."""
-    body = {"format": "kwsfst-index", "format_version": FORMAT_VERSION, **asdict(manifest)}
-    pending = folder / f"{MANIFEST}.pending"
-    with open(pending, "wb") as file:
-        file.write(_canonical({**body, "checksum": checksum(_canonical(body))}))
-        file.flush()
-        os.fsync(file.fileno())
-    _sync(folder)
-    os.replace(pending, folder / MANIFEST)
-    _sync(folder)
+    body = {"format": _FORMAT, "format_version": FORMAT_VERSION, **asdict(manifest)}
+    data = _canonical({**body, "checksum": checksum(_canonical(body))})
+    replace_file(folder / SPARE, data)
+    replace_file(folder / MANIFEST, data)
 
 
-def _sync(folder: Path) -> None:
+def replace_file(path: Path, data: bytes) -> None:
+    """Atomically and durably. The names made in its folder before it are made durable too."""
+    pending = path.with_name(f"{path.name}.pending")
+    # A dead writer's file may belong to another user of the folder.
+    pending.unlink(missing_ok=True)
+    _write_new(pending, data)
+    os.replace(pending, path)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -136,12 +170,21 @@ def _sync(folder: Path) -> None:
             os.close(descriptor)
 
 
-def write_attachment(folder: Path, kind: str, data: bytes) -> StoredFile:
-    stored = StoredFile(f"{kind}-{os.urandom(8).hex()}.data", len(data), checksum(data))
-    with open(folder / stored.name, "xb") as file:
+def _write_new(path: Path, data: bytes) -> None:
+    with open(path, "xb") as file:
         file.write(data)
         file.flush()
         os.fsync(file.fileno())
+
+
+def new_name(kind: str, suffix: str) -> str:
+    """Names are never used twice, so a name always means the same bytes."""
+    return f"{kind}-{os.urandom(8).hex()}.{suffix}"
+
+
+def write_attachment(folder: Path, kind: str, data: bytes) -> StoredFile:
+    stored = StoredFile(new_name(kind, "data"), len(data), checksum(data))
+    _write_new(folder / stored.name, data)
     return stored
 
 

@@ -1,0 +1,65 @@
+"""kwsfst verify"""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from kwsfst.errors import DamagedIndexError
+
+if TYPE_CHECKING:
+    from kwsfst.index.verify import Damage
+
+
+def command(
+    index: Annotated[Path, typer.Argument(help="The index.")],
+    repair: Annotated[
+        bool, typer.Option("--repair", help="Keep what can be read, drop the rest, and say what to index again.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Cores to use.")] = None,
+) -> None:
+    """Check every file of an index, and name the recordings that any damage affects.
+
+    \b
+    kwsfst verify calls.idx
+    kwsfst verify calls.idx --repair
+    """
+    if repair:
+        _repair(index, as_json, jobs)
+        return
+    from kwsfst.index.verify import verify
+
+    damage = verify(index, jobs)
+    _print(damage, as_json)
+    if damage:
+        count = "1 file is" if len(damage) == 1 else f"{len(damage):,} files are"
+        raise DamagedIndexError(
+            f"{index}: {count} damaged or missing. Restore from a copy, or run: kwsfst verify --repair {index}"
+        )
+    if not as_json:
+        print(f"{index}: ok, every file is whole.")
+
+
+def _repair(index: Path, as_json: bool, jobs: int | None) -> None:
+    from kwsfst.upkeep import repair
+
+    damage, recordings, attachments = repair(index, jobs)
+    _print(damage, as_json, index_again=recordings, dropped=attachments)
+    if as_json:
+        return
+    print(f"{index}: {'repaired' if damage else 'ok, every file is whole'}.")
+    if recordings:
+        print(f"Index these recordings again ({len(recordings):,}): {' '.join(recordings)}")
+    for name in attachments:
+        flag = name if name in ("lexicon", "audio") else "lexicon"
+        print(f"The {name} data was dropped. To restore it, run kwsfst index again with --{flag}.")
+
+
+def _print(damage: "list[Damage]", as_json: bool, **more: list[str]) -> None:
+    if as_json:
+        print(json.dumps({"damage": [found._asdict() for found in damage], **more}, default=str, indent=2))
+    else:
+        for found in damage:
+            print(found)
