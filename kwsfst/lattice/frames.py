@@ -58,6 +58,8 @@ class FrameLattice(NamedTuple):
         goes_on[self.source[follows]] = True
         target, tails = self.target.copy(), ~goes_on[self.target]
         target[head[tails]] = self.target[tails]
-        acoustic, graph, frames = (np.bincount(head, column, count)[~follows] for column in self[3:6])
+        with np.errstate(all="ignore"):  # `timed` reports weights that are not numbers.
+            acoustic, graph, frames = (np.bincount(head, column, count)[~follows] for column in self[3:6])
+            acoustic, graph = acoustic.astype(np.float32), graph.astype(np.float32)
         columns = self.source[~follows], target[~follows], self.label[~follows], acoustic, graph, frames
         return FrameLattice(*columns, self.ids[:0], self.start, self.end)

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
 from kwsfst.errors import InputError, require
 from kwsfst.formats.kaldi import tables
 from kwsfst.formats.kaldi.binary_fst import MAGIC, Columns, read_binary_fst
@@ -18,6 +16,7 @@ if TYPE_CHECKING:
 
 MOST_PHRASES = 20_000
 _LONGEST_PHRASE = 100
+_LEAST_COST = -500.0
 
 
 class Keyword(NamedTuple):
@@ -40,8 +39,10 @@ def read_fsts(rspecifier: str) -> Iterator[tuple[str, FrameLattice]]:
             fst = read_text_fst(stream, columns, costs=1)[0]
         if isinstance(fst, InputError):
             raise fst
-        if (fst.label < 0).any() or not (fst.graph > -np.inf).all() or fst.start >= max(fst.end, 1):
-            raise InputError("the keyword's FST has a label that is not a word id, or a cost that is not a number.")
+        if (fst.label < 0).any() or not (fst.graph > _LEAST_COST).all() or fst.start >= max(fst.end, 1):
+            raise InputError(
+                "the keyword's FST has a label that is not a word id, or a cost that is no log probability."
+            )
         return fst
 
     return tables.read_table(rspecifier, read, "keyword")
@@ -61,10 +62,13 @@ def keyword_of(fst: FrameLattice, beam: float = -1, nbest: int = -1) -> Keyword:
     pynini, machine, budget = require("pynini"), _machine(fst), Budget()
     if fst.graph.min() < 0 and machine.properties(pynini.CYCLIC, True) == pynini.CYCLIC:
         raise InputError("its FST has cycles and negative costs, so it may have no best path.")
-    if beam >= 0:
-        machine.prune(weight=beam)
-    if nbest > 0:
-        machine = pynini.shortestpath(machine.rmepsilon(), nshortest=nbest, unique=True)
+    try:
+        if beam >= 0:
+            machine.prune(weight=beam)
+        if nbest > 0:
+            machine = pynini.shortestpath(machine.rmepsilon(), nshortest=nbest, unique=True)
+    except pynini.FstOpError:
+        raise InputError("OpenFst cannot prune its FST. Check its costs.") from None
     acceptor = determinize(read_acceptor(machine, lambda label: (label,), budget), budget)
     phrases = _phrases(acceptor)
     return Keyword({}, acceptor) if phrases is None else Keyword(phrases)

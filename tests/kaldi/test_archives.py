@@ -126,10 +126,10 @@ def test_damaged_archives_give_lattices_or_errors_and_never_crash(read, form):
     assert refused > 20
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_text_archive_survives_a_windows_editor(read, encoding):
+@pytest.mark.parametrize("encoding, line_end", [("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("utf-8", "\r")])
+def test_a_text_archive_survives_an_editor(read, encoding, line_end):
     arcs = [SMALL[0]._replace(label=5), *SMALL[1:]]
-    saved = archive({"a": arcs, "b": SMALL}, "words").decode().replace("\n", "\r\n").encode(encoding)
+    saved = archive({"a": arcs, "b": SMALL}, "words").decode().replace("\n", line_end).encode(encoding)
     first, second = read(saved, words=None)
     assert (first.utterance, first.best_words()[0].word, paths(second)) == ("a", "naïve", SMALL_PATHS)
 

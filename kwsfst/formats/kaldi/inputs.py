@@ -46,7 +46,7 @@ def parts(spec: str, options: ReadOptions) -> Source | None:
     specifiers.check_allowed(specifier.place, options.allow_commands)
     path = Path(specifier.place)
     if "ark" in specifier.flags and decode_folder.is_archive(path) and path.is_file():
-        return _decode(path.parent, [path], options)
+        return _decode(path.parent, [path], options, with_lexicon=options.words is None)
     setup = decode_folder.find_setup(options)
     if "scp" in specifier.flags:
         return Source(_script_parts(specifier, setup, options))
@@ -91,9 +91,9 @@ def _is_news(options: ReadOptions, topic: object) -> bool:
     return news
 
 
-def _decode(folder: Path, archives: Sequence[Path], options: ReadOptions) -> Source:
+def _decode(folder: Path, archives: Sequence[Path], options: ReadOptions, with_lexicon: bool = True) -> Source:
     setup = decode_folder.find_setup(options, folder)
-    lexicon = options.lexicon or decode_folder.find_lexicon(folder, setup.words)
+    lexicon = options.lexicon or (decode_folder.find_lexicon(folder, setup.words) if with_lexicon else None)
     files = [setup.words, lexicon]
     if setup.aligner(options.encoding):
         files += [setup.model, setup.word_boundary or setup.align_lexicon]

@@ -19,11 +19,12 @@ BINARY = b"\0B"
 
 
 def open_stream(file: BinaryIO, name: str) -> Stream:
-    """An archive's bytes. One in text may have been saved by an editor, with a byte-order mark or as UTF-16."""
+    """An archive's bytes. An editor may have saved one with a byte-order mark, as UTF-16 or with CR."""
     stream = Stream(file)
     stream.skip(b"\xef\xbb\xbf")
-    start = stream.peek(4)
-    if start[:2] in (b"\xff\xfe", b"\xfe\xff") or (start[1::2] == b"\0\0" and b" " not in start[:1] + start[2:3]):
+    start = stream.peek(256)
+    wide = start[:2] in (b"\xff\xfe", b"\xfe\xff") or b"\0\0" in (start[0:4:2], start[1:4:2])
+    if wide or (b"\r" in start and b"\n" not in start and b"\0" not in start):
         return Stream(io.BytesIO(text.decode(stream.peek(text.LARGEST_FILE), None, name).encode()))
     return stream
 
