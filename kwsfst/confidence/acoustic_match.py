@@ -1,0 +1,122 @@
+"""How well a term's phones fit the audio of each hit, by the phone network."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from kwsfst.acoustic.alignment import FINAL, INITIAL, PLACES, WHOLE, Alignment, Chains, Variant, align, phone_of
+from kwsfst.acoustic.filterbank import STEP
+from kwsfst.acoustic.passages import Passage
+from kwsfst.acoustic.phone_model import FLOOR, PhoneModel
+from kwsfst.acoustic.speech import UNLABELLED, Speech
+from kwsfst.arrays import Array
+from kwsfst.errors import QueryError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.vocabulary import fold
+from kwsfst.query.readings import best_combinations
+from kwsfst.query.term import Term
+from kwsfst.search.pronouncer import pronouncer_of
+
+NAMES = (
+    "ratio",
+    "ratio_per_frame",
+    "phone_mean",
+    "phone_min",
+    "phone_first",
+    "phone_last",
+    "phones_heard",
+    "word_start",
+    "word_end",
+    "pace",
+    "drift",
+    "rival",
+    "margin",
+    "clarity",
+)
+VARIANTS = 5
+_SLACK = 5
+_DRIFT_COST = 0.3
+
+
+def pronounce(snapshot: Snapshot, terms: Sequence[Term | str], n: int = VARIANTS) -> list[list[Variant]]:
+    """Each term's pronunciations, word by word where that is known. With no lexicon, letters stand for phones."""
+    asked = [Term(term) if isinstance(term, str) else term for term in terms]
+    plain = [not term.pattern and term.fst is None and bool(term.words) for term in asked]
+    pronouncer = pronouncer_of(snapshot)
+    if pronouncer is None:
+        return [[([fold(word) for word in t.words], 1.0)] if ok else [] for t, ok in zip(asked, plain, strict=True)]
+    pronouncer.prepare([term for term, ok in zip(asked, plain, strict=True) if ok and not term.pronunciations], n)
+
+    def variants(term: Term) -> list[Variant]:
+        try:
+            if term.pronunciations or not all(pronouncer.knows(word) or word.isalpha() for word in term.words):
+                return [([phones], probability) for phones, probability in pronouncer.term(term, n)]
+            parts = [[((" ".join(phones),), p) for phones, p in pronouncer.word(word, n)] for word in term.words]
+        except QueryError:
+            return []
+        return [
+            ([word.split(" ") for word in words], probability) for words, probability in best_combinations(parts, n)
+        ]
+
+    return [variants(term) if ok else [] for term, ok in zip(asked, plain, strict=True)]
+
+
+def match(
+    snapshot: Snapshot, model: PhoneModel, chains: Chains, passage: Passage
+) -> tuple[Alignment, dict[str, Array]]:
+    """Where each hit's term fits best, near its times, and the measures of that fit. NaN where it cannot fit."""
+    scores = model.likelihood_ratios(passage.frames)
+    found = align(scores, chains, passage.stretches, _SLACK, _DRIFT_COST)
+    fits, length = ~np.isnan(found.score), np.maximum(found.end - found.start, 1)
+    rival = np.append(0, np.cumsum(_best_path_ratios(snapshot, model, passage, scores)))
+    low, high = passage.stretches.low, passage.stretches.high
+    places = passage.frames[:, -PLACES:]
+    starts, ends = (np.logaddexp(places[:, place], places[:, WHOLE]) for place in (INITIAL, FINAL))
+    first, last = np.minimum(found.start, len(places) - 1), np.maximum(found.end - 1, 0)
+    features = _by_phone(model, chains, passage, found) if fits.any() else {}
+    features |= {
+        "ratio": found.score,
+        "ratio_per_frame": found.score / length,
+        "word_start": np.maximum(starts[first], starts[np.minimum(first + 1, last)]),
+        "word_end": np.maximum(ends[last], ends[np.maximum(last - 1, first)]),
+        "drift": STEP * (np.abs(found.start - passage.stretches.start) + np.abs(found.end - passage.stretches.end)),
+        "rival": rival[found.end] - rival[found.start],
+        "margin": found.score - (rival[found.end] - rival[found.start]),
+        "clarity": (rival[high] - rival[low]) / (high - low),
+    }
+    return found, {name: np.where(fits, column, np.nan) for name, column in features.items()}
+
+
+def _best_path_ratios(snapshot: Snapshot, model: PhoneModel, passage: Passage, scores: Array) -> Array:
+    """Each frame's likelihood ratio for the words that the recogniser preferred; 0 where it has none."""
+    decoded = snapshot.twins("word") if "word" in snapshot.units else np.full(len(snapshot.utterances), -1)
+    paths = [snapshot.lattice(row).best_words() if decoded[row] >= 0 else [] for row in passage.rows]
+    states = Speech.of(passage.lengths, paths, STEP, partial(pronounce, snapshot), model.phones).realign(scores).state
+    known = (states != UNLABELLED) & np.repeat(decoded[passage.rows] >= 0, passage.lengths)
+    return np.where(known, scores[np.arange(len(scores)), states], 0.0).astype(np.float64)
+
+
+def _by_phone(model: PhoneModel, chains: Chains, passage: Passage, found: Alignment) -> dict[str, Array]:
+    """Measures that count a short phone as much as a long one. A skipped phone has the lowest score there is."""
+    # Each phone of a variant has a cell; pauses have none.
+    opens = chains.state % 2 == 1
+    before = np.append(0, np.cumsum(opens))
+    count = np.diff(before[chains.links])[found.variant]
+    first_cell = np.cumsum(count) - count
+    spoken = chains.state[found.link] != 0
+    link, frame, stretch = found.link[spoken], found.frame[spoken], found.stretch[spoken]
+    cell = (first_cell - before[chains.links[found.variant]])[stretch] + before[link + 1] - 1
+    posteriors = model.posteriors(passage.frames)
+    posterior = posteriors[frame, phone_of(chains.state[link])]
+    frames = np.bincount(cell, minlength=count.sum())
+    mean = np.log(np.bincount(cell, posterior, count.sum()) / np.maximum(frames, 1) + np.exp(FLOOR / 2))
+    heard = np.bincount(cell, posterior >= posteriors.max(axis=1)[frame], count.sum()) > 0
+    return {
+        "phone_mean": np.add.reduceat(mean, first_cell) / count,
+        "phone_min": np.minimum.reduceat(mean, first_cell),
+        "phone_first": mean[first_cell],
+        "phone_last": mean[first_cell + count - 1],
+        "phones_heard": np.add.reduceat(heard * 1.0, first_cell) / count,
+        "pace": STEP * np.add.reduceat(frames, first_cell) / count,
+    }

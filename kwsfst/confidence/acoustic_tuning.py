@@ -1,0 +1,91 @@
+"""Choosing the weights of the acoustic scores, on hits whose truth is known."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.confidence.graph import Similarities, Weights
+from kwsfst.confidence.normalise import NIST_BETA, kst
+from kwsfst.search.hits import Hits
+
+_GRID: dict[str, tuple[float, ...]] = {
+    "delta": (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0),
+    "sharpness": (1.0, 2.0, 3.5, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0),
+    "alpha": (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9),
+    "gamma": (0.0, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7),
+    "neighbours": (1, 2, 4, 6, 10),
+}
+_TUNED = {"rms": ("delta", "sharpness"), "gbr": ("delta", "sharpness", "alpha", "neighbours"), "gbrws": tuple(_GRID)}
+_START = Weights(delta=0.4, alpha=0.3, gamma=0.1, neighbours=4, sharpness=10.0)
+METHODS = tuple(_TUNED)
+
+
+def tune(hits: Hits, correct: Array, similarities: Similarities) -> dict[str, Weights]:
+    """For each of the paper's methods, the weights that give the best MTWV after KST."""
+    plain, confidence = hits.replace(features={}), np.clip(hits.score, 0, 1)
+    duration = hits.duration or 3600.0
+    # Occurrences that no candidate found are unknown here. No weights could find them.
+    targets = np.bincount(hits.term, correct, len(hits.terms))[hits.term]
+    gain = np.where(correct, 1 / np.maximum(targets, 1), -NIST_BETA / np.maximum(duration - targets, 1))
+
+    def value(method: Callable[[Array, Weights], Array], weights: Weights) -> float:
+        rescored = method(confidence, weights)
+        score = kst(plain.replace(score=np.where(np.isnan(rescored), confidence, rescored)), duration=duration).score
+        curve = np.cumsum(gain[np.argsort(-score)])
+        # The mean around the peak is steadier than the peak.
+        peak = int(curve.argmax())
+        return float(curve[int(0.8 * peak) : int(1.2 * peak) + 1].mean())
+
+    methods = similarities.rms, partial(similarities.gbr, tolerance=1e-5), partial(similarities.gbrws, tolerance=1e-5)
+    if not (correct & similarities.judged).any():
+        return dict.fromkeys(METHODS, _START)
+    return {name: _climb(cache(partial(value, run)), _TUNED[name]) for name, run in zip(METHODS, methods, strict=True)}
+
+
+def _climb(value: Callable[[Weights], float], names: tuple[str, ...]) -> Weights:
+    """Moves one weight at a time along its grid, for as long as that helps."""
+    best, before = _START if "gamma" in names else _START._replace(gamma=0.0), None
+    while best != before:
+        before = best
+        for name in names:
+            grid = _GRID[name]
+            for direction in (1, -1):
+                while 0 <= (at := grid.index(getattr(best, name)) + direction) < len(grid):
+                    trial = Weights(**(best._asdict() | {name: grid[at]}))
+                    if not trial.is_valid() or value(trial) <= value(best):
+                        break
+                    best = trial
+    return best
+
+
+def fit_logistic(columns: Array, correct: Array, ridge: float = 3.0) -> Array:
+    """Rows of the mean and the weight of each column, then of the bias. NaN counts as a column's mean."""
+    known = np.isfinite(columns)
+    mean = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    centred = np.where(known, columns - mean, 0)
+    spread = np.append(np.sqrt((centred**2).sum(axis=0) / max(len(columns), 1)) + 1e-6, 1)
+    design = np.column_stack([centred, np.ones(len(columns))]) / spread
+    weights = np.zeros(len(spread))
+    for _ in range(50):
+        probability = sigmoid(design @ weights)
+        curvature = design.T @ (design * (probability * (1 - probability))[:, None]) + ridge * np.eye(len(weights))
+        step = np.linalg.solve(curvature, design.T @ (correct - probability) - ridge * weights)
+        weights += step / max(1.0, np.abs(step).max() / 2)
+        if np.abs(step).max() < 1e-6:
+            break
+    return np.column_stack([np.append(mean, 0), weights / spread])
+
+
+def apply_logistic(rows: Array, columns: Array) -> Array:
+    return sigmoid(np.nan_to_num(columns - rows[:-1, 0]) @ rows[:-1, 1] + rows[-1, 1])
+
+
+def sigmoid(log_odds: Array) -> Array:
+    return 1 / (1 + np.exp(-np.clip(log_odds, -60, 60)))
+
+
+def log_odds(probability: Array) -> Array:
+    probability = np.clip(probability, 1e-9, 1 - 1e-3)
+    return np.log(probability / (1 - probability))
