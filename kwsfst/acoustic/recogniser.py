@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 STRETCH: Seconds = 20.0
 _SLACK: Seconds = 7.0
 _PAUSE: Seconds = 0.3
-# Decoding a second of speech costs about as much as indexing this many bytes of a gzipped archive.
-_BYTES_A_SECOND = 3e6
+# A second of speech is weighed as this much gzipped archive. It costs more, but then each stretch would be a segment.
+_BYTES_A_SECOND = 4e5
 
 
 @dataclass(frozen=True)

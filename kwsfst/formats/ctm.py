@@ -83,7 +83,7 @@ def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
 
 
 def _labels(tokens: Sequence[str], unit: str) -> tuple[Vocabulary, Array]:
-    """Labels for the words, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
+    """Labels, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
     words = {}
     for token in dict.fromkeys(tokens):
         word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token

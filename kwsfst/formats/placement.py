@@ -106,7 +106,7 @@ class Placed:
 
     def _compare(self, ratios: list[float]) -> None:
         ratio = sorted(ratios)[len(ratios) // 2]
-        if 0.87 < ratio < 1.15:
+        if 0.8 < ratio < 1.3:
             return
         shift = self.options.frame_shift
         likely = (shift or 0.01) * ratio
