@@ -96,10 +96,10 @@ def kws_index_union(
     \b
     kwsfst kaldi kws-index-union "ark:cat index.1 index.2 |" "ark:| gzip -c > index.gz"
     """
-    from kwsfst.recipe import make_index
+    from kwsfst.recipe import index_union
 
     must = _is_true(strict)
-    _finish(make_index.kws_index_union(indices, union), must, "indices")
+    _finish(index_union.kws_index_union(indices, union), must, "indices")
 
 
 @command.command(cls=_KaldiSyntax)

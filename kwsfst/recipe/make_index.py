@@ -1,4 +1,4 @@
-"""lattice-to-kws-index and kws-index-union."""
+"""lattice-to-kws-index."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -12,7 +12,7 @@ from kwsfst.formats.kaldi import tables
 from kwsfst.formats.kaldi.lattices import FRAME_SHIFT, LatticeReader, check
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
-from kwsfst.recipe.packed_index import Shard, read_index, write_index
+from kwsfst.recipe.packed_index import Shard, write_index
 
 log = logging.getLogger(__name__)
 
@@ -59,12 +59,3 @@ def _lattices(rspecifier: str, utterance_ids: Mapping[str, int]) -> Iterator[Lat
 
 def _numerals(count: int) -> Vocabulary:
     return Vocabulary([EPSILON, *map(str, range(1, count))], cased=())
-
-
-def kws_index_union(indices: str, union: str) -> int:
-    """Join indices into one entry, and say how many. They need no optimising."""
-    with TemporaryDirectory(prefix="kwsfst-") as scratch:
-        shards = read_index(indices, Path(scratch))
-        write_index(union, shards)
-    log.info("Done %d indices.", len(shards))
-    return len(shards)
