@@ -5,6 +5,7 @@ import glob
 import logging
 import math
 import os
+import re
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -27,6 +28,10 @@ log = logging.getLogger(__name__)
 _FILES = (
     "words lexicon segments reco2file_and_channel utt2dur utt2spk kaldi_model word_boundary align_lexicon tokens"
 ).split()
+# In a folder, a file with such a name was meant as an input, so it is an error if it cannot be read.
+_INPUT_SUFFIXES = (".slf", ".ctm", ".srt", ".vtt", ".mesh", ".wav", ".flac", ".mp3", ".m4a", ".ogg", ".opus", ".sph")
+_SPEECH_JSON = re.compile(r'"(text|word|segments|transcription|alternatives|logits|log_probs)"\s*:|\[\s*\[\s*-?\d')
+_NAMED_BY_FILE = ("json_output", "subtitles", "nbest", "fst")
 
 
 def read_lattices(*paths: Any, **options: Any) -> Source:
@@ -98,7 +103,7 @@ def _spool(pipe: BinaryIO, name: str) -> Path:
     import tempfile
 
     folder, owner = tempfile.mkdtemp(prefix="kwsfst-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     with open(Path(folder, name), "wb") as file:
         shutil.copyfileobj(pipe, file)
     return Path(folder, name)
@@ -127,9 +132,9 @@ class _Finder:
 
     def __init__(self, options: ReadOptions) -> None:
         self.options = options
-        self.source = Source(lexicon=options.lexicon)
+        self.source = Source(lexicon=options.lexicon, encoding=options.encoding)
         self.audio: list[Path] = []
-        self.transcribed: set[str] = set()
+        self.transcribed: dict[str, Path] = {}
         self.lengths_checked = False
 
     def add(self, spec: str) -> None:
@@ -194,10 +199,20 @@ class _Finder:
         except InputError as error:
             self.source.parts.append(refusal(error))
             return True
-        if module := detect.format_of(start):
+        module = detect.format_of(start)
+        if module == "json_output" and not named and not _SPEECH_JSON.search(text.glimpse(start)):
+            return False
+        if module:
+            name, first = text.stem(path), self.transcribed.setdefault(text.stem(path), path)
+            if module in _NAMED_BY_FILE and not first.parent.samefile(path.parent):
+                cause = f"{first} is also utterance {name}. Rename one of them."
+                self.source.parts.append(refusal(InputError(cause, path)))
+                return True
+            if module == "subtitles" and first != path:
+                log.info("%s: passed over, since %s is the same recording.", path, first.name)
+                return True
             read = partial(_read_file, module, path, self.options)
             self._merge(Source([Part(str(path), path.stat().st_size, read)]), self.options)
-            self.transcribed.add(text.stem(path))
             return True
         if self._add_kaldi(str(path)):
             return True
@@ -213,10 +228,13 @@ class _Finder:
     def _add_folder(self, top: Path) -> None:
         passed: list[str] = []
         before = len(self.source.parts) + len(self.audio)
-        for folder, folders, names in os.walk(top):
-            if self._add_kaldi(folder) or "manifest.json" in names:
+        seen: set[str] = set()
+        for folder, folders, names in os.walk(top, followlinks=True):
+            is_index = "manifest.json" in names and any(name.endswith(".segment") for name in names)
+            if os.path.realpath(folder) in seen or is_index or self._add_kaldi(folder):
                 folders.clear()
                 continue
+            seen.add(os.path.realpath(folder))
             folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
             for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
                 if path in vars(self.options).values() or path.name == "vocab.json" or not path.is_file():
@@ -231,16 +249,12 @@ class _Finder:
             log.info("%s: passed over what is neither recogniser output nor audio: %s", top, listed)
 
     def finish(self) -> Source:
-        beside = {path.stem: str(path.absolute()) for path in self.audio if path.stem in self.transcribed}
+        beside = {name: str(path.absolute()) for path in self.audio if (name := text.stem(path)) in self.transcribed}
         if beside:
             log.info("%d recordings have a transcript of the same name, and are not decoded again.", len(beside))
             self.source.audio.update(beside)
-        if undecoded := [path for path in dict.fromkeys(self.audio) if path.stem not in beside]:
+        if undecoded := [path for path in dict.fromkeys(self.audio) if text.stem(path) not in beside]:
             from kwsfst.acoustic.recogniser import parts
 
             self._merge(parts(undecoded, self.options), self.options)
         return self.source
-
-
-# In a folder, a file with such a name was meant as an input, so it is an error if it cannot be read.
-_INPUT_SUFFIXES = (".slf", ".ctm", ".srt", ".vtt", ".mesh", ".wav", ".flac", ".mp3", ".m4a", ".ogg", ".opus", ".sph")

@@ -76,7 +76,7 @@ def decode_words(pcm: bytes, **settings: Any) -> Lattice:
                 # The file does not say how long the closing silence is.
                 seconds = len(pcm) / 2 / RATE
                 return lattice.replace(time=np.append(lattice.time[:-1].clip(max=seconds), seconds))
-        raise InputError(f"PocketSphinx wrote a lattice that cannot be read: {lattice.cause}")
+        raise InputError(f"PocketSphinx wrote a lattice that cannot be read: {lattice}")
     return Lattice.from_words("", [(EPSILON, 0, len(pcm) / 2 / RATE)])
 
 

@@ -30,7 +30,10 @@ def command(
     lexicon: Annotated[Path | None, _option(None, "Pronunciations, for finding words by their sound.")] = None,
     audio: Annotated[Path | None, _option(None, "A folder or wav.scp, for playback and rescoring.")] = None,
     unit: Annotated[str, _option(None, "What the labels are: word (default), phone, grapheme or morph.")] = "word",
-    tiers: Annotated[str | None, _option(None, "The tiers to keep, such as word or word,phone.")] = None,
+    tiers: Annotated[
+        str | None, _option(None, "A comma list of: word, phone, grapheme, morph, toneless, sausage.")
+    ] = None,
+    model: Annotated[Path | None, _option(None, "A trained model, for the sausage tier.")] = None,
     encoding: Annotated[str | None, _option(None, "The encoding of text that is not Unicode, such as cp1252.")] = None,
     acoustic_scale: Annotated[float | None, _option(_SCORES, "The weight of acoustic scores.")] = None,
     lm_scale: Annotated[float | None, _option(_SCORES, "The weight of language model scores.")] = None,
@@ -80,7 +83,7 @@ def command(
 
         recordings = find_audio(audio, allow_commands=allow_commands)
     source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
-    report = Index.build(
+    index = Index.build(
         output,
         source,
         tiers=None if tiers is None else tiers.replace(",", " ").split(),
@@ -90,7 +93,13 @@ def command(
         jobs=jobs,
         replace=replace,
         scheduler=scheduler,
-    ).report
+        model=model,
+    )
+    if allow_commands and recordings:
+        from kwsfst.acoustic.cache import run_audio_commands
+
+        run_audio_commands(index.snapshot)
+    report = index.report
     for error in report.skipped:
         log.warning("skipped %s", error)
     summary = f"{output}: added {report.added:,} utterance{'' if report.added == 1 else 's'}"

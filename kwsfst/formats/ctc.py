@@ -81,8 +81,8 @@ def read_tokens(path: Path, encoding: str | None = None) -> list[str]:
 def _alphabet(tokens: list[str] | None, best: Array, width: int, path: Path, options: ReadOptions) -> _Alphabet:
     commonest = int(np.bincount(best).argmax())
     beside = [file for name in ("tokens.txt", "vocab.json") if (file := path.with_name(name)).is_file()]
-    if file := options.tokens or (None if tokens else next(iter(beside), options.words)):
-        tokens = read_tokens(file, options.encoding)
+    if listing := options.tokens or (None if tokens else next(iter(beside), options.words)):
+        tokens = read_tokens(listing, options.encoding)
     if not tokens and (width, commonest) == (29, 28):
         _warn_once("with no --tokens, 29 CTC columns are read as a space, a to z, an apostrophe and the blank.")
         tokens = _ENGLISH

@@ -11,10 +11,12 @@ import numpy as np
 
 from kwsfst.arrays import Array
 from kwsfst.errors import InputError
+from kwsfst.formats.ctm_columns import LAYOUT, columns
 from kwsfst.formats.placement import Placement
 from kwsfst.formats.prose import plain_words
-from kwsfst.formats.rows import number, split_rows
+from kwsfst.formats.rows import number
 from kwsfst.formats.source import ReadOptions
+from kwsfst.formats.symbols import read_symbols
 from kwsfst.formats.text import read_text
 from kwsfst.formats.transcript import Choice, Word, Words, chains, encode, transcript
 from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Lattice
@@ -22,34 +24,8 @@ from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
 
 log = logging.getLogger(__name__)
 
-_HEADER = (
-    "file filename recording utterance utt id waveform source channel chan ch start begin starttime tbeg duration "
-    "dur tdur word token phone text confidence conf score probability posterior type speaker"
-).split()
 _MARKS = ("<ALT_BEGIN>", "<ALT>", "<ALT_END>")
-_LAYOUT = "`file channel start duration word [confidence]`"
 _NOT_GIVEN = ("", "NA", "<NA>", "N/A", "-", "*", "None", "null")
-
-Columns = list[Sequence[str]]
-
-
-def _columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
-    """The line numbers and the six columns. A plain, rectangular file is split with no loop over its lines."""
-    tokens = text.rstrip().replace("\n", " \0 ").split() + ["\0"]
-    step = tokens.index("\0") + 1
-    count = len(tokens) // step
-    if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
-        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not any(c in text for c in ';,"#'):
-            return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(6)]
-    rows = split_rows(text, _HEADER, (";;", "# "), path)
-    if not rows:
-        raise InputError("the CTM has no words.", path)
-    for line, fields in rows:
-        if not 5 <= len(fields) <= 9:
-            raise InputError(f"expected {_LAYOUT}, but the line has {len(fields)} fields.", path, line=line)
-    if re.search(r"(?im)\A(.*\n){0,3}.*\b(start|begin)\w*\W+(end|stop)\w*\W+(word|token|phone|text)", text):
-        raise InputError(f"its header has an end where a CTM has a duration. Expected {_LAYOUT}.", path)
-    return [line for line, _ in rows], list(zip(*((*fields, "")[:6] for _, fields in rows), strict=True))
 
 
 def _numbers(column: Sequence[str], what: str, absent: Sequence[str], lines: Sequence[int], path: Path) -> Array:
@@ -59,7 +35,7 @@ def _numbers(column: Sequence[str], what: str, absent: Sequence[str], lines: Seq
         try:
             values[field] = np.nan if field in absent else number(field, what)
         except InputError as error:
-            raise InputError(f"{error.cause} Expected {_LAYOUT}.", path, line=lines[column.index(field)]) from None
+            raise InputError(f"{error.cause} Expected {LAYOUT}.", path, line=lines[column.index(field)]) from None
     return np.fromiter(map(values.__getitem__, column), np.float64, len(column))
 
 
@@ -80,6 +56,19 @@ def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
         cause = f"the confidence {values[bad[0]]:g} is not a probability. Use 0 to 1, or leave the column out."
         raise InputError(cause, path, line=lines[bad[0]])
     return np.minimum(values, 1)
+
+
+def _named(tokens: Sequence[str], path: Path, options: ReadOptions) -> Sequence[str]:
+    """Kaldi's tools write ids where the words go."""
+    if not all(token.isascii() and token.isdigit() and len(token) < 10 for token in tokens):
+        return tokens
+    if options.words is None:
+        log.warning("%s: every word is a number. If they are ids, pass their symbol table with --words.", path)
+        return tokens
+    symbols = dict(enumerate(read_symbols(options.words, options.encoding).words))
+    if unknown := next((token for token in tokens if not symbols.get(int(token))), None):
+        raise InputError(f"the id {unknown} is not in {options.words}.", path)
+    return [symbols[int(token)] for token in tokens]
 
 
 def _labels(tokens: Sequence[str], unit: str) -> tuple[Vocabulary, Array]:
@@ -117,8 +106,8 @@ def _blocks(tokens: Sequence[str], lines: Sequence[int], path: Path) -> list[lis
 
 
 def _listed(words: Words, vocabulary: Vocabulary, share: float = 1.0) -> list[Word]:
-    columns = words.label, words.start, words.end, np.nan_to_num(words.confidence / share, nan=1)
-    return [Word(vocabulary[label], *rest) for label, *rest in zip(*(c.tolist() for c in columns), strict=True)]
+    fields = words.label, words.start, words.end, np.nan_to_num(words.confidence / share, nan=1)
+    return [Word(vocabulary[label], *rest) for label, *rest in zip(*(c.tolist() for c in fields), strict=True)]
 
 
 def _choice(branches: list[Words], vocabulary: Vocabulary) -> Choice:
@@ -171,11 +160,11 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
 
 
 def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
-    lines, (files, channels, starts, durations, tokens, scores) = _columns(read_text(path, options.encoding), path)
+    lines, (files, channels, starts, durations, tokens, scores) = columns(read_text(path, options.encoding), path)
     start = _numbers(starts, "the start", ["*"], lines, path)
     duration = _numbers(durations, "the duration", ["*"], lines, path)
     confidence = _numbers(scores, "the confidence", _NOT_GIVEN, lines, path)
-    vocabulary, label = _labels(tokens, options.unit)
+    vocabulary, label = _labels(_named(tokens, path, options), options.unit)
     blocks = [] if label.all() else _blocks(tokens, lines, path)
     label[[row for block in blocks for rows in block for row in rows if tokens[row] == "@"]] = 0
     # Rounding leaves real files with durations a little below zero.
@@ -185,7 +174,7 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
         raise InputError(cause, path, line=lines[bad[0]])
     spoken = label > 0
     if (start[spoken] > 2).sum() >= 5 and (duration[spoken] >= start[spoken]).all():
-        raise InputError(f"the fourth column holds end times, where a CTM has durations. Expected {_LAYOUT}.", path)
+        raise InputError(f"the fourth column holds end times, where a CTM has durations. Expected {LAYOUT}.", path)
     confidence = _confidences(np.where(label > 0, confidence, np.nan), lines, path)
 
     sides: dict[tuple[str, str], int] = {}
@@ -209,7 +198,7 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
     places = [place | {"unit": options.unit} for place in places]
     for group, lattice in enumerate(chains(words, vocabulary, places)):
         if group in choices:
-            items = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
+            items: list[Word | Choice] = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
             yield transcript(items, not vocabulary.cased, **places[group])
         elif group in used:
             yield lattice

@@ -2,6 +2,7 @@
 
 import re
 
+from kwsfst.formats.ctm_columns import header_of
 from kwsfst.formats.text import glimpse
 
 HEAD = 1 << 16
@@ -72,6 +73,8 @@ def format_of(start: bytes) -> str | None:
     for name, pattern in _PATTERNS.items():
         if re.search(pattern, top, re.MULTILINE):
             return name
+    if any(map(header_of, lines[:4])):
+        return "ctm"
     rows = [line for line in lines[:12] if line.strip(",; \t")]
     is_ctm = 2 * sum(bool(_CTM.match(line)) for line in rows) >= len(rows) > 0 and not top.startswith("Frames ")
     return "ctm" if is_ctm and not _is_other_table(rows) else None

@@ -63,8 +63,8 @@ class Placement:
             raise InputError(f"its recording {recording} is not in {options.reco2file_and_channel}.", utterance=name)
         if (duration := self.duration(name)) is not None:
             fields["duration"] = duration
-        if name in self.speakers:
-            fields["speaker"] = self.speakers[name]
+        if speaker := self.speakers.get(name) or self.speakers.get(recording):
+            fields["speaker"] = speaker
         if options.unit != "word" and lattice.unit == "word":
             fields["unit"] = options.unit
         if fields:

@@ -26,6 +26,8 @@ def split_cells(lines: list[tuple[int, str]], delimiter: str, path: File | None 
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
         except csv.Error as error:
             raise InputError(f"the row is not valid CSV ({error}).", path, line=number) from None
+        if cells and line.count('"') % 2 and line.rstrip().endswith('"' + cells[-1].rstrip()):
+            raise InputError("a quoted cell does not end on its line. Remove its line break.", path, line=number)
         cells = [cell.strip() for cell in cells or line.split(delimiter)]
         while cells and not cells[-1]:
             cells.pop()

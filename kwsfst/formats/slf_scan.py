@@ -80,7 +80,7 @@ def _number(data: Array, at: int, end: int) -> float:
         at += 1 + (at + 2 < end and (data[at + 1] == _MINUS or data[at + 1] == _PLUS))
         power = 0
         while at < end and _ZERO <= data[at] <= _ZERO + 9:
-            power = min(power * 10 + np.int64(data[at]) - _ZERO, 9999)
+            power = min(power * 10 + data[at] - _ZERO, 9999)
             at += 1
         exponent += direction * power
     value = value / _POWERS[min(-exponent, 308)] if exponent < 0 else value * _POWERS[min(exponent, 308)]
@@ -92,7 +92,7 @@ def _intern(data: Array, at: int, end: int, spans: Array, slots: Array, used: Ar
     """The row of `spans` that holds these bytes, which is added if it is new."""
     slot = 0
     for i in range(at, end):
-        slot = (slot * 1000003 + np.int64(data[i])) & 0xFFFFFFFFFF
+        slot = (slot * 1000003 + data[i]) & 0xFFFFFFFFFF
     slot = (slot ^ (slot >> 17)) * 40503 >> 8
     while True:
         slot = (slot + 1) & (len(slots) - 1)
@@ -147,7 +147,7 @@ def scan(data: Array, at: int, table: Table) -> tuple[int, bool]:
             while data[at] != _NEWLINE:
                 field, key = at, 0
                 while data[at] > _SPACE and data[at] != _EQUALS:
-                    key = (key & 0xFFFFFFFFFFFF) << 8 | np.int64(data[at])
+                    key = (key & 0xFFFFFFFFFFFF) << 8 | data[at]
                     at += 1
                 if data[at] != _EQUALS:
                     return field, True

@@ -65,12 +65,14 @@ class Source:
     """Lattices that are read on demand, and what was found beside them.
 
     `audio` maps recordings to their files. `recogniser` is "pocketsphinx" when the embedded one decodes them.
+    `encoding` is the one given for text files, the lexicon among them.
     """
 
     parts: list[Part] = field(default_factory=list)
     lexicon: Path | None = None
     audio: dict[str, str] = field(default_factory=dict)
     recogniser: str | None = None
+    encoding: str | None = None
 
     def __iter__(self) -> Iterator["Lattice"]:
         for part in self.parts:

@@ -5,6 +5,7 @@ import codecs
 import io
 import lzma
 import os
+import re
 import unicodedata
 from collections.abc import Callable
 from os import PathLike
@@ -50,7 +51,7 @@ class _Unpacked(io.RawIOBase):
             count: int = self._stream.readinto1(memoryview(buffer)[:_ALWAYS_UNPACKED])
         except EOFError:
             raise InputError("the compressed file is cut short. Copy or write it again.", self._name) from None
-        except (OSError, isal_zlib.error, lzma.LZMAError) as error:
+        except (OSError, isal_zlib.IsalError, lzma.LZMAError) as error:  # type: ignore[misc, unused-ignore]
             raise InputError(f"the compressed file is damaged ({error}). Copy it again.", self._name) from None
         self._count += count
         if self._file.seekable() and self._count > _ALWAYS_UNPACKED + LARGEST_RATIO * self._file.tell():
@@ -151,9 +152,9 @@ def _not_utf8(data: bytes, at: int, path: File | None) -> InputError:
     from charset_normalizer import from_bytes
 
     before, after = data[max(0, at - 20) : at], data[at : at + 20]
-    word = (before + b"-").split()[-1][:-1] + after.split()[0]
+    word = re.split(rb'[\s,;="]', before)[-1] + re.split(rb'[\s,;="]', after)[0]
     guesses = [match.encoding for match in from_bytes(data[max(0, at - len(before)) :][:20_000])][:2]
-    readings = {word.decode(name, "replace"): name for name in reversed(["cp1252", *guesses, "gb18030"])}
+    readings = {word.decode(name, "replace"): name for name in reversed(["cp1252", *guesses, "cp1251", "gb18030"])}
     shown = "; ".join(f"--encoding {name} reads {text!r}" for text, name in reversed(readings.items()))
     cause = f"the text is not UTF-8. Save it as UTF-8, or name its encoding: {shown}."
     return InputError(cause, path, line=data.count(b"\n", 0, at) + 1)
@@ -188,7 +189,8 @@ def _decode(data: bytes, encoding: str | None, path: File | None) -> str:
 def _tidy(text: str) -> str:
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip("\x1a")
+    # Old Windows tools end a file with Ctrl-Z, and a saved terminal has colours.
+    text = re.sub(r"\x1b\[[\d;]*m", "", text) if "\x1b" in text else text.rstrip("\x1a")
     # Joining files leaves byte-order marks in the middle.
     return text if text.isascii() else unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", ""))
 

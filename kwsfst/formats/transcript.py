@@ -174,5 +174,5 @@ def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: A
             (first[2:] - 1, finish[owner], 0, 0.0),
             (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
         )
-    columns = {"source": source, "target": target, "label": label, "acoustic": 0, "graph": cost}
+    columns: dict[str, Any] = {"source": source, "target": target, "label": label, "acoustic": 0, "graph": cost}
     return Lattice.from_arcs(vocabulary=vocabulary, finals=Finals([first[1] - 1]), time=time, **columns, **place)

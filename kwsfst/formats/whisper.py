@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 from kwsfst.errors import InputError
 from kwsfst.formats.prose import Piece, fill_times, seconds, sentence, timed_words
+from kwsfst.formats.rows import number
 from kwsfst.formats.transcript import Word
 
 Record: TypeAlias = dict[str, Any]
@@ -31,7 +32,7 @@ def piece(record: Record) -> Piece:
     """The text, times and confidence of a word or a segment."""
     text = record.get("word", record.get("text"))
     if not isinstance(text, str):
-        raise InputError(f"this JSON is not a recogniser's output: {str(record)[:80]} has no word or text.")
+        raise InputError(f"this JSON is not Whisper's or Vosk's output: {str(record)[:80]} has no word or text.")
     if isinstance(offsets := record.get("offsets"), dict):
         start, end = (None if (time := seconds(offsets.get(key))) is None else time / 1000 for key in ("from", "to"))
     elif isinstance(clock := record.get("timestamps"), dict):
@@ -41,6 +42,8 @@ def piece(record: Record) -> Piece:
     else:
         start, end = seconds(record.get("start")), seconds(record.get("end"))
     confidence = next((record[key] for key in _CONFIDENCE if record.get(key) is not None), 1.0)
+    if isinstance(confidence, str):
+        confidence = number(confidence, "a confidence")
     if confidence != confidence:
         confidence = 1.0
     if not isinstance(confidence, int | float) or not 0 <= confidence <= 1.1:
@@ -55,9 +58,9 @@ def _whole_characters(text: str) -> str:
         return text
 
 
-def _joined(pieces: list[Piece]) -> list[Piece]:
+def _joined(pieces: list[Piece], are_tokens: bool) -> list[Piece]:
     """Whole words, where Whisper's leading spaces show that some pieces continue a word."""
-    spaced = sum(piece.text.startswith(" ") for piece in pieces)
+    spaced = sum(piece.text.startswith(" ") for piece in pieces) >= (1 if are_tokens else 0.5 * len(pieces))
     words: list[Piece] = []
     for this in pieces:
         first = this.text[:1]
@@ -78,7 +81,7 @@ def _joined(pieces: list[Piece]) -> list[Piece]:
 
 def _segment(record: Record) -> tuple[Piece, list[Piece]]:
     """The segment, and its words. Tokens are of use only with times."""
-    whole = piece({"text": ""} | record) if "words" in record else piece(record)
+    whole = piece(record | {"text": record.get("text") or ""}) if "words" in record else piece(record)
     words = [piece(word) for word in records(record, "words", "tokens")]
     words = [word for word in words if not word.text.startswith(("[_", "<|"))]
     return whole, words if any(word.start is not None for word in words) else []
@@ -86,14 +89,18 @@ def _segment(record: Record) -> tuple[Piece, list[Piece]]:
 
 def _document(segments: list[Record]) -> list[Piece]:
     parsed = [_segment(record) for record in segments]
+    are_tokens = any("offsets" in record or "timestamps" in record for record in segments)
+    lengths = sorted(w.end - w.start for _, words in parsed for w in words if w.start is not None and w.end is not None)
+    if lengths and lengths[len(lengths) // 2] > 20:
+        raise InputError(f"its words last about {lengths[len(lengths) // 2]:g} seconds. Times must be in seconds.")
     # whisper.cpp's --max-len 1, and lists of words alone, make each token a segment.
     if all(len(whole.text.split()) <= 1 and len(words) <= 1 for whole, words in parsed) and len(parsed) > 1:
-        return fill_times(_joined([words[0] if words else whole for whole, words in parsed]))
+        return fill_times(_joined([words[0] if words else whole for whole, words in parsed], are_tokens))
     pieces: list[Piece] = []
     for whole, words in parsed:
         start = whole.start if whole.start is not None or not pieces else pieces[-1].end
         alone = sentence(_whole_characters(whole.text), whole.start, whole.end)
-        pieces += fill_times(_joined(words) or [alone], start, whole.end)
+        pieces += fill_times(_joined(words, are_tokens) or [alone], start, whole.end)
     return pieces
 
 

@@ -33,6 +33,7 @@ SEEDS = {
     + test_slf.FORK.format("a=-1e2 l=-2 d=:y,0.2,-1:s,0.3,-2:", "a=-3 r=-1"),
     "sphinx slf": '# by PocketSphinx\nN=2 L=1\nI=0 t=0 W=\'em\nI=1 t=1 W="a b"\nJ=0 S=0 E=1 a=-3 p=1\n',
     "ctm": "f A 0 0.2 i 0.5\nf A * * <ALT_BEGIN>\nf A 0.2 0.1 a 0.3\nf A * * <ALT>\nf A * * <ALT_END>\ng B 1 1 b;t\n",
+    "ctm table": 'file,start,end,word,conf\nf,0,0.5,a,0.5\nf,1,2,"b",\n',
     "nbest": test_transcripts.NBEST,
     "mesh": test_transcripts.MESH,
     "k2": test_frames.K2,

@@ -28,6 +28,23 @@ def test_a_folder_gives_what_its_contents_show_and_parts_can_be_sent_to_workers(
     assert {lattice.utterance: said(lattice) for lattice in source} == {"talk": "hello", "fork": "yes"}
 
 
+def test_whispers_folder_gives_each_recording_once(tmp_path):
+    (tmp_path / "talk.json").write_text('{"segments": [{"start": 0, "end": 1, "text": "json"}]}')
+    (tmp_path / "talk.srt").write_text("1\n00:00:00,000 --> 00:00:01,000\nsrt\n")
+    (tmp_path / "manifest.json").write_text('{"made": "Monday"}')
+    assert [said(lattice) for lattice in read_lattices(tmp_path)] == ["json"]
+    (tmp_path / "other").mkdir()
+    (tmp_path / "talk.srt").rename(tmp_path / "other/talk.srt")
+    with pytest.raises(InputError, match="also utterance talk"):
+        list(read_lattices(tmp_path))
+
+
+def test_a_ctm_of_ids_is_named_by_the_symbol_table(tmp_path):
+    (tmp_path / "phones.txt").write_text("<eps> 0\nSIL 1\nAH_S 2\n")
+    content = "u 1 0.0 0.1 1\nu 1 0.1 0.1 2\n"
+    assert said(read_one(tmp_path / "a.ctm", content, words=tmp_path / "phones.txt", unit="phone")) == "AH"
+
+
 def test_data_files_and_the_beam_apply_to_any_format(mixed, tmp_path):
     (tmp_path / "segments").write_text("fork call 10 10.5\n")
     (tmp_path / "utt2spk").write_text("fork s1\n")

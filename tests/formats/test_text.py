@@ -136,6 +136,7 @@ def test_a_table_gives_ids_pronunciations_and_attributes(tmp_path):
     [
         ("nietzsche\tN IY CH AH\nkant\tK AA N T\n", "no header"),
         ("KW-1 one\nKW-1 two\n", "used twice"),
+        ('id,term\na,"one\ntwo"\n', "line break"),
         ("id,term\na,one,two\n", "3 cells"),
         ("KW-1 one\nKW-2 two\nKW-3\n", "no term"),
         ("\n# nothing\n", "no terms"),

@@ -27,6 +27,7 @@ def test_a_ctms_confidences_are_its_posteriors_however_words_overlap(tmp_path_fa
         ";; a comment\nf 1 0.5 0.25 yes 0.8\n\nf 1 1.0 0.5 no -1\n",
         "file\tchannel\tstart\tduration\tword\tconfidence\nf\t1\t0.5\t0.25\tyes\t0.8\nf\t1\t1.0\t0.5\tno\n",
         '"f","1",0.5,0.25,"yes",0.8\n"f","1",1,0.5,"no",\n',
+        "Results\nWord,End (s),Start (s),Notes,Conf\nyes,0.75,0.5,,0.8\nno,1.5,1,sure\n",
         "f;1;0,5;0,25;yes;0,8\nf;1;1;0,5;no;1\n",
         "f 1 1.0 0.5 no(2) NA lex spk\nf 1 0.5 0.25 yes;tag 0.8 lex spk\n",
     ],
@@ -186,9 +187,10 @@ def test_a_mesh_keeps_its_posteriors_and_times(tmp_path):
         ('{"alternatives": [{"confidence": 200, "text": "hi"}]}', "SetWords"),
         ('{"segments": [{"start": 0, "end": 1, "text": "hi"}', "cut short"),
         ('{"a":' * 100_000, "nested too deeply"),
-        ('{"name": "a package"}', "not a recogniser's output"),
+        ('{"name": "a package"}', "not Whisper's or Vosk's"),
+        ('{"text": "hi", "words": [{"text": "hi", "start": 250, "end": 650}]}', "must be in seconds"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_output_that_cannot_be_placed_is_refused(tmp_path, content, cause):
     with pytest.raises(InputError, match=cause):

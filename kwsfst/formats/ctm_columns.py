@@ -1,0 +1,80 @@
+"""The columns of a CTM, whether it is plain or a spreadsheet's table with a header."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeAlias
+
+from kwsfst.errors import InputError
+from kwsfst.formats.rows import Row, column_name, number, split_cells, split_rows
+from kwsfst.formats.text import stem
+
+LAYOUT = "`file channel start duration word [confidence]`"
+
+_HEADINGS = {
+    "file": "file filename fileid recording recordingid utterance utt uttid utteranceid id waveform source",
+    "channel": "channel chan ch chnl",
+    "start": "start begin starttime begintime tbeg btime",
+    "duration": "duration dur tdur length",
+    "end": "end endtime stop tend",
+    "word": "word token phone ortho",
+    "confidence": "confidence conf score probability prob posterior",
+}
+_ROLES = {name: role for role, names in _HEADINGS.items() for name in names.split()}
+_COMMENTS = (";;", "# ")
+
+Columns: TypeAlias = list[Sequence[str]]
+
+
+def header_of(line: str) -> tuple[str | None, list[str | None]] | None:
+    """If the line names a CTM's columns: its delimiter (None for spaces), and the role of each column."""
+    for delimiter in ("\t", ";", ",", None):
+        roles = [_ROLES.get(column_name(cell)) for cell in line[:1000].split(delimiter)]
+        if "word" not in roles and roles[:4] == ["file", "channel", "start", "duration"]:
+            roles[4:5] = ["word"]
+        if "word" in roles and "start" in roles and ("duration" in roles or "end" in roles):
+            return delimiter, roles
+    return None
+
+
+def _by_heading(rows: list[Row], roles: list[str | None], path: Path) -> list[Row]:
+    ordered = []
+    for line, cells in rows:
+        row = dict(reversed(list(zip(roles, cells, strict=False))))
+        if cells[0].lower() == "total" and line == rows[-1][0]:
+            continue
+        if len(cells) > len(roles) or len(row.get("word", "").split()) != 1:
+            raise InputError(f"expected one word, in a row of at most {len(roles)} cells.", path, line=line)
+        start, length = row.get("start", ""), row.get("duration", "")
+        if "duration" not in roles:
+            length = str(number(row.get("end", ""), "the end", path, line) - number(start, "the start", path, line))
+        file, channel = row.get("file") or stem(path), row.get("channel", "").removesuffix(".0") or "1"
+        ordered.append((line, [file, channel, start, length, row["word"], row.get("confidence", "")]))
+    return ordered
+
+
+def _rows(text: str, path: Path) -> list[Row]:
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip() and not line.startswith(_COMMENTS)]
+    for position, (_, line) in enumerate(lines[:4]):
+        if header := header_of(line):
+            delimiter, body = header[0], lines[position + 1 :]
+            split = delimiter and body and delimiter in body[0][1]
+            rows = split_cells(body, delimiter, path) if delimiter and split else [(n, row.split()) for n, row in body]
+            return _by_heading(rows, header[1], path)
+    rows = split_rows(text, (), _COMMENTS, path)
+    for line_number, fields in rows:
+        if not 5 <= len(fields) <= 9:
+            raise InputError(f"expected {LAYOUT}, but the line has {len(fields)} fields.", path, line=line_number)
+    return rows
+
+
+def columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
+    """The line numbers and the six columns. A plain, rectangular file is split with no loop over its lines."""
+    tokens = text.rstrip().replace("\n", " \0 ").split() + ["\0"]
+    step = tokens.index("\0") + 1
+    count = len(tokens) // step
+    if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
+        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not any(c in text for c in ';,"#'):
+            return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(6)]
+    if not (rows := _rows(text, path)):
+        raise InputError("the CTM has no words.", path)
+    return [line for line, _ in rows], list(zip(*((*fields, "")[:6] for _, fields in rows), strict=True))
