@@ -213,7 +213,8 @@ def _checked(row: Any) -> Mark:
     if not (right is None or isinstance(right, bool | np.bool_)):
         raise InputError(f"a mark's verdict is {right!r}. It must be true, false, or null to withdraw the mark.")
     start, end = round(float(start), 3), round(float(end), 3)
-    return Mark(term.strip(), recording, channel, start, end, None if right is None else bool(right), words.strip())
+    term, words = " ".join(term.split()), " ".join(words.split())
+    return Mark(term, recording, channel, start, end, None if right is None else bool(right), words)
 
 
 def _as_json(mark: Mark) -> dict[str, Any]:
@@ -254,7 +255,7 @@ def _read(path: Path) -> tuple[_ByTerm, bool]:
         if isinstance(row, dict) and row.get("format") == _HEADER["format"]:
             if (version := row.get("format_version")) != FORMAT_VERSION:
                 cause = (
-                    f"these marks have format version {version}, and this kwsfst reads {FORMAT_VERSION}. Upgrade it."
+                    f"these marks have format version {version!r}, and this kwsfst reads {FORMAT_VERSION}. Upgrade it."
                 )
                 raise InputError(cause, path, line=number)
         elif not position:

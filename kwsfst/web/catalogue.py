@@ -71,7 +71,7 @@ def similar_terms(snapshot: Snapshot, text: str) -> list[str]:
         if not said[vocabulary.find(word)].any():
             start, folded = fold(word)[:1], vocabulary.folded
             heard = {folded[label] for label in np.flatnonzero(said > 0.05).tolist() if folded[label][:1] == start}
-            near = get_close_matches(fold(word), heard, 3, 0.75)
+            near = get_close_matches(fold(word), heard, 3, 0.8)
             return [" ".join([*words[:at], other, *words[at + 1 :]]) for other in near]
     return []
 

@@ -4,7 +4,6 @@ import io
 import json
 import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -36,6 +35,12 @@ class Found(NamedTuple):
     complete: bool
 
 
+class _Slot:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.hits: Hits | None = None
+
+
 def term_of(query: Query) -> Term:
     if not query.q.strip():
         raise HTTPException(422, "q is empty. Give a word or a phrase.")
@@ -46,7 +51,7 @@ class Finder:
     def __init__(self, index: Index, model: Any, marks: Marks, limits: Limits) -> None:
         self.index, self.model, self.marks, self.limits = index, model, marks, limits
         self._lock = threading.Lock()
-        self._kept: OrderedDict[Hashable, Hits] = OrderedDict()
+        self._kept: dict[Hashable, _Slot] = {}
         self._latest: Snapshot | None = None
 
     def snapshot(self) -> Snapshot:
@@ -127,7 +132,8 @@ class Finder:
                 raise HTTPException(422, problem.reason)
         hits = best = searched[:depth]
         if query.feedback and (marks := tuple(self.marks.of(query.q))):
-            hits = self._remember((key, marks), lambda: self.marks.rerank(best))
+            version = searched.snapshot and searched.snapshot.manifest.generation
+            hits = self._remember((key, version, marks), lambda: self.marks.rerank(best))
         if query.threshold != 0.5:
             hits = decide(hits, query.threshold)
         if query.show != "all":
@@ -137,18 +143,17 @@ class Finder:
         return Found(hits, len(searched) <= depth)
 
     def _remember(self, key: Hashable, make: Callable[[], Hits]) -> Hits:
+        """Requests that want the same hits at once, as the page's list and timeline do, share the work."""
         self.snapshot()
         with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-                return self._kept[key]
-        hits = make()
-        with self._lock:
-            if hits.snapshot is self._latest and len(hits) <= self.limits.hits + 1:
-                self._kept[key] = hits
-                if len(self._kept) > _KEPT:
-                    self._kept.popitem(last=False)
-        return hits
+            slot = self._kept[key] = self._kept.pop(key, None) or _Slot()
+            if len(self._kept) > _KEPT:
+                del self._kept[next(iter(self._kept))]
+        with slot.lock:
+            hits = make() if slot.hits is None else slot.hits
+            if len(hits) <= self.limits.hits + 1:
+                slot.hits = hits
+            return hits
 
     def _as_json(self, hits: Hits, explain: bool = False, context: bool = False) -> list[dict[str, Any]]:
         # Through the command line's own writer, so that the two cannot drift apart.

@@ -27,7 +27,7 @@ class Limits:
     body_bytes: int = 16384
     characters: int = 300
     words: int = 16
-    wildcards: int = 3
+    wildcards: int = 2
     fuzzy_phrases: int = 16
     hits: int = 10_000
     hits_with_context: int = 100

@@ -34,11 +34,11 @@ class Query(_Asked):
     """Only from this second of each recording."""
     end: Time | None = None
     """Only up to this second of each recording."""
-    max_silence: float = Field(0.5, ge=0, le=10)
+    max_silence: float = Field(default=0.5, ge=0, le=10)
     """The longest pause in a phrase, in seconds."""
     normalise: Literal["kst", "sto", "none"] = "kst"
     """By keyword threshold, to a sum of one, or not."""
-    threshold: float = Field(0.5, ge=0, le=1)
+    threshold: float = Field(default=0.5, ge=0, le=1)
     """The score that accepts a hit."""
     feedback: bool = False
     """Re-rank by the term's marks."""
@@ -47,9 +47,9 @@ class Query(_Asked):
 
 
 class PageQuery(Query):
-    limit: int = Field(20, ge=0)
+    limit: int = Field(default=20, ge=0)
     """How many hits; 0 for all."""
-    offset: int = Field(0, ge=0)
+    offset: int = Field(default=0, ge=0)
     """Skip the best hits, for paging."""
     explain: bool = False
     """Add the evidence behind each score."""
@@ -83,7 +83,7 @@ class Stretch(_Asked):
     start: Time
     """Seconds in the recording."""
     end: Time
-    keep: str = Field("", max_length=1000)
+    keep: str = Field(default="", max_length=1000)
     """Words to list however unlikely they are."""
 
 
@@ -95,7 +95,7 @@ class NewMark(_Asked):
     end: Time
     right: StrictBool | None
     """Whether the term was said here. Null withdraws the mark."""
-    words: str = Field("", max_length=1000)
+    words: str = Field(default="", max_length=1000)
     """What was said, where the term is a pattern."""
 
 

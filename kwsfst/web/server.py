@@ -149,6 +149,10 @@ def warm_up(finder: Finder) -> None:
             for hit in finder.page(schemas.PageQuery(q=text, exact=exact, limit=1, context=True))["hits"]:
                 stretch = schemas.Stretch(utterance=hit["utterance"], start=hit["start"], end=hit["end"])
                 catalogue.words_at(finder.snapshot(), stretch)
+    if finder.snapshot().audio and len(hits := finder.index.search(word, exact=True, limit=3)):
+        from kwsfst.confidence.feedback import rerank
+
+        rerank(hits, [(hits[0].recording, hits[0].channel, hits[0].start, hits[0].end, True)])
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -170,7 +170,7 @@ def test_downloads_hold_the_lists_hits(client):
         ("/api/search?q=a&limit=101&context=true", 422, "limit is 100."),
         ("/api/search?q=" + "a" * 301, 422, "limit is 300"),
         ("/api/search?q=" + "a+" * 17, 422, "limit is 16"),
-        ("/api/search?q=a+*+*+*+*+b&pattern=true", 422, "limit is 3"),
+        ("/api/search?q=a+*+*+b*&pattern=true", 422, "limit is 2"),
         ("/api/search?pattern=true&q=" + "(a|b|c)" * 3, 422, "27 phrases"),
         ("/api/search?q=(a&pattern=true", 422, "of the pattern"),
         ("/api/search?q=" + "a" * 9000, 414, "8,192"),

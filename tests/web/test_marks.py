@@ -2,12 +2,13 @@ import io
 import json
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 from kwsfst import Index, InputError
 from kwsfst.evaluation import Reference
 from kwsfst.marks import Mark, Marks, read_marks
-from tests.web.conftest import sausage
+from tests.web.conftest import sausage, write_wav
 
 FIRST = Mark("card", "ann", "1", 1.0, 1.5, True)
 SECOND = Mark("card", "bobby", "1", 0.5, 1.0, False)
@@ -107,3 +108,18 @@ def test_the_command_adds_counts_and_exports(index, marks, tmp_path, cli):
     assert (tmp_path / "ref.rttm").read_text() == "LEXEME ann 1 1.000 0.500 card lex <NA> <NA>\n"
     assert json.loads(cli("marks", index.path, "--format", "jsonl").out.splitlines()[0])["format_version"] == 1
     assert cli("marks", marks.path, "-o", marks.path).status == 1 and len(marks) == 2
+
+
+def test_a_hit_that_sounds_like_a_right_mark_overtakes_one_that_sounds_like_a_wrong_mark(tmp_path):
+    time, noise = np.arange(24000) / 16000, np.random.default_rng(0)
+    sweeps = {"up": 300 * time + 1500 * time**2, "down": 5200 * time - 1500 * time**2}
+    posteriors = {"up1": 0.5, "down1": 0.5, "up2": 0.48, "down2": 0.52, "up3": 0.47, "down3": 0.53}
+    for name in posteriors:
+        write_wav(tmp_path / f"{name}.wav", 8000 * np.sin(2 * np.pi * sweeps[name[:-1]]) + noise.normal(0, 200, 24000))
+    lattices = [sausage(name, ["a", {"card": p, "cart": 1 - p}, "b"]) for name, p in posteriors.items()]
+    audio = {name: tmp_path / f"{name}.wav" for name in posteriors}
+    hits = Index.build(tmp_path / "i", lattices, audio=audio, jobs=1).search("card", exact=True)
+    marks = Marks(tmp_path / "i")
+    marks.add([Mark("card", "up1", "1", 0.5, 1, True), Mark("card", "down1", "1", 0.5, 1, False)])
+    assert hits[0].recording == "down3"
+    assert [hit.recording[:-1] for hit in marks.rerank(hits)] == ["up"] * 3 + ["down"] * 3

@@ -53,7 +53,7 @@ async function load({ reranked = false, pick = 0 } = {}) {
   pending.abort();
   const { signal } = (pending = new AbortController());
   $("changed").hidden = true;
-  document.body.classList.add("busy");
+  document.body.className = reranked ? "busy reranking" : "busy";
   const slow = setTimeout(() => query.q && info && $("results").hidden && notices.searching(), 200);
   try {
     if (!info) await refreshInfo();
