@@ -1,58 +1,154 @@
 """Building an index: the recogniser's output, the lexicon and the audio, in one commit."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part, Source
-from kwsfst.index.manifest import write_attachment
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.transaction import writing
-from kwsfst.index.writer import BuildReport, Job, add_segments, present_keys, write_segments
+from kwsfst.index.verify import check_holders
+from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers
+
+log = logging.getLogger(__name__)
+
+# Morphs are learned from the vocabularies of this many lattices.
+_MORPH_SAMPLE = 200
 
 
-def build(
-    folder: Path,
-    lattices: Source | Iterable[Lattice],
-    tiers: Sequence[str] | None,
-    lexicon: str | PathLike[str] | Lexicon | None,
-    audio: str | PathLike[str] | Mapping[str, str] | None,
-    skip_bad: bool,
-    replacing: bool,
-    jobs: int | None,
-    scheduler: Any,
-) -> BuildReport:
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `Index.build`."""
+
+    tiers: Sequence[str] | None = None
+    lexicon: str | PathLike[str] | Lexicon | None = None
+    audio: str | PathLike[str] | Mapping[str, str] | None = None
+    model: Any = None
+    skip_bad: bool = False
+    replace: bool = False
+    jobs: int | None = None
+    scheduler: Any = None
+
+
+def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) -> BuildReport:
     source = _as_source(lattices)
+    if options.tiers is not None:
+        check_tiers(options.tiers, ("word", "sausage", *DERIVED))
     with writing(folder, create=True) as transaction:
         before = Snapshot(folder, transaction.manifest)
-        attachments: dict[str, bytes] = {}
-        lexicon = lexicon or source.lexicon
-        if lexicon is not None:
-            from kwsfst.formats.lexicon import read_lexicon
-
-            attachments["lexicon"] = (lexicon if isinstance(lexicon, Lexicon) else read_lexicon(lexicon)).to_bytes()
-        if recordings := {**source.audio, **_find_audio(audio)}:
-            attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
-        job = Job(folder.resolve(), None, {} if replacing else present_keys(before), skip_bad)
-        segments, report = write_segments(job, source.parts, jobs, scheduler)
+        attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
+        _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
+        tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
+        derived = [tier for tier in DERIVED if tier in tiers]
+        if {"phone", "toneless"} & set(derived):
+            _add_g2p(attachments)
+        if "morph" in derived and "morphs" not in attachments:
+            source = _add_morphs(attachments, source)
+        present = {} if options.replace else present_keys(before)
+        convert = _sausages(options.model, tiers != ["sausage"]) if "sausage" in tiers else None
+        job = Job(transaction.staging, derived, Spellers(dict(attachments)), convert, present, options.skip_bad)
+        segments, report = write_segments(job, source.parts, options.jobs, options.scheduler)
         if not segments and not report.present and (report.skipped or not before.manifest.generation):
-            first = f" The first was {report.skipped[0]}" if report.skipped else ""
-            raise InputError("there is nothing to index" + (": every lattice was bad." + first if first else "."))
-        manifest, repeats = add_segments(folder, before.manifest, segments, replacing)
+            why = f": every lattice was bad. The first was {report.skipped[0]}" if report.skipped else "."
+            raise InputError(f"there is nothing to index{why}")
+        transaction.adopt(segments)
+        check_holders(before, report.present_keys)
+        manifest, repeats = add_segments(folder, before.manifest, segments, options.replace)
         report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
-        changed = {name: data for name, data in attachments.items() if data != before.attachment(name)}
-        stored = {name: write_attachment(folder, name, data) for name, data in changed.items()}
-        settings = {"recogniser": source.recogniser} if source.recogniser else {}
-        manifest = replace(manifest, attachments=manifest.attachments | stored, settings=manifest.settings | settings)
+        if recordings := {**source.audio, **_find_audio(options.audio)}:
+            attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
+        settings = manifest.settings | ({"recogniser": source.recogniser} if source.recogniser else {})
+        if any(info.unit in ("word", "sausage") for info in segments):
+            manifest = replace(manifest, tiers=tiers)
+        manifest = attached(before, replace(manifest, settings=settings), {"g2p": None, **attachments})
         if manifest != before.manifest:
             transaction.commit(manifest)
+        _warn_of_missing_tiers(manifest.segments, derived, report)
     return report
+
+
+def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:
+    """What the index has so far, with phones as soon as a lexicon allows them."""
+    tiers = snapshot.manifest.tiers or ["word", "grapheme"]
+    gained = has_lexicon and "lexicon" not in snapshot.manifest.attachments and "grapheme" in tiers
+    return [*tiers, "phone"] if gained else tiers
+
+
+def _warn_of_missing_tiers(segments: Sequence[Any], derived: list[str], report: BuildReport) -> None:
+    lacking = [tier for tier in derived if any(info.unit == "word" and tier not in info.tiers for info in segments)]
+    if lacking and (report.added or report.present):
+        names = " and ".join(lacking)
+        log.warning("utterances indexed earlier have no %s tier. Index them again with --replace to add it.", names)
+
+
+def _add_lexicon(attachments: dict[str, bytes], given: str | PathLike[str] | Lexicon | None, encoding: str | None) -> None:
+    if given is None:
+        return
+    from kwsfst.formats.lexicon import read_lexicon
+
+    lexicon = given if isinstance(given, Lexicon) else read_lexicon(given, encoding)
+    if "lexicon" in attachments:
+        held = Lexicon.from_bytes(attachments["lexicon"])
+        if held == lexicon or {row[:2] for row in lexicon.rows()} <= {row[:2] for row in held.rows()}:
+            return
+        lexicon = held.merged(lexicon)
+    attachments["lexicon"] = lexicon.to_bytes()
+    attachments.pop("g2p", None)
+
+
+def _add_g2p(attachments: dict[str, bytes]) -> None:
+    if "lexicon" in attachments and "g2p" not in attachments:
+        from kwsfst.query.g2p import G2P
+
+        attachments["g2p"] = G2P.train(Lexicon.from_bytes(attachments["lexicon"])).to_bytes()
+
+
+def _add_morphs(attachments: dict[str, bytes], source: Source) -> Source:
+    """Learn morphs from the first lattices. The source that is returned still yields them all."""
+    from kwsfst.lattice.units import Morphs
+
+    counts: dict[str, float] = {}
+    parts, sample = [], list[Any]()
+    for part in source.parts:
+        if len(sample) < _MORPH_SAMPLE:
+            stream = iter(part.read())
+            first = list(islice(stream, _MORPH_SAMPLE - len(sample)))
+            sample += first
+            part = replace(part, read=partial(chain, first, stream)) if part.local else part
+        parts.append(part)
+    lattices = [lattice for lattice in sample if isinstance(lattice, Lattice) and lattice.unit == "word"]
+    for vocabulary in {id(lattice.vocabulary): lattice.vocabulary for lattice in lattices}.values():
+        counts |= dict.fromkeys(filter(None, vocabulary.words[1:]), 1.0)
+    for lattice in lattices:
+        for word, _, _ in lattice.best_words():
+            counts[word] += 1
+    if counts:
+        attachments["morphs"] = Morphs.train(counts).to_bytes()
+    return replace(source, parts=parts)
+
+
+def _sausages(model: Any, keep_lattice: bool) -> Callable[[Lattice], list[Lattice]]:
+    from kwsfst.lattice.sausage import sausage_lattice
+    from kwsfst.model import Model
+
+    make = sausage_lattice if model is None else Model.of(model).rescorer("sausage").sausage_lattice
+    return partial(_with_sausage, make, keep_lattice)
+
+
+def _with_sausage(make: Callable[[Lattice], Lattice], keep_lattice: bool, lattice: Lattice) -> list[Lattice]:
+    if lattice.unit != "word":
+        return [lattice]
+    return [lattice] * keep_lattice + [make(lattice).replace(unit="sausage")]
 
 
 def _as_source(lattices: Source | Iterable[Lattice]) -> Source:

@@ -12,11 +12,13 @@ from kwsfst.index.manifest import FORMAT_VERSION, manifest_bytes, parse_manifest
 if TYPE_CHECKING:
     from kwsfst.formats.source import Source
     from kwsfst.index.snapshot import Snapshot
+    from kwsfst.index.verify import Damage
     from kwsfst.index.writer import BuildReport
     from kwsfst.lattice.lattice import Lattice
     from kwsfst.query.term import Term
     from kwsfst.search.context import Context
     from kwsfst.search.hits import Hits, Rescorer
+    from kwsfst.upkeep import Repair
 
 PathName: TypeAlias = str | PathLike[str]
 
@@ -49,6 +51,7 @@ class Index:
         tiers: Sequence[str] | None = None,
         lexicon: PathName | None = None,
         audio: PathName | Mapping[str, str] | None = None,
+        model: Any = None,
         skip_bad: bool = False,
         replace: bool = False,
         jobs: int | None = None,
@@ -56,13 +59,15 @@ class Index:
     ) -> "Index":
         """Make an index, or add to the one at `path`. On any failure it stays as it was.
 
-        `tiers` names what to keep: "word", and any of "phone", "grapheme" and "morph". `audio` is a folder, a
-        wav.scp, or a mapping from recordings to files. An utterance that is already there is left alone, unless
+        `tiers` names what to keep: "word", "phone", "grapheme", "morph", "toneless" or "sausage"; a `model` gives
+        sausages its confidences. `audio` is a folder, a wav.scp, or a mapping from recordings to files.
+        An utterance that is already there is left alone, unless
         `replace`. `scheduler` is a Dask client or a scheduler's address.
         """
-        from kwsfst.building import build
+        from kwsfst.building import Options, build
 
-        report = build(Path(path), lattices, tiers, lexicon, audio, skip_bad, replace, jobs, scheduler)
+        options = Options(tiers and _names(tiers), lexicon, audio, model, skip_bad, replace, jobs, scheduler)
+        report = build(Path(path), lattices, options)
         index = cls(path)
         index.report = report
         return index
@@ -203,7 +208,14 @@ class Index:
         index.report = report
         return index
 
-    def verify(self) -> list[Any]:
+    @staticmethod
+    def repair(path: PathName) -> "Repair":
+        """Drop what is damaged, so that the rest can be searched and the lost recordings indexed again."""
+        from kwsfst.upkeep import repair
+
+        return repair(Path(path))
+
+    def verify(self) -> "list[Damage]":
         """Read every file, and list the damage. An empty list means that the index is whole."""
         from kwsfst.index.verify import verify
 

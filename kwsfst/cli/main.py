@@ -1,5 +1,6 @@
 """The `kwsfst` command. Each subcommand is the `command` of its own module, imported only when it runs."""
 
+import io
 import logging
 import os
 import sys
@@ -16,7 +17,7 @@ from kwsfst.progress import show_progress_with
 
 COMMANDS = {
     "Build and search": ("demo", "index", "search", "identify", "serve"),
-    "Train and evaluate": ("train", "score", "fuse"),
+    "Train and evaluate": ("train", "score", "fuse", "marks"),
     "Keep an index": ("info", "verify", "remove", "merge", "compact", "export"),
     "Replace Kaldi's programs": ("kaldi",),
 }
@@ -83,4 +84,7 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     # Idle BLAS threads spin at start-up, and the work here runs in its own threads and processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Results are UTF-8 whatever the locale, as their formats declare.
+        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     sys.exit(run(sys.argv[1:]))

@@ -121,7 +121,8 @@ def _pack_acoustic(acoustic: Array, scale: float) -> dict[str, Array]:
     return {"arc_acoustic_steps": steps, "acoustic_exponent": np.array([exponent], np.int16)}
 
 
-def _unpack_acoustic(columns: dict[str, Array]) -> Array:
+def acoustic_costs(record: Record) -> Array:
+    columns = record.columns
     if "arc_acoustic" in columns:
         return columns["arc_acoustic"].copy()
     return columns["arc_acoustic_steps"] * np.float32(2.0 ** int(columns["acoustic_exponent"][0]))
@@ -141,7 +142,7 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
     """A lattice whose paths cost what the indexed one's did. Graph costs are pushed, so only their sums compare."""
     columns, graph, place = record.columns, record.graph, record.place
     source, target, label = arcs_of(graph)
-    acoustic = _unpack_acoustic(columns)
+    acoustic = acoustic_costs(record)
     graph_cost = -graph.arc_probability.astype(np.float64) - record.acoustic_scale * acoustic.astype(np.float64)
     graph_cost[target == len(graph.state_time) - 1] -= record.total
     phones = None

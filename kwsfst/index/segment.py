@@ -1,9 +1,9 @@
 """A segment: the records of some utterances, and the postings over them, in one immutable file."""
 
-import os
 from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xxhash
@@ -12,8 +12,11 @@ from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.index import postings
 from kwsfst.index.container import Container, write_container
-from kwsfst.index.manifest import SegmentInfo, checksum
+from kwsfst.index.grams import MOST_TICKS
+from kwsfst.index.manifest import SegmentInfo, checksum, new_name
+from kwsfst.index.merged import Merged, merge_record
 from kwsfst.index.record import Graph, Record
+from kwsfst.index.tiers import MERGED, SpellerFor, derive_tiers, ticks_of
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.lattice.vocabulary import Vocabulary, unite
 
@@ -34,18 +37,24 @@ def _strings(data: Array, separator: str) -> list[str]:
     return data.tobytes().decode("utf-8", "surrogateescape").split(separator)
 
 
-class SegmentBuilder:
-    """Gathers records of one unit until `write`."""
+def _relabelled(labels: Array, maps: dict[int, Array], u: int) -> Array:
+    return maps[u].take(labels) if u in maps else labels
 
-    def __init__(self, unit: str, tiers: list[str]) -> None:
-        self.unit, self.tiers = unit, tiers
+
+class SegmentBuilder:
+    """Gathers records of one unit until `write`, which derives the sub-word `tiers` with `speller`."""
+
+    def __init__(self, unit: str, tiers: list[str], speller: SpellerFor | None = None) -> None:
+        self.unit, self.tiers, self._speller = unit, tiers, speller
         self.records: list[Record] = []
         self._postings: list[tuple[Array, Array]] = []
+        self._merged: list[Merged] = []
+        self._first_ticks = [0]
         self._bytes = 0
 
     @property
     def full(self) -> bool:
-        return self._bytes >= SEGMENT_BYTES
+        return self._bytes >= SEGMENT_BYTES or self._first_ticks[-1] >= MOST_TICKS // 8
 
     def add(self, record: Record) -> None:
         place = record.place
@@ -58,6 +67,10 @@ class SegmentBuilder:
         self.records.append(record)
         # Small utterances weigh mostly as Python objects.
         self._bytes += 3000 + 2 * found[1].nbytes + sum(column.nbytes for column in record.columns.values())
+        if self.tiers:
+            self._merged.append(merge_record(record, self.unit))
+            self._first_ticks.append(self._first_ticks[-1] + ticks_of(int(record.graph.state_time[-1])))
+            self._bytes += 20 * len(self._merged[-1].start)
 
     def write(self, folder: Path) -> SegmentInfo:
         records = self.records
@@ -72,33 +85,38 @@ class SegmentBuilder:
             "total": np.array([record.total for record in records], np.float64),
         }
         ragged: dict[str, dict[int, Array]] = defaultdict(dict)
-        for u, (record, place) in enumerate(zip(records, places, strict=True)):
-            ragged["place"][u] = _text([place.name, place.recording, place.channel, place.speaker], "\0")
+        for u, record in enumerate(records):
             for name, column in record.columns.items():
                 ragged[name][u] = column
+        meta: dict[str, Any] = {"record": list(ragged), "vocabularies": {}}
+        for u, place in enumerate(places):
+            ragged["place"][u] = _text([place.name, place.recording, place.channel, place.speaker], "\0")
 
-        digests = {}
+        vocabularies, maps = {}, {}
         for name in dict.fromkeys(name for record in records for name in record.vocabularies):
-            vocabulary, maps = self._unite(name)
-            for u, column in ragged[name].items():
-                ragged[name][u] = maps[u][column].astype(column.dtype) if u in maps else column
-            if len(vocabulary) > np.iinfo(next(iter(ragged[name].values())).dtype).max:
-                raise InputError(f"the tier of column {name} has too many different units ({len(vocabulary)}).")
-            words, cased = _text(vocabulary.words, "\n"), _text(sorted(vocabulary.cased), "\n")
-            plain[f"{name}:words"], plain[f"{name}:cased"] = words, cased
-            digests[name] = checksum(words.tobytes() + b"\0" + cased.tobytes())
-            if name == "run_label":
-                labels = [maps[u][label] if u in maps else label for u, (label, _) in enumerate(self._postings)]
-                rows = np.concatenate([rows for _, rows in self._postings])
-                plain |= postings.invert(np.concatenate(labels), rows, len(vocabulary))
+            vocabularies[name], maps[name] = self._unite(name)
+            ragged[name] = {u: _relabelled(column, maps[name], u) for u, column in ragged[name].items()}
+        words, to_words = vocabularies["run_label"], maps["run_label"]
+        labels = np.concatenate([_relabelled(label, to_words, u) for u, (label, _) in enumerate(self._postings)])
+        plain |= postings.invert(labels, np.concatenate([rows for _, rows in self._postings]), len(words))
+        if self.tiers:
+            assert self._speller
+            merged = [m._replace(label=_relabelled(m.label, to_words, u)) for u, m in enumerate(self._merged)]
+            first_ticks = np.array(self._first_ticks, np.int32)
+            derived, units = derive_tiers(merged, first_ticks, words, self.unit, self.tiers, self._speller)
+            plain, vocabularies = plain | derived, vocabularies | units
+            ragged |= {name: dict(enumerate(pieces)) for name, pieces in zip(MERGED, zip(*merged, strict=True), strict=True)}
+        for name, vocabulary in vocabularies.items():
+            text, cased = _text(vocabulary.words, "\n"), _text(sorted(vocabulary.cased), "\n")
+            plain[f"{name}:words"], plain[f"{name}:cased"] = text, cased
+            meta["vocabularies"][name] = checksum(text.tobytes() + b"\0" + cased.tobytes())
 
         columns: dict[str, list[Array]] = {name: [column] for name, column in plain.items()}
         for name, pieces in ragged.items():
             bounds = np.zeros(len(records) + 1, np.int64)
             bounds[1:][list(pieces)] = [len(piece) for piece in pieces.values()]
             columns[name], columns[f"{name}:bounds"] = list(pieces.values()), [np.cumsum(bounds)]
-        meta = {"ragged": [name for name in ragged if name != "place"], "vocabularies": digests}
-        stored = write_container(folder / f"{self.unit}-{os.urandom(8).hex()}.segment", columns, meta)
+        stored = write_container(folder / new_name(self.unit, "segment"), columns, meta)
         states, arcs = (int(columns[f"{name}:bounds"][0][-1]) for name in ("state_time", "arc_step"))
         return SegmentInfo(stored, self.unit, self.tiers, len(records), float(plain["duration"].sum()), states, arcs)
 
@@ -162,10 +180,10 @@ class Segment:
         name, recording, channel, speaker = _strings(text[bounds[u] : bounds[u + 1]], "\0")
         return Utterance(name, recording, channel, float(offset[u]), float(duration[u]), speaker)
 
-    def record(self, u: int, derived: bool = True) -> Record:
-        """A copy of one utterance's record, with or without its derived tiers."""
+    def record(self, u: int) -> Record:
+        """A copy of one utterance's record."""
         meta = self.container.meta
-        pieces = {name: self.piece(name, u) for name in meta["ragged"] if derived or "." not in name}
+        pieces = {name: self.piece(name, u) for name in meta["record"]}
         columns = {name: piece.copy() for name, piece in pieces.items() if len(piece) or name in Graph._fields}
         vocabularies = {name: self.vocabulary(name) for name in meta["vocabularies"] if name in columns}
         scale, total = (float(self.container.read(name, u, u + 1)[0]) for name in ("acoustic_scale", "total"))

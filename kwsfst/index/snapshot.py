@@ -16,6 +16,7 @@ from kwsfst.index.manifest import Manifest, checksum, damaged_file
 from kwsfst.index.record import Graph, Record, restore_lattice
 from kwsfst.index.segment import Segment, key_of
 from kwsfst.index.table import Table, positions
+from kwsfst.index.tiers import MERGED, PLAIN, Tier
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -28,6 +29,8 @@ Value = TypeVar("Value")
 _PLAIN = ("postings", "label_first_posting", "label_count", "offset")
 # The positions of the columns in `Snapshot.table`: those above, then the fields of `Graph`.
 POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, OFFSET, GRAPH = positions(_PLAIN, Graph._fields)[:5]
+# And those in `Snapshot.tier_table`: a spelling's four, the grams' three, and the fields of `Merged`.
+SPELLING, _, _, _, GRAMS, _, _, FIRST_TICK, ARCS = positions([*PLAIN, "first_tick"], MERGED)[:9]
 
 
 class Utterances(Sequence[Utterance]):
@@ -92,6 +95,20 @@ class Snapshot:
             ("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, "run_label", _PLAIN, Graph._fields)
         )
 
+    @cached_property
+    def tiers(self) -> list[Tier]:
+        """The sub-word tiers that any segment has."""
+        return sorted({Tier(s.info.unit, kind) for s in self.segments for kind in s.info.tiers}, key=_phones_first)
+
+    def tier_table(self, tier: Tier) -> Table:
+        """A sub-word tier, for kernels. Its vocabulary is of units."""
+
+        def has(segment: Segment) -> bool:
+            return segment.info.unit == tier.unit and tier.kind in segment.info.tiers
+
+        plain = [*(f"{tier.kind}.{name}" for name in PLAIN), "first_tick"]
+        return self.memo(tier, lambda: self.make_table(has, f"{tier.kind}.symbols", plain, MERGED))
+
     def vocabulary(self, unit: str = "word") -> Vocabulary:
         return self.table(unit).vocabulary
 
@@ -148,13 +165,13 @@ class Snapshot:
         counted = self.live & (self.primary == np.arange(len(self.primary)))
         return round(float(self.column("duration")[counted].sum()), 3)
 
-    def record(self, row: int, unit: str = "word", derived: bool = False) -> Record:
+    def record(self, row: int, unit: str = "word") -> Record:
         segment, u = self.utterances.locate(row)
         if segment.info.unit != unit:
             if (twin := int(self.twins(unit)[row])) < 0:
                 raise InputError(f"it was not decoded in {unit}s.", self.path, self.utterances[row].name)
             segment, u = self.utterances.locate(twin)
-        return segment.record(u, derived)
+        return segment.record(u)
 
     def lattice(self, row: int, unit: str = "word") -> Lattice:
         """The recogniser's lattice for an utterance. Its labels are those of its own `vocabulary`."""
@@ -197,6 +214,10 @@ class Snapshot:
     def cache(self) -> Path:
         """A folder for data that can be derived again. It may not exist yet."""
         return self.path / "cache"
+
+
+def _phones_first(tier: Tier) -> tuple[bool, bool, Tier]:
+    return tier.unit != "word", tier.kind != "phone", tier
 
 
 def _joined(pieces: list[Array], empty: type) -> Array:

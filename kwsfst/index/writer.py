@@ -1,6 +1,6 @@
 """Turning lattices into segments, on all cores, and adding them to a manifest."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,22 +11,22 @@ import numpy as np
 from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part
-from kwsfst.index.manifest import Manifest, SegmentInfo
+from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
 from kwsfst.index.record import Record, compile_record
 from kwsfst.index.segment import Segment, SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.tiers import SpellerFor
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.progress import progress
 from kwsfst.workers import core_count, running
 
-UNITS = ("word", "phone", "grapheme", "morph")
+SUBWORD_UNITS = ("phone", "grapheme", "morph")
+UNITS = ("word", "sausage", *SUBWORD_UNITS)
 # About as much gzipped input as fills a segment.
 _BATCH_BYTES = 48 << 20
 # Less input than this is indexed sooner than workers start.
 _WORTH_A_WORKER = 2 << 20
 
-Deriver = Callable[[Record, str], list[str]]
-"""Adds sub-word tiers to a record of the given unit, and names them."""
 
 
 @dataclass
@@ -36,16 +36,25 @@ class BuildReport:
     added: int = 0
     present: int = 0
     skipped: list[InputError] = field(default_factory=list)
+    present_keys: list[int] = field(default_factory=list, repr=False)
 
 
 @dataclass(frozen=True)
 class Job:
-    """What every worker needs. `present` has, for each unit, the sorted keys of the utterances to pass over."""
+    """What every worker needs. `present` has, for each unit, the sorted keys of the utterances to pass over.
+
+    `tiers` are derived from word lattices with `speller`. `convert` gives the lattices to store for each one read.
+    """
 
     folder: Path
-    derive: Deriver | None = None
+    tiers: list[str]
+    speller: SpellerFor
+    convert: Callable[[Lattice], list[Lattice]] | None = None
     present: dict[str, Array] = field(default_factory=dict)
     skip_bad: bool = False
+
+    def tiers_for(self, unit: str) -> list[str]:
+        return [unit] if unit in SUBWORD_UNITS else self.tiers if unit == "word" else []
 
     def has(self, lattice: Lattice) -> bool:
         keys = self.present.get(lattice.unit)
@@ -58,14 +67,14 @@ class Job:
 class SegmentWriter:
     """Writes records as they come, in segments of bounded size."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, speller: SpellerFor | None = None) -> None:
+        self.folder, self._speller = folder, speller
         self._builders: dict[tuple[str, ...], SegmentBuilder] = {}
         self._written: list[SegmentInfo] = []
 
     def add(self, record: Record, unit: str, tiers: list[str]) -> None:
         kind = (unit, *tiers)
-        builder = self._builders.get(kind) or self._builders.setdefault(kind, SegmentBuilder(unit, tiers))
+        builder = self._builders.get(kind) or self._builders.setdefault(kind, SegmentBuilder(unit, tiers, self._speller))
         builder.add(record)
         if builder.full:
             self._written.append(self._builders.pop(kind).write(self.folder))
@@ -75,7 +84,7 @@ class SegmentWriter:
 
 
 def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
-    writer, report = SegmentWriter(job.folder), BuildReport()
+    writer, report = SegmentWriter(job.folder, job.speller), BuildReport()
     for part in parts:
         for lattice in part.read():
             try:
@@ -85,11 +94,12 @@ def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], Bui
                     raise TypeError(f"an index is built from lattices, not from {type(lattice).__name__}")
                 if lattice.unit not in UNITS:
                     raise InputError(f"the unit {lattice.unit!r} is not one of {', '.join(UNITS)}.")
-                if job.has(lattice):
-                    report.present += 1
-                    continue
-                record = compile_record(lattice)
-                writer.add(record, lattice.unit, job.derive(record, lattice.unit) if job.derive else [])
+                for stored in job.convert(lattice) if job.convert else [lattice]:
+                    if job.has(stored):
+                        report.present += 1
+                        report.present_keys.append(key_of(stored.utterance))
+                    else:
+                        writer.add(compile_record(stored), stored.unit, job.tiers_for(stored.unit))
             except InputError as error:
                 if not job.skip_bad:
                     raise error.at(part.name) from None
@@ -118,6 +128,7 @@ def write_segments(
     def gather(result: tuple[list[SegmentInfo], BuildReport]) -> None:
         segments.extend(result[0])
         report.present += result[1].present
+        report.present_keys += result[1].present_keys
         report.skipped += result[1].skipped
 
     with (
@@ -133,12 +144,24 @@ def write_segments(
 
 def _load_kernels(job: Job) -> None:
     """Once here, rather than once in each forked worker."""
-    record = compile_record(Lattice.from_words("-", [("a", 0.0, 1.0)]))
-    SegmentBuilder("word", job.derive(record, "word") if job.derive else []).add(record)
+    builder = SegmentBuilder("word", job.tiers and ["grapheme"], job.speller)
+    builder.add(compile_record(Lattice.from_words("-", [("a", 0.0, 1.0)])))
+    (job.folder / builder.write(job.folder).file.name).unlink()
 
 
 def present_keys(snapshot: Snapshot) -> dict[str, Array]:
     return {unit: np.sort(snapshot.column("key")[snapshot.rows(unit)]) for unit in snapshot.units}
+
+
+def attached(before: Snapshot, manifest: Manifest, attachments: Mapping[str, bytes | None]) -> Manifest:
+    """The manifest with these attachments, of which those that changed are written. None drops one."""
+    stored = dict(manifest.attachments)
+    for name, data in attachments.items():
+        if data is None:
+            stored.pop(name, None)
+        elif data != before.attachment(name):
+            stored[name] = write_attachment(before.path, name, data)
+    return replace(manifest, attachments=stored)
 
 
 def without(segment: Segment, gone: Array) -> SegmentInfo:

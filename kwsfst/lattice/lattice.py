@@ -17,7 +17,7 @@ from kwsfst.lattice.utterance import Utterance
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
 
 # Times are stored as 32-bit milliseconds.
-LONGEST_UTTERANCE: Seconds = 2_000_000.0
+LONGEST_UTTERANCE: Seconds = 1_000_000.0
 
 
 class Finals(NamedTuple):

@@ -1,0 +1,80 @@
+"""A segment's sub-word tiers. Each is the merged lattices, a spelling of their words, and n-gram postings."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from kwsfst.arrays import Array, ranges
+from kwsfst.index import grams
+from kwsfst.index.grams import MARGIN, TICK
+from kwsfst.index.merged import Merged, cell_of
+from kwsfst.lattice.subwords import Speller, Spelling
+from kwsfst.lattice.vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    from kwsfst.index.segment import Segment
+
+SpellerFor = Callable[[str, str, list[str]], Speller]
+"""Given the recogniser's unit, a tier, and the words that will be asked for, gives their speller."""
+
+SPELLING = ("first", "start", "symbols", "probability")
+PLAIN = (*SPELLING, "gram_key", "gram_first", "gram_postings")
+MERGED = tuple(f"merged.{name}" for name in Merged._fields)
+
+
+class Tier(NamedTuple):
+    """Sub-words of one kind: derived from word lattices if `unit` is "word", and otherwise decoded as such."""
+
+    unit: str
+    kind: str
+
+    @property
+    def name(self) -> str:
+        return self.kind if self.unit == "word" else f"decoded-{self.kind}"
+
+
+def ticks_of(milliseconds: int) -> int:
+    """An utterance's share of the time line. It is even, since votes are counted in pairs of ticks."""
+    return (milliseconds // TICK + 2 * MARGIN + 4) // 2 * 2
+
+
+def derive_tiers(
+    merged: Sequence[Merged], first_tick: Array, words: Vocabulary, unit: str, tiers: Sequence[str], speller: SpellerFor
+) -> tuple[dict[str, Array], dict[str, Vocabulary]]:
+    """The plain columns of each tier, and its units. Only the words that occur are spelled."""
+    used = np.zeros(len(words), bool)
+    for arcs in merged:
+        used[arcs.label] = True
+    occurring = Vocabulary([words[label] for label in np.flatnonzero(used | (np.arange(len(used)) == 0)).tolist()])
+    position = np.maximum(np.cumsum(used) - used[0], 0) * used
+    columns, vocabularies = {"first_tick": first_tick}, {}
+    for tier in tiers:
+        spelling = Spelling.of(occurring, speller(unit, tier, list(occurring.words[1:])), unit)
+        # A word that does not occur has no variants.
+        counts = np.where(used | (np.arange(len(used)) == 0), np.diff(spelling.first)[position], 0)
+        first = np.append(0, np.cumsum(counts)).astype(np.int32)
+        arrays = first, spelling.start, spelling.symbols, spelling.probability.astype(np.float32)
+        names = spelling.units.words
+        units = grams.Units(*arrays, grams.unit_hashes(names), grams.stands_alone(names, tier))
+        found = [
+            grams.find_grams(arcs, units, cell_of(unit), tick + MARGIN).copy()
+            for arcs, tick in zip(merged, first_tick.tolist(), strict=False)
+        ]
+        values = (*arrays, *grams.invert(np.concatenate(found)))
+        columns |= {f"{tier}.{name}": value for name, value in zip(PLAIN, values, strict=True)}
+        vocabularies[f"{tier}.symbols"] = spelling.units
+    return columns, vocabularies
+
+
+def stored_spelling(segment: "Segment", tier: str) -> Spelling:
+    """How the segment's own labels are spelled. Words that fuzzy search never meets have no variants."""
+    first, start, symbols, probability = (segment.container.read(f"{tier}.{name}") for name in SPELLING)
+    return Spelling(segment.vocabulary(f"{tier}.symbols"), first, start, symbols, probability)
+
+
+def unit_counts(segment: "Segment", tier: str) -> Array:
+    """How often each of the segment's units was heard."""
+    units, first, start, symbols, probability = stored_spelling(segment, tier)
+    weight = np.repeat(segment.expected_counts(), np.diff(first)) * probability
+    return np.bincount(symbols, weight[ranges(start[:-1], start[1:])[0]], len(units))

@@ -1,0 +1,121 @@
+"""How each tier spells the index's words and the users' terms."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from kwsfst.errors import InputError, QueryError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.lexicon import Lexicon, Pronunciations
+from kwsfst.lattice.subwords import Speller
+from kwsfst.lattice.units import HAN, Morphs, graphemes, initials_and_finals, toneless
+from kwsfst.query.grammar import GrammarSource
+from kwsfst.query.pronounce import Pronouncer
+from kwsfst.query.readings import readings
+from kwsfst.query.term import Term
+
+if TYPE_CHECKING:
+    from kwsfst.query.g2p import G2P
+
+DERIVED = ("phone", "grapheme", "morph", "toneless")
+ATTACHMENTS = ("lexicon", "g2p", "morphs")
+# Kaldi marks a phone's place in its word.
+_POSITION = re.compile(r"_[BIES]$")
+_WORD_VARIANTS = 4
+
+
+class Spellers:
+    """Made from an index's attachments, so it can be sent to workers. Calling it gives a tier's speller."""
+
+    def __init__(self, attachments: dict[str, bytes], g2p: "G2P | None" = None) -> None:
+        self.attachments, self._g2p = attachments, g2p
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, g2p: "G2P | None" = None) -> "Spellers":
+        """With a `g2p`, that one replaces the index's own."""
+        held = snapshot.memo("spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))}))
+        return held if g2p is None else cls(held.attachments, g2p)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Spellers, (self.attachments, self._g2p)
+
+    @cached_property
+    def pronouncer(self) -> Pronouncer | None:
+        from kwsfst.query.g2p import G2P
+
+        if "lexicon" not in self.attachments:
+            return None
+        lexicon, stored = Lexicon.from_bytes(self.attachments["lexicon"]), self.attachments.get("g2p")
+        fits = self._g2p is not None and set(self._g2p.phones) <= set(lexicon.phones)
+        return Pronouncer(lexicon, self._g2p if fits else G2P.from_bytes(stored) if stored else None)
+
+    @cached_property
+    def _morphs(self) -> Morphs:
+        return Morphs.from_bytes(self.attachments["morphs"])
+
+    def __call__(self, unit: str, tier: str, words: list[str]) -> Speller:
+        if unit != "word":
+            return lambda symbol: [(self._decoded(symbol, tier), 1.0)]
+        if tier in ("phone", "toneless") and self.pronouncer:
+            self.pronouncer.prepare(words, _WORD_VARIANTS)
+
+        def spell(word: str) -> Pronunciations:
+            try:
+                return self._word(word, tier)
+            except QueryError:
+                return []
+
+        return spell
+
+    def _decoded(self, symbol: str, tier: str) -> Sequence[str]:
+        if tier != "phone":
+            return graphemes(symbol) if tier == "grapheme" else ["".join(graphemes(symbol.strip("+@▁")))]
+        bare = _POSITION.sub("", symbol)
+        try:
+            return self.pronouncer.parse(bare) if self.pronouncer else [bare]
+        except QueryError:
+            return [bare]
+
+    def _word(self, word: str, tier: str) -> Pronunciations:
+        if tier == "grapheme":
+            return [(graphemes(word), 1.0)]
+        if tier == "morph":
+            return [(self._morphs.segment(word), 1.0)]
+        if self.pronouncer is None:
+            return [(initials_and_finals(word, tier == "phone", 1)[0], 1.0)] if HAN.search(word) else []
+        spoken = self.pronouncer.lexicon.pronunciations(word) or self.pronouncer.word(word, _WORD_VARIANTS)[:1]
+        return _toneless(spoken) if tier == "toneless" else spoken
+
+    def term(self, term: Term, tier: str, n: int, grammar: GrammarSource = None) -> Pronunciations:
+        """Up to n spellings of a term, likeliest first."""
+        if tier in ("phone", "toneless"):
+            if self.pronouncer:
+                spoken = self.pronouncer.term(term, n, grammar)
+            elif term.pronunciations:
+                spoken = [(tuple(text.split()), 1 / len(term.pronunciations)) for text in term.pronunciations]
+            elif HAN.search(term.text):
+                found = initials_and_finals(term.text, True, n)
+                spoken = [(phones, 0.2 if i else 1.0) for i, phones in enumerate(found)]
+            else:
+                raise QueryError("the index has no lexicon to pronounce it by. Give its phones with --pronunciation.")
+            return _toneless(spoken) if tier == "toneless" else spoken
+        split = self._morphs.segment if tier == "morph" and "morphs" in self.attachments else graphemes
+        spellings: dict[tuple[str, ...], float] = {}
+        for words, weight in readings(term, grammar):
+            spellings.setdefault(tuple(unit for word in words for unit in split(word)), weight)
+        return list(spellings.items())[:n]
+
+
+def _toneless(spoken: Pronunciations) -> Pronunciations:
+    sums: dict[tuple[str, ...], float] = {}
+    for phones, probability in spoken:
+        key = tuple(filter(None, map(toneless, phones)))
+        sums[key] = sums.get(key, 0.0) + probability
+    return list(sums.items())
+
+
+def check_tiers(tiers: Sequence[str], known: Sequence[str]) -> None:
+    if not tiers or (unknown := [tier for tier in tiers if tier not in known]):
+        what = f"there is no tier {unknown[0]!r}" if tiers else "no tier is named"
+        raise InputError(f"{what}. Choose from: {', '.join(known)}.")

@@ -1,0 +1,105 @@
+"""Estimating confusions: the recogniser's output, aligned with the words that were really said."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.errors import QueryError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.tiers import Tier
+from kwsfst.lattice.lattice import TimedWord
+from kwsfst.lattice.vocabulary import fold
+from kwsfst.query.confusion import Confusions
+from kwsfst.query.spellers import Spellers
+from kwsfst.query.term import Term
+from kwsfst.search import fuzzy_kernels as k
+from kwsfst.search.searcher import SPELLINGS
+from kwsfst.search.tier import Paths, TierSearch, windows_of
+
+# So that common words do not outweigh the kind that people search for.
+_TOKENS_A_WORD = 10
+_MOST_WORDS = 8000
+_SLACK = 130.0
+# A known word is left out of its own lattice, to see what would be heard without it. That is second-hand evidence.
+KNOWN_WEIGHT = 0.25
+PASSES = 2
+
+
+class Aligned(NamedTuple):
+    """Events as `Confusions.count` takes them, each with its weight and its word's position in `words`."""
+
+    units: list[str]
+    events: Array
+    weight: Array
+    word: Array
+    words: list[str]
+
+    def confusions(self, without: frozenset[str] = frozenset()) -> Confusions:
+        kept = np.array([word not in without for word in self.words], bool)[self.word]
+        return Confusions.count(self.units, self.events[kept], self.weight[kept])
+
+
+def align_confusions(
+    snapshot: Snapshot, tier: Tier, spellers: Spellers, transcripts: Mapping[int, Sequence[TimedWord]]
+) -> Aligned:
+    """Viterbi training from the built-in confusions: each pass aligns under the last one's counts."""
+    places: dict[str, list[tuple[int, float, float]]] = {}
+    for row, words in transcripts.items():
+        for word, start, end in words:
+            places.setdefault(fold(word), []).append((row, 1000 * start, 1000 * end))
+    vocabulary = snapshot.vocabulary()
+    unknown_first = sorted(places, key=lambda word: (bool(vocabulary.find(word)), -len(word), word))[:_MOST_WORDS]
+    if spellers.pronouncer:
+        spellers.pronouncer.prepare(unknown_first, SPELLINGS)
+    confusions = None
+    for _ in range(PASSES):
+        aligned = _align(TierSearch(snapshot, tier, confusions), spellers, {word: places[word] for word in unknown_first})
+        confusions = aligned.confusions()
+    return aligned
+
+
+def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tuple[int, float, float]]]) -> Aligned:
+    snapshot, ids = search.snapshot, dict(search.channel.ids)
+    events, weights, owners = [np.empty((0, 5), np.int64)], [], []
+    for number, (word, tokens) in enumerate(places.items()):
+        try:
+            query = search.query(spellers.term(Term(word), search.tier.kind, SPELLINGS))
+        except QueryError:
+            continue
+        row, start, end = np.array(tokens[:: -(-len(tokens) // _TOKENS_A_WORD)]).T
+        windows = windows_of(row, start, end, _SLACK)
+        known = search.tier.unit == "word" and bool(snapshot.vocabulary().find(word))
+        if known:
+            if query.length < 280:
+                continue
+            labels = [snapshot.utterances.locate(int(r))[0].vocabulary().find(word) for r in row]
+            windows[:, k.MASKED] = [found[0] if found else -1 for found in labels]
+        paths = search.paths(query, windows, search.rules(beam=12.0))
+        said = [[ids.setdefault(unit, len(ids)) for unit in units] for units, _ in query.spellings]
+        events.append(_events(paths, said))
+        weights.append(KNOWN_WEIGHT if known else 1.0)
+        owners.append(number)
+    sizes = [len(each) for each in events[1:]]
+    weight, word_of = np.repeat(weights, sizes), np.repeat(np.array(owners, int), sizes)
+    return Aligned(list(ids), np.concatenate(events), weight, word_of, list(places))
+
+
+def _events(paths: Paths, said: list[list[int]]) -> Array:
+    # Column m + 1 is the m-th unit, so that its neighbours are 0 at the ends.
+    units = np.zeros((len(said), max(map(len, said)) + 4), np.int64)
+    for lane, spelling in enumerate(said):
+        units[lane, 2 : len(spelling) + 2] = spelling
+    window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.fields[:, k.STEPS, None])
+    m, advance, heard, context = paths.steps[window, step, : k.LABEL].T
+    lane = paths.lane[window]
+    cut_short = (step == 0) & (units[lane, m + 2] > 0)
+
+    def rows(chosen: Array, position: Array, context: Array, heard: Array) -> Array:
+        return np.column_stack([*(units[lane, position + shift] for shift in range(3)), context, heard])[chosen]
+
+    nothing = np.zeros(len(m), np.int64)
+    inserted = np.column_stack([nothing, nothing, nothing, context, heard])[advance == 0]
+    deleted = rows(advance == 2, m - 1, nothing, nothing), rows(cut_short, np.where(cut_short, m + 1, m), nothing, nothing)
+    return np.concatenate([rows(advance > 0, m, context, heard), inserted, *deleted])

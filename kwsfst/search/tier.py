@@ -1,0 +1,168 @@
+"""Fuzzy search in one sub-word tier: its queries, its seeds and its composition."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.arrays import Array, Seconds
+from kwsfst.errors import QueryError
+from kwsfst.index.grams import stands_alone, unit_hashes
+from kwsfst.index.merged import cell_of
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.tiers import Tier, unit_counts
+from kwsfst.lattice.lexicon import Pronunciations
+from kwsfst.query.confusion import Channel, Confusions
+from kwsfst.search import fuzzy_kernels as kernels
+from kwsfst.search.fuzzy_kernels import ROW, Lanes, Rules
+from kwsfst.search.seeding import best_places, expand_grams
+
+MOST_UNITS = 64
+# Cells by which one word hypothesis may overlap the next, or fall short of it.
+GAP = 2
+BEAM = 6.0
+_WHOLE = 1 << 30
+
+
+class Query(NamedTuple):
+    """`length` is the milliseconds that the term may take. Odds are stored divided by exp(`scale`)."""
+
+    spellings: Pronunciations
+    lanes: Lanes
+    length: float
+    scale: float
+
+
+class Paths(NamedTuple):
+    """Each window's best match (columns of `fuzzy_kernels`), its steps, and the spelling that it matched."""
+
+    fields: Array
+    steps: Array
+    lane: Array
+
+
+def windows_of(row: Array, start: Array, end: Array, slack: float) -> Array:
+    """Windows for matches that start and end within `slack` milliseconds of these times."""
+    windows = np.empty((len(row), kernels.WINDOW_FIELDS), np.int64)
+    for field, column in enumerate((row, start - slack, start + slack, end - slack, end + slack, -1)):
+        windows[:, field] = column
+    return windows
+
+
+def whole_utterances(rows: Array) -> Array:
+    middle = np.full(len(rows), _WHOLE // 2)
+    return windows_of(rows, middle, middle, _WHOLE // 2)
+
+
+def background(snapshot: Snapshot, tier: Tier) -> Array:
+    """Each unit's share of all that was heard, smoothed so that a minute of speech gives sensible odds."""
+
+    def shares() -> Array:
+        table = snapshot.tier_table(tier)
+        counts = np.zeros(len(table.vocabulary))
+        for segment, (to_index, _) in zip(table.segments, table.maps, strict=True):
+            counts += np.bincount(to_index, unit_counts(segment, tier.kind), len(counts))
+        counts[:2] = 0
+        rare = stands_alone(table.vocabulary.words, tier.kind)
+        return ((counts + np.where(rare, 0.2, 5.0)) / (counts.sum() + 200)).round(9)
+
+    return snapshot.memo(("background", tier), shares)
+
+
+class TierSearch:
+    """Rows are those that hits give: an utterance that this tier lacks has no matches."""
+
+    def __init__(self, snapshot: Snapshot, tier: Tier, confusions: Confusions | None = None) -> None:
+        self.snapshot, self.tier, self.table = snapshot, tier, snapshot.tier_table(tier)
+        units = self.table.vocabulary.words
+        self.channel = Channel(confusions or Confusions.built_in(units), units, background(snapshot, tier))
+        self._hashes = unit_hashes(units)
+        self._own_rows = None if snapshot.units[0] == tier.unit else snapshot.twins(tier.unit)
+        self._has = np.zeros(len(snapshot.utterances) + 1, bool)
+        for segment, first in zip(snapshot.segments, snapshot.first_rows.tolist(), strict=False):
+            self._has[first : first + segment.info.utterances] = segment in self.table.segments
+
+    def rules(self, max_silence: Seconds = 0.5, beam: float = BEAM, by_posterior: bool = False) -> Rules:
+        """The published forms of CDAPP take no account of word boundaries, pauses or the beam's neutral odds."""
+        of_words, extended = self.tier.unit == "word", self.channel.confusions.form == "extended"
+        return Rules(
+            cell_of(self.tier.unit),
+            GAP if of_words else 0,
+            int(min(max_silence, 2.5) * 1000),
+            int(by_posterior),
+            1.0 if by_posterior or not of_words else 0.5,
+            0.2 if of_words and extended else 1.0,
+            0.3 if extended else 1.0,
+            float(np.exp(-beam)) if extended else 0.0,
+        )
+
+    def _lengths(self, units: tuple[str, ...]) -> list[float]:
+        letter = 80.0 if self.tier.kind in ("phone", "toneless") else 68.0
+        spelled = self.tier.kind in ("grapheme", "morph")
+        return [len(unit) * (230.0 if unit >= "\u2e80" else letter) if spelled else letter for unit in units]
+
+    def query(self, spellings: Pronunciations) -> Query:
+        spellings = [(units, weight) for units, weight in spellings if units]
+        if not spellings:
+            raise QueryError("it has nothing to match by sound or spelling.")
+        count, depth = len(spellings), max(len(units) for units, _ in spellings)
+        if depth > MOST_UNITS:
+            raise QueryError(f"it has {depth} {self.tier.kind}s, and fuzzy search takes {MOST_UNITS}. Try a part of it.")
+        tables = [self.channel.weights(units) for units, _ in spellings]
+        # Whole vectors of eight keep the kernel's loops from ending in single steps.
+        width = -(-depth * count // 8) * 8
+        substitute = np.zeros((tables[0].shape[1], width), np.float32)
+        skip, final, same = np.zeros(width, np.float32), np.zeros(width, np.float32), np.zeros(width, np.int32)
+        # Odds multiply in 32 bits, so a long term's are scaled to stay within their range.
+        peak = float(np.log(np.maximum(tables[0].max(axis=1), 1e-9)).sum())
+        scale = peak - min(max(peak, -20.0), 60.0)
+        for lane, ((units, _), table) in enumerate(zip(spellings, tables, strict=True)):
+            table = table * np.float32(np.exp(-scale / len(units))) if scale else table
+            columns = np.arange(len(units)) * count + lane
+            substitute[:, lane : columns[-1] + 1 : count] = table.T
+            skip[columns[1:]], final[columns[-1]] = table[:-1, 0], 1
+            final[columns[-2:-1]] = table[-1, 0]
+            same[columns] = [self.channel.ids.get(unit, -1) for unit in units]
+        entry = np.array([weight for _, weight in spellings], np.float32) ** np.float32(0.7)
+        lanes = Lanes(substitute, skip, final, self.channel.insertions, entry, same)
+        return Query(spellings, lanes, sum(self._lengths(spellings[0][0])), scale)
+
+    def seeds(self, query: Query, wanted: int) -> tuple[Array, Array]:
+        """The rows and middles of the places most worth composing."""
+        alone = [stands_alone(units, self.tier.kind).tolist() for units, _ in query.spellings]
+        grams = expand_grams(query.spellings, self.channel, self._hashes, alone, self._lengths(query.spellings[0][0]))
+        row, middle = best_places(self.table, self.snapshot.column("key"), grams, wanted)
+        return (row if self._own_rows is None else self.snapshot.primary[row]), middle
+
+    def has(self, rows: Array) -> Array:
+        return self._has[rows if self._own_rows is None else self._own_rows[rows]]
+
+    def _own(self, windows: Array) -> Array:
+        if self._own_rows is not None:
+            windows = windows.copy()
+            windows[:, ROW] = self._own_rows[windows[:, ROW]]
+        return windows
+
+    def odds(self, query: Query, windows: Array, rules: Rules) -> Array:
+        """For each window and spelling, the summed odds of its matches, still scaled."""
+        with self.table.reading() as addresses:
+            return kernels.total_odds(addresses, self._own(windows), query.lanes, rules)
+
+    def paths(self, query: Query, windows: Array, rules: Rules, lane: Array | None = None) -> Paths:
+        """Each window's best match of the spelling `lane`: by default, the one whose matches weigh most."""
+        count = len(query.spellings)
+        if lane is None:
+            lane = self.odds(query, windows, rules).argmax(axis=1) if count > 1 else np.zeros(len(windows), np.int64)
+        steps = np.zeros((len(windows), 2 * len(query.lanes.skip) // count + 8, kernels.STEP_FIELDS), np.int32)
+        with self.table.reading() as addresses:
+            fields = kernels.best_paths(addresses, self._own(windows), lane.clip(0, count - 1), query.lanes, rules, steps)
+        return Paths(fields, steps, lane)
+
+    def heard(self, rows: Array, labels: Array) -> list[str]:
+        """The recogniser's symbols for each row's `labels`, which are its steps' from last to first."""
+        rows = rows if self._own_rows is None else self._own_rows[rows]
+        segments = self.snapshot.first_rows.searchsorted(rows, "right") - 1
+        words = {g: self.snapshot.segments[g].vocabulary().words for g in set(segments.tolist())}
+        spelled = labels[:, ::-1]
+        flat, ends = spelled[spelled > 0].tolist(), np.cumsum((spelled > 0).sum(axis=1)).tolist()
+        bounds = zip(segments.tolist(), [0, *ends], ends, strict=False)
+        return [" ".join(map(words[g].__getitem__, flat[begin:end])) for g, begin, end in bounds]
