@@ -101,7 +101,7 @@ def _graph(lattice: Lattice, words: Words) -> _Graph:
 @kernel
 def _neighbours(source: Array, target: Array, word: Array, posterior: Array, states: int) -> tuple[Array, Array]:
     """The likeliest word arc into and out of each state, across silences. It is -1 at the utterance's edges."""
-    before, after = np.empty(states, np.int32), np.empty(states, np.int32)
+    before, after = np.empty(states, np.int64), np.empty(states, np.int64)
     entering, leaving = np.zeros(states), np.zeros(states)
     for s in range(states):
         before[s] = after[s] = -1
@@ -147,7 +147,7 @@ def _word_ratios(graph: _Graph, ids: Array, spans: Array) -> tuple[Array, Array]
     for i in range(len(ids)):
         begin, finish = spans[i, 0], spans[i, 1]
         early, late = begin + (finish - begin) / 8, finish - (finish - begin) / 8
-        own = opening = closing = np.int64(-1)
+        own = opening = closing = -1
         best = 0.0
         for a in range(_first_from(start, begin - graph.longest - _WORD_SLACK), len(start)):
             if start[a] > finish + _WORD_SLACK:
@@ -170,8 +170,8 @@ def _word_ratios(graph: _Graph, ids: Array, spans: Array) -> tuple[Array, Array]
         if own >= 0:
             features[i, 0] = _lapr(graph, own)
             opening = closing = own
-        features[i, 1] = _lapr(graph, np.int64(graph.before[opening] if opening >= 0 else -1))
-        features[i, 2] = _lapr(graph, np.int64(graph.after[closing] if closing >= 0 else -1))
+        features[i, 1] = _lapr(graph, graph.before[opening] if opening >= 0 else -1)
+        features[i, 2] = _lapr(graph, graph.after[closing] if closing >= 0 else -1)
     return features, arcs
 
 

@@ -13,7 +13,7 @@ from kwsfst.confidence.evidence import Claims, Phrases, Words
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.confidence.stored import read_weights, write_weights
 from kwsfst.errors import InputError
-from kwsfst.lattice.nbest import NBest, nbest
+from kwsfst.lattice.nbest import NBest, nbest, written_lists
 from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
@@ -36,7 +36,8 @@ class NBestRescorer:
     """Equation 5: the share of an N-best list's likelihood that has the term at the hit's place.
 
     The result is the ratio, not its log. It is 0 for a hit that no hypothesis has, and NaN for a term with an
-    unknown word. With `whole_lattice`, the sums run over all paths (equation 4).
+    unknown word. With `whole_lattice`, the sums run over all paths (equation 4). `n` is for lists that are
+    drawn from lattices.
     """
 
     name: ClassVar[str] = "nbest"
@@ -65,10 +66,12 @@ class NBestRescorer:
         words = Words.of(hits.snapshot)
         claims = Claims.of(hits, words)
         judged = claims.phrases.known()[claims.phrase] & words.decoded(claims.row)
-        putative = self._putative_hits(words, claims.phrases, np.unique(claims.row[judged]))
+        putative, written = self._putative_hits(words, claims.phrases, np.unique(claims.row[judged]))
         mine = np.vstack([putative, np.full(putative.shape[1], np.nan)])[_pair(claims, putative)]
         posterior = np.nan_to_num(hits.features.get("exact", hits.posterior)).clip(0, 1) * claims.exact
-        ratio = posterior if self.whole_lattice else np.nan_to_num(mine[:, _RATIO])
+        # Written lists count in full. A phrase that runs from one into the next is in neither, but has a posterior.
+        whole = self.whole_lattice | (np.isin(claims.row, written) & np.isnan(mine[:, _RATIO]))
+        ratio = np.where(whole, posterior, np.nan_to_num(mine[:, _RATIO]))
         return hits.with_features(
             {
                 self.name: np.where(judged, _untied(ratio, mine[:, _PER_FRAME]), np.nan),
@@ -85,15 +88,17 @@ class NBestRescorer:
         """
         words = Words.of(snapshot)
         phrases = Phrases.of((fold(term.text).split() for term in terms), words.ids)
-        found = self._putative_hits(words, phrases, snapshot.primary[snapshot.rows()])
+        found, _ = self._putative_hits(words, phrases, snapshot.primary[snapshot.rows()])
         row = found[:, _ROW].astype(int)
-        times = snapshot.column("offset")[row] + found[:, [_START, _END]].T
-        scores = found[:, _RATIO], _untied(found[:, _RATIO], found[:, _PER_FRAME])
+        start, end = snapshot.column("offset")[row] + found[:, [_START, _END]].T
+        ratio, score = found[:, _RATIO], _untied(found[:, _RATIO], found[:, _PER_FRAME])
         features = {"nbest.per_frame": found[:, _PER_FRAME], "nbest.best_per_frame": found[:, _BEST_PER_FRAME]}
-        hits = Hits.from_columns(terms, snapshot.utterances, found[:, _PHRASE], row, *times, *scores, features=features)
-        return hits.replace(duration=snapshot.duration, snapshot=snapshot).ranked()
+        hits = Hits.from_columns(terms, snapshot.utterances, found[:, _PHRASE], row, start, end, ratio, score)
+        return hits.replace(features=features, duration=snapshot.duration, snapshot=snapshot).ranked()
 
-    def _putative_hits(self, words: Words, phrases: Phrases, rows: Array) -> Array:
+    def _putative_hits(self, words: Words, phrases: Phrases, rows: Array) -> tuple[Array, list[int]]:
+        """The putative hits in these utterances, and the rows of those that were indexed as lists."""
+        written = []
         known = np.flatnonzero(phrases.known())
         known = known[np.argsort(phrases.ids[phrases.first[known]], kind="stable")]
         by_word = np.searchsorted(phrases.ids[phrases.first[known]], np.arange(len(words.folded) + 1))
@@ -101,17 +106,19 @@ class NBestRescorer:
 
         def in_utterance(row: int) -> Array:
             lattice = words.lattice(row)
-            hypotheses = nbest(lattice, self.n)
-            weight = np.exp(-hypotheses.cost)
+            if hypotheses := written_lists(lattice):
+                written.append(row)
+            else:
+                hypotheses = nbest(lattice, self.n)
             word = words.ids_of(lattice.vocabulary)[lattice.label]
             arcs = _Arcs(word, lattice.time[lattice.source], lattice.time[lattice.target], lattice.acoustic)
             room = 256
-            while len(found := _spot(keywords, hypotheses, weight / weight.sum(), arcs, room)) == room:
+            while len(found := _spot(keywords, hypotheses, arcs, room)) == room:
                 room *= 8
             found[:, _ROW] = row
             return found.copy()
 
-        return np.vstack([np.empty((0, _ROW + 1)), *map_in_threads(in_utterance, rows.tolist())])
+        return np.vstack([np.empty((0, _ROW + 1)), *map_in_threads(in_utterance, rows.tolist())]), written
 
 
 def _untied(ratio: Array, per_frame: Array) -> Array:
@@ -157,8 +164,8 @@ class _Arcs(NamedTuple):
 
 
 @kernel
-def _spot(keywords: _Keywords, hypotheses: NBest, weight: Array, arcs: _Arcs, room: int) -> Array:
-    """The putative hits of one list, by the rules of section 2.2. There are `room` of them if that was too few."""
+def _spot(keywords: _Keywords, hypotheses: NBest, arcs: _Arcs, room: int) -> Array:
+    """The putative hits of an utterance, by the rules of section 2.2. There are `room` of them if that was too few."""
     first, ids, by_word, opening = keywords
     word, starts, ends, acoustic = arcs
     path = hypotheses.arcs
@@ -166,7 +173,7 @@ def _spot(keywords: _Keywords, hypotheses: NBest, weight: Array, arcs: _Arcs, ro
     # Each phrase's hits form a chain, numbered from 1. `voter` is the last hypothesis that added to a hit.
     latest, earlier, voter = np.zeros(len(first), np.int32), np.empty(room, np.int32), np.empty(room, np.int32)
     count = 0
-    for h in range(len(weight)):
+    for h in range(len(hypotheses.share)):
         stop = hypotheses.first[h + 1]
         for i in range(hypotheses.first[h], stop):
             for k in range(by_word[word[path[i]]], by_word[word[path[i]] + 1]):
@@ -196,11 +203,11 @@ def _spot(keywords: _Keywords, hypotheses: NBest, weight: Array, arcs: _Arcs, ro
                     same = count
                     count += 1
                     earlier[same], latest[phrase] = latest[phrase], count
-                    found[same, _PHRASE], found[same, _RATIO], found[same, _RANK] = phrase, 0.0, h
+                    found[same, _PHRASE], found[same, _RATIO], found[same, _RANK] = phrase, 0.0, hypotheses.rank[h]
                     found[same, _PER_FRAME] = -np.inf
-                    found[same, _BEST_PER_FRAME] = per_frame if h == 0 else np.nan
+                    found[same, _BEST_PER_FRAME] = per_frame if hypotheses.rank[h] == 0 else np.nan
                 voter[same] = h
-                found[same, _RATIO] += weight[h]
+                found[same, _RATIO] += hypotheses.share[h]
                 if per_frame > found[same, _PER_FRAME]:
                     found[same, _START], found[same, _END], found[same, _PER_FRAME] = start, end, per_frame
     return found[:count]

@@ -211,9 +211,10 @@ class TermCrf:
         folds = speaker_folds(claims.row, data.speakers, data.seed)
         models, scores = {}, {}
         for system, rows in _systems(claims, words).items():
-            right = np.count_nonzero(correct[rows])
-            if min(right, len(rows) - right) < FEWEST_HITS:
-                log.info("%s: no %s model, as %d of its %d hits are right", cls.name, system, right, len(rows))
+            # A grapheme model that saw no fuzzy hits would only guess at them.
+            own = correct[rows][claims.exact[rows] == (system == "word")]
+            if min(own.sum(), (~own).sum()) < FEWEST_HITS:
+                log.info("%s: no %s model, as %d of its %d hits are right", cls.name, system, own.sum(), len(own))
                 continue
             features = (*(WORD_FEATURES if system == "word" else GRAPHEME_FEATURES), "score")
             options = {"literal": system == "grapheme", "sequential": cls.sequential}
@@ -222,8 +223,8 @@ class TermCrf:
             )
         if not models:
             raise InputError(
-                f"the {cls.name} rescorer needs at least {FEWEST_HITS} right and {FEWEST_HITS} wrong hits, and there "
-                f"are {correct.sum()} and {(~correct).sum()}. Train on more speech, or leave this rescorer out."
+                f"the {cls.name} rescorer needs at least {FEWEST_HITS} right and {FEWEST_HITS} wrong hits, all exact or "
+                f"all fuzzy. Of {len(correct)}, {correct.sum()} are right. Train on more speech, or leave this rescorer out."
             )
         rescorer = cls(prior, models)
         return rescorer, rescorer._with_features(data.hits, seen, _systems(claims, words), scores)

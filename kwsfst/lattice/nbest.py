@@ -17,36 +17,67 @@ MOST_STEPS = 1 << 24
 class NBest(NamedTuple):
     """Hypothesis `h` is the lattice's word arcs `arcs[first[h]:first[h + 1]]`.
 
-    `cost` rises from 0: it is the log of how many times likelier the best hypothesis is.
+    `share` is its part of its list's likelihood, and `rank` its place there, from 0.
     """
 
     first: Array
     arcs: Array
-    cost: Array
+    share: Array
+    rank: Array
 
 
 def nbest(lattice: Lattice, n: int = 500) -> NBest:
-    """The `n` likeliest distinct word strings. Silences do not tell strings apart.
-
-    A lattice that is already a list, with a path of its own for each hypothesis, gives all of its entries.
-    """
+    """The `n` likeliest distinct word strings. Silences do not tell strings apart."""
     if n < 1:
         raise InputError(f"an N-best list needs at least one hypothesis, not {n}.")
     source, target, states = lattice.source, lattice.target, lattice.num_states
     loss = _losses(source, target, lattice.cost, states)
-    spoken = lattice.vocabulary.kinds(lattice.unit)[lattice.label] != SILENCE
-    identity = np.where(spoken, lattice.label, 0).astype(np.int64)
-    entries = int(np.count_nonzero(source == 0))
-    if lattice.num_arcs - entries == states - 2:
-        n, identity = entries, np.where(source == 0, np.arange(1, len(source) + 1), 0)
+    word = np.where(_spoken(lattice), lattice.label, 0).astype(np.int64)
     order = np.lexsort((loss, source))
     first = np.searchsorted(source, np.arange(states + 1))
     room = 1 << 15
     while True:
-        found, finished = _search(first, target[order], identity[order], loss[order], spoken[order], min(n, room), room)
-        if (finished and (n <= room or len(found.cost) < room)) or (room >= MOST_STEPS and len(found.cost)):
-            return found._replace(arcs=order[found.arcs])
+        bounds, arcs, cost, finished = _search(first, target[order], word[order], loss[order], min(n, room), room)
+        if finished or (room >= MOST_STEPS and len(cost)):
+            return NBest(bounds, order[arcs], np.exp(-cost) / np.exp(-cost).sum(), np.arange(len(cost)))
         room *= 4
+
+
+def written_lists(lattice: Lattice) -> NBest | None:
+    """Every entry of a lattice that is one N-best list or several in a row, or None for any other lattice.
+
+    A list runs between two states that all paths share, and its entries share no other.
+    """
+    source, target, states = lattice.source, lattice.target, lattice.num_states
+    posterior = lattice.arc_posterior
+    leaving, entering = np.bincount(source, minlength=states), np.bincount(target, minlength=states)
+    shared = np.append(0, np.maximum.accumulate(target)[np.cumsum(leaving)[:-1] - 1]) == np.arange(states)
+    joint = (leaving != 1) | (entering != 1)
+    if (joint & ~shared).any():
+        return None
+    opening = np.flatnonzero(joint[source])
+    opening = opening[np.lexsort((-posterior[opening], source[opening]))]
+    entry = np.full(lattice.num_arcs, -1)
+    entry[opening] = np.arange(len(opening))
+    _follow(source, target, entry, states)
+    arcs = np.flatnonzero(_spoken(lattice))
+    arcs = arcs[np.argsort(entry[arcs], kind="stable")]
+    rank = np.arange(len(opening)) - np.searchsorted(source[opening], source[opening])
+    return NBest(np.searchsorted(entry[arcs], np.arange(len(opening) + 1)), arcs, posterior[opening], rank)
+
+
+def _spoken(lattice: Lattice) -> Array:
+    return lattice.vocabulary.kinds(lattice.unit)[lattice.label] != SILENCE
+
+
+@kernel
+def _follow(source: Array, target: Array, entry: Array, states: int) -> None:
+    """Gives each arc that has no entry that of the arc before it."""
+    of_state = np.zeros(states, np.int64)
+    for a in range(len(source)):
+        if entry[a] < 0:
+            entry[a] = of_state[source[a]]
+        of_state[target[a]] = entry[a]
 
 
 @kernel
@@ -94,12 +125,13 @@ def _mixed(value: int, extra: int) -> int:
 
 @kernel
 def _search(
-    first: Array, target: Array, identity: Array, loss: Array, spoken: Array, n: int, room: int
-) -> tuple[NBest, bool]:
+    first: Array, target: Array, word: Array, loss: Array, n: int, room: int
+) -> tuple[Array, Array, Array, bool]:
     """A* over pairs of a state and the words before it, each visited once and by its best path.
 
     Each state's arcs are in order of loss, so the first is free and is followed at once. A step waits in the
-    heap for its next arc only. The flag is False if `room` steps were too few.
+    heap for its next arc only. It gives the hypotheses' bounds, arcs and costs, and whether `room` steps were
+    enough.
     """
     final = len(first) - 2
     visited = np.zeros(2 * room, np.int64)
@@ -123,8 +155,8 @@ def _search(
                 next_arc[step] = a + 1
                 _sift_up(keys, items, waiting, cost[step] + loss[a + 1], step)
                 waiting += 1
-            said = _mixed(words[step], identity[a]) if identity[a] else words[step]
-            pair = _mixed(said, np.int64(target[a]) << 32) | 1
+            said = _mixed(words[step], word[a]) if word[a] else words[step]
+            pair = _mixed(said, int(target[a]) * (1 << 32)) | 1
             slot = (pair >> 20) & (2 * room - 1)
             while visited[slot] != 0 and visited[slot] != pair:
                 slot = (slot + 1) & (2 * room - 1)
@@ -132,9 +164,9 @@ def _search(
                 break
             visited[slot] = pair
             state[steps], next_arc[steps] = target[a], first[target[a]]
-            words[steps], cost[steps], depth[steps] = said, cost[step] + loss[a], depth[step] + spoken[a]
-            word_arc[steps] = a if spoken[a] else word_arc[step]
-            before[steps] = step if spoken[a] else before[step]
+            words[steps], cost[steps], depth[steps] = said, cost[step] + loss[a], depth[step] + (word[a] != 0)
+            word_arc[steps] = a if word[a] else word_arc[step]
+            before[steps] = step if word[a] else before[step]
             step = steps
             steps += 1
             if target[a] == final:
@@ -143,11 +175,11 @@ def _search(
                 total += depth[step]
                 break
 
-    result = NBest(np.zeros(found + 1, np.int64), np.empty(total, np.int64), np.empty(found, np.float64))
+    bounds, arcs, costs = np.zeros(found + 1, np.int64), np.empty(total, np.int64), np.empty(found, np.float64)
     for h in range(found):
         step = ends[h]
-        result.cost[h], result.first[h + 1] = cost[step], result.first[h] + depth[step]
-        for at in range(result.first[h + 1] - 1, result.first[h] - 1, -1):
-            result.arcs[at] = word_arc[step]
+        costs[h], bounds[h + 1] = cost[step], bounds[h] + depth[step]
+        for at in range(bounds[h + 1] - 1, bounds[h] - 1, -1):
+            arcs[at] = word_arc[step]
             step = before[step]
-    return result, found == n or steps < room
+    return bounds, arcs, costs, found == n or steps < room
