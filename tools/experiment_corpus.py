@@ -4,10 +4,11 @@ import argparse
 import logging
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -69,9 +70,18 @@ class Split:
 
     def common_words(self, count: int) -> list[Term]:
         """The commonest known words of five letters or more."""
-        said = Counter(word.word for words in self.transcripts.values() for word in words if len(word.word) >= 5)
-        vocabulary = self.index.snapshot.vocabulary()
-        return [Term(word) for word in sorted(said, key=lambda w: (-said[w], w)) if vocabulary.find(word)][:count]
+        said = (word.word for words in self.transcripts.values() for word in words)
+        return self._commonest((word for word in said if len(word) >= 5), count)
+
+    def common_pairs(self, count: int) -> list[Term]:
+        """The commonest pairs of known words that have nine letters or more."""
+        said = (f"{one.word} {other.word}" for words in self.transcripts.values() for one, other in pairwise(words))
+        return self._commonest((pair for pair in said if len(pair) >= 10), count)
+
+    def _commonest(self, texts: Iterable[str], count: int) -> list[Term]:
+        said, vocabulary = Counter(texts), self.index.snapshot.vocabulary()
+        ranked = sorted(said, key=lambda text: (-said[text], text))
+        return [Term(text) for text in ranked if all(map(vocabulary.find, text.split()))][:count]
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:

@@ -95,7 +95,7 @@ class Phrases(NamedTuple):
 class Claims(NamedTuple):
     """What hits claim: that a phrase was said between two times of an utterance's lattice.
 
-    `exact` marks the hits whose words are on a path of the lattice.
+    `exact` marks the hits whose words are on a path of the lattice: all, unless their feature "exact" is NaN.
     """
 
     phrases: Phrases
@@ -107,7 +107,7 @@ class Claims(NamedTuple):
 
     @classmethod
     def of(cls, hits: Hits, words: Words) -> "Claims":
-        exact = np.isfinite(hits.features["exact"]) if "exact" in hits.features else _look_exact(hits)
+        exact = np.isfinite(hits.features.get("exact", hits.posterior))
         numbers: dict[tuple[str, ...], int] = {}
 
         def number(texts: Iterable[str]) -> Array:
@@ -131,11 +131,6 @@ class Claims(NamedTuple):
         order = order[words.decoded(self.row[order])]
         rows, first = np.unique(self.row[order], return_index=True)
         return list(zip(rows.tolist(), np.split(order, first[1:]), strict=False))
-
-
-def _look_exact(hits: Hits) -> Array:
-    """Exact search marks nothing, and fuzzy search leaves evidence of its own."""
-    return np.full(len(hits), not any(name.startswith("fuzzy") for name in hits.features))
 
 
 def speaker_folds(rows: Array, speakers: Mapping[int, str], seed: int = 0) -> Array:

@@ -107,9 +107,21 @@ class SausageCrf:
         return slice_chain.marginals(self.weights, self.features(sausage))
 
     def sausage_lattice(self, lattice: Lattice) -> Lattice:
-        """The lattice's sausage as a small lattice to index, with this model's confidences as its posteriors."""
-        sausage = Sausage.of(lattice, self.characters)
-        return sausage.as_lattice(self.confidences(sausage))
+        """The lattice's sausage as a small lattice to index, with this model's confidences as its posteriors.
+
+        It is always of words, which is what queries name. A model of characters raises or lowers each word's
+        posterior as it does its characters'.
+        """
+        sausage = Sausage.of(lattice)
+        if not self.characters:
+            return sausage.as_lattice(self.confidences(sausage))
+        split = Sausage.of(lattice, characters=True)
+        spelled = (graphemes(sausage.vocabulary[label]) for label in sausage.label.tolist())
+        words = Phrases.of(spelled, folded_labels(split.vocabulary).ids)
+        found = read_hits(split, self.confidences(split), words.first, words.ids, sausage.start, sausage.end)
+        confidence = sausage.posterior * (found[:, 0] + 1e-6) / (found[:, 1] + 1e-6)
+        total = np.bincount(sausage.slice_of, confidence)
+        return sausage.as_lattice(confidence / np.maximum(total, 1)[sausage.slice_of])
 
     def __call__(self, hits: Hits) -> Hits:
         return self._rescore(hits, lambda row: self, {})

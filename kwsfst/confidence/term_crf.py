@@ -223,8 +223,8 @@ class TermCrf:
             )
         if not models:
             raise InputError(
-                f"the {cls.name} rescorer needs at least {FEWEST_HITS} right and {FEWEST_HITS} wrong hits, all exact or "
-                f"all fuzzy. Of {len(correct)}, {correct.sum()} are right. Train on more speech, or leave this rescorer out."
+                f"the {cls.name} rescorer needs at least {FEWEST_HITS} right and {FEWEST_HITS} wrong hits, exact or "
+                f"fuzzy. Of {len(correct)}, {correct.sum()} are right. Train on more speech, or leave it out."
             )
         rescorer = cls(prior, models)
         return rescorer, rescorer._with_features(data.hits, seen, _systems(claims, words), scores)

@@ -70,8 +70,10 @@ class Sausage:
         on_best_path[lattice.best_path()] = True
         best = on_best_path[parent]
         spoken = np.flatnonzero(arcs.label)
-        order = spoken[np.argsort(-np.where(best, 2, arcs.posterior)[spoken], kind="stable")]
-        candidate, head = kernels.merge_alignments(arcs, order, len(vocabulary))
+        reach = np.maximum.accumulate(word_arcs.end * (word_arcs.label != 0))
+        stretch = np.append(0, np.cumsum(word_arcs.start[1:] >= reach[:-1]))[parent]
+        order = spoken[np.argsort((3 * stretch - np.where(best, 2, arcs.posterior))[spoken], kind="stable")]
+        candidate, head = kernels.merge_alignments(arcs, order, stretch, len(vocabulary))
         mass = np.bincount(candidate[spoken], arcs.posterior[spoken], len(head))
         kept, slice_of, anchor = _slices(arcs.start[head], arcs.end[head], mass, best[head], least_posterior)
 

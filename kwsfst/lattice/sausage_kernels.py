@@ -27,10 +27,11 @@ class TimedArcs(NamedTuple):
 
 
 @kernel
-def merge_alignments(arcs: TimedArcs, order: Array, labels: int) -> tuple[Array, Array]:
+def merge_alignments(arcs: TimedArcs, order: Array, stretch: Array, labels: int) -> tuple[Array, Array]:
     """Joins arcs of one word at one place into a candidate: each arc's candidate or -1, and each one's first arc.
 
     Taken in `order`, an arc joins the first arc that it overlaps most, if either holds the other's middle.
+    `order` is by `stretch` first, and words of different stretches never overlap.
     """
     label, start, end = arcs.label, arcs.start, arcs.end
     candidate, head = np.empty(len(label), np.int64), np.empty(len(label), np.int64)
@@ -41,7 +42,7 @@ def merge_alignments(arcs: TimedArcs, order: Array, labels: int) -> tuple[Array,
     count = 0
     for a in order:
         other, most = latest[label[a]] - 1, 1e-6
-        while other >= 0:
+        while other >= 0 and stretch[head[other]] == stretch[a]:
             h = head[other]
             overlap = min(end[a], end[h]) - max(start[a], start[h])
             if overlap > most and 2 * overlap > min(end[a] - start[a], end[h] - start[h]):

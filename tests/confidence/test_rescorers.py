@@ -8,12 +8,13 @@ import pytest
 from pytest import approx
 
 from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.confidence.sausage_crf import SausageCrf
 from kwsfst.confidence.stored import read_weights, write_weights
 from kwsfst.confidence.term_crf import MaxEnt, TermCrf
 from kwsfst.errors import InputError
 from kwsfst.evaluation import equal_error_rate, normalised_cross_entropy
-from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.lattice import Lattice, TimedWord
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
 from tests.confidence.lattices import lattice
@@ -113,3 +114,14 @@ def test_a_pattern_is_judged_by_the_words_that_it_matched(index_of):
     index = index_of(lattice([0, 1], [(0, 1, "card", 0.75), (0, 1, "dog", 0.25)]))
     hits = NBestRescorer()(index.search("car*", pattern=True, exact=True))
     assert hits.features["nbest"] == approx([0.75], rel=1e-3)
+
+
+def test_mandarin_is_judged_by_characters_and_indexed_by_words(index_of):
+    # The recogniser prefers one word, but the two characters of the other reading are always what was said.
+    arcs = [(0, 2, "清华", 0.7), (0, 1, "青", 0.3), (1, 2, "花", 1)]
+    index = index_of(*(lattice([0, 0.2, 0.4], arcs, f"u{n}") for n in range(30)))
+    hits = index.search(["清华", "青花"], exact=True)
+    said = {row: [TimedWord("青花", 0, 0.4)] for row in range(30)}
+    rescorer, judged = SausageCrf.train(TrainingData(index.snapshot, hits, hits.term == 1, said, {}))
+    assert rescorer.characters and judged.features["sausage"][hits.term == 0].max() < 0.1
+    assert [word.word for word in rescorer.sausage_lattice(index.lattice("u0")).best_words()] == ["青", "花"]

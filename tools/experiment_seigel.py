@@ -1,0 +1,141 @@
+"""Figures 1 and 2 of Seigel et al., "A Confidence-Based Approach for Improving Keyword Hypothesis Scores".
+
+    python -m tools.experiment_seigel [CORPUS] [--plots FOLDER] [--lm pocketsphinx]
+
+Models are fitted on `train` and measured on `dev`, with the paper's features only. As in the paper, one list of
+219 terms serves both; then each split has its own list. Miss rates are averaged over terms, at one threshold for
+all. Changes are relative to each system's baseline, with 95% intervals by resampling terms.
+"""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.confidence.evidence import Claims, Words
+from kwsfst.confidence.rescorer import TrainingData
+from kwsfst.confidence.term_crf import GRAPHEME_FEATURES, WORD_FEATURES, Observations, Prior, TermModel
+from kwsfst.evaluation import Report, align, plot, score
+from kwsfst.formats.language_model import POCKETSPHINX
+from kwsfst.query.term import Term
+from kwsfst.search.hits import Hits
+from kwsfst.search.hybrid import Spans, apart
+from tools.experiment_corpus import Curves, Split, arguments, draws, interval, print_table, splits
+
+FALSE_ALARMS_PER_HOUR = (0.1, 1.0, 10.0)
+MISS_RATE = 0.5
+# LITM1 needs 100 hypotheses of a term, so the shared list is searched deeper.
+SHARED_TERMS, SHARED_CANDIDATES = 219, 150
+
+Recipe = tuple[Sequence[str], dict[str, Any]]
+MODELS: dict[str, dict[str, Recipe]] = {
+    "word": {
+        "CRF, LAPR alone": (["lapr"], {}),
+        "MaxEnt": (WORD_FEATURES, {"sequential": False}),
+        "CRF": (WORD_FEATURES, {}),
+    },
+    "grapheme": {
+        "CRF, LSAAR alone": (["lsaar"], {}),
+        "CRF without LITM1": (GRAPHEME_FEATURES, {}),
+        "CRF": (GRAPHEME_FEATURES, {"literal": True}),
+    },
+}
+
+
+class Side(NamedTuple):
+    split: Split
+    terms: Sequence[Term]
+
+    def hits(self, system: str, candidates: int | None) -> Hits:
+        if system == "word":
+            return self.split.index.search(self.terms, exact=True, normalise="none")
+        return self.split.index.search(self.terms, tiers=["grapheme"], candidates=candidates, normalise="none")
+
+
+def observe(hits: Hits, prior: Prior) -> Observations:
+    words = Words.of(hits.snapshot)
+    return Observations.of(hits, Claims.of(hits, words), words, prior)
+
+
+def rescored(system: str, train: Side, dev: Side, candidates: int | None, language_model: Path) -> dict[str, Hits]:
+    """The system's hits on `dev` under its baseline and under each model."""
+    training, hits = train.hits(system, candidates), dev.hits(system, candidates)
+    correct = align(training, train.split.reference).correct
+    prior = Prior.of(TrainingData(train.split.index.snapshot, training, correct, {}, {}, language_model=language_model))
+    taught, seen = observe(training, prior), observe(hits, prior)
+    scores = {"baseline": seen.product(seen.columns["lapr"]) if system == "word" else seen.mean(seen.columns["lsaar"])}
+    for name, (features, options) in MODELS[system].items():
+        scores[name] = TermModel.fit(taught, correct, features, **options)[0].scores(seen)
+    return {name: hits.replace(score=values, decision=values >= 0.5) for name, values in scores.items()}
+
+
+def hybrid(word: Hits, grapheme: Hits) -> Hits:
+    """Both systems' hits. Of two at one place, the higher score stays."""
+    both = Hits.concatenate([word, grapheme])
+    place = both.term.astype(np.int64) * len(both.utterances) + both.utterance
+    return both[apart(Spans(place, both.start, both.end), -both.score)]
+
+
+def operating_points(report: Report) -> Array:
+    """For each sample of terms, the miss rates at FALSE_ALARMS_PER_HOUR, and the false alarms at MISS_RATE."""
+    trials = report.trials.of_terms(report.trials.spoken)
+    terms, term = trials.spoken.sum(), (np.cumsum(trials.spoken) - 1)[trials.term]
+    curves = Curves.of(trials.score, trials.correct, term, draws(terms), 1 / trials.targets[trials.spoken])
+
+    def points(right: Array, wrong: Array, _: int) -> list[float]:
+        miss, alarms = 1 - right / terms, wrong / terms / (trials.duration / 3600)
+        return [*np.interp(FALSE_ALARMS_PER_HOUR, alarms, miss), np.interp(-MISS_RATE, -miss, alarms, right=np.nan)]
+
+    return curves.each(points)
+
+
+def table(title: str, reports: Mapping[str, Mapping[str, Report]]) -> None:
+    rows = []
+    for system, models in reports.items():
+        points = {name: operating_points(report) for name, report in models.items()}
+        for name, values in points.items():
+            row = [f"{system}, {name}"]
+            for column, (own, base) in enumerate(zip(values.T, points["baseline"].T, strict=True)):
+                cell = f"{own[0]:.1%}" if column < len(FALSE_ALARMS_PER_HOUR) else f"{own[0]:.2f}"
+                change = own / base - 1
+                compared = name != "baseline" and np.isfinite(change).all()
+                row.append("not reached" if np.isnan(own[0]) else cell + compared * f", {interval(change, '+.0%')}")
+            rows.append(row)
+    header = ["System", *(f"Misses at {rate:g} FA/h" for rate in FALSE_ALARMS_PER_HOUR)]
+    print_table(title, [*header, f"FA/h at {MISS_RATE:.0%} misses"], rows)
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--lm", type=Path, default=Path(POCKETSPHINX), help="the recogniser's language model")
+    parser.add_argument("--plots", type=Path, help="a folder for the DET curves")
+    options = parser.parse_args()
+    with splits(options, ("word", "grapheme")) as (train, dev):
+        shared = train.common_words(64) + train.common_pairs(SHARED_TERMS - 64)
+        lists = {
+            "shared": (f"{SHARED_TERMS} common terms of `train`", shared, shared, SHARED_CANDIDATES),
+            "own": ("Each split's own 1,200 terms", train.terms, dev.terms, None),
+        }
+        for key, (title, taught, asked, candidates) in lists.items():
+            sides = Side(train, taught), Side(dev, asked)
+            found = {system: rescored(system, *sides, candidates, options.lm) for system in MODELS}
+            found["hybrid"] = {
+                name: hybrid(found["word"][name], found["grapheme"][name]) for name in ("baseline", "CRF")
+            }
+            reports = {
+                system: {name: score(hits, dev.reference, dev.folder / "ecf.xml") for name, hits in models.items()}
+                for system, models in found.items()
+            }
+            table(f"{title}; false alarms are per term and hour:", reports)
+            if options.plots:
+                options.plots.mkdir(parents=True, exist_ok=True)
+                for figure, systems in (("word", ["word"]), ("hybrid", ["grapheme", "hybrid"])):
+                    curves = {f"{s}, {name}": report for s in systems for name, report in reports[s].items()}
+                    plot(curves, options.plots / f"det-{figure}-{key}.png")
+    print("\nThe paper's hybrid CRF: 26% fewer misses at equal false alarms, and 36% fewer false alarms at 30% misses.")
+
+
+if __name__ == "__main__":
+    main()
