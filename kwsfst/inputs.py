@@ -239,8 +239,9 @@ class _Finder:
             for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
                 if path in vars(self.options).values() or path.name == "vocab.json" or not path.is_file():
                     continue
-                if not self._add_file(path, named=path.suffix in _INPUT_SUFFIXES):
-                    passed += [] if path.suffix in _INPUT_SUFFIXES else [str(path.relative_to(top))]
+                meant = path.name.lower().removesuffix(".gz").endswith(_INPUT_SUFFIXES)
+                if not self._add_file(path, named=meant) and not meant:
+                    passed.append(str(path.relative_to(top)))
         listed = ", ".join(passed[:5]) + (f" and {len(passed) - 5} more" if len(passed) > 5 else "")
         if len(self.source.parts) + len(self.audio) == before:
             holds = f"It holds {listed}." if passed else "It is empty, or is an index."

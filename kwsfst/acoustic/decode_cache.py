@@ -25,6 +25,12 @@ def cache_folder() -> Path:
     return Path(os.environ.get("KWSFST_DECODES") or Path(home, "kwsfst", "decodes"))
 
 
+def is_writable() -> bool:
+    with suppress(OSError):
+        cache_folder().mkdir(parents=True, exist_ok=True)
+    return os.access(cache_folder(), os.W_OK)
+
+
 def cached(kind: str, pcm: bytes, decode: Callable[[], Lattice]) -> Lattice:
     """The result of `decode`. A cache that is damaged or cannot be written only costs time."""
     key = hashlib.sha256(f"{_VERSION} {version('pocketsphinx')} {kind}".encode() + pcm).hexdigest()[:32]

@@ -11,12 +11,14 @@ import numpy as np
 
 from kwsfst.acoustic import sphinx
 from kwsfst.acoustic.audio import SUFFIXES, read_audio
-from kwsfst.acoustic.decode_cache import cache_folder, cached
+from kwsfst.acoustic.decode_cache import cache_folder, cached, is_writable
 from kwsfst.arrays import Seconds
 from kwsfst.errors import InputError, require
 from kwsfst.formats.data_files import read_segments
 from kwsfst.formats.source import Part, ReadOptions, Source, refusal
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.progress import progress
+from kwsfst.workers import running
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +26,8 @@ log = logging.getLogger(__name__)
 STRETCH: Seconds = 20.0
 _SLACK: Seconds = 7.0
 _PAUSE: Seconds = 0.3
-# A second of speech is weighed as this much gzipped archive. It costs more, but then each stretch would be a segment.
-_BYTES_A_SECOND = 4e5
+# A second of speech is weighed as this much gzipped archive. Then 20 s gets a worker, and 8 minutes a segment.
+_BYTES_A_SECOND = 1e5
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,26 @@ def parts(paths: Sequence[Path], options: ReadOptions) -> Source:
             *(seconds / 60, cache_folder()),
         )
     return source
+
+
+def decode_ahead(source: Source, jobs: int | None = None, skip_bad: bool = False) -> None:
+    """Fills the cache stretch by stretch, with progress. A build reports progress only as it ends each segment."""
+    files = set(source.audio.values())
+    # Files that were refused come first, so that a build that will fail does so at once.
+    stretches = [part for part in source.parts if part.refused]
+    stretches += [part for part in source.parts if part.name in files]
+    if not is_writable():
+        return
+    total = sum(part.size for part in stretches)
+    with running(_first_error, stretches, jobs) as errors, progress("Decoding", total) as advance:
+        for part, error in zip(stretches, errors, strict=True):
+            if error and not skip_bad:
+                raise error
+            advance(part.size)
+
+
+def _first_error(part: Part) -> InputError | None:
+    return next((item for item in part.read() if isinstance(item, InputError)), None)
 
 
 def _recordings(paths: Sequence[Path]) -> dict[str, str]:

@@ -83,6 +83,10 @@ def command(
 
         recordings = find_audio(audio, allow_commands=allow_commands)
     source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
+    if source.recogniser and scheduler is None:
+        from kwsfst.acoustic.recogniser import decode_ahead
+
+        decode_ahead(source, jobs, skip_bad)
     index = Index.build(
         output,
         source,
@@ -102,7 +106,9 @@ def command(
     report = index.report
     for error in report.skipped:
         log.warning("skipped %s", error)
-    summary = f"{output}: added {report.added:,} utterance{'' if report.added == 1 else 's'}"
+    # A decode gives two lattices for each utterance: its words and its phones.
+    noun = "lattice" if source.recogniser else "utterance"
+    summary = f"{output}: added {report.added:,} {noun}{'' if report.added == 1 else 's'}"
     if report.present:
         summary += f"; {report.present:,} already there (--replace replaces them)"
     if report.skipped:

@@ -18,7 +18,7 @@ BYTELOG = 1024 * math.log(1.0001)
 SRILM_SCALE = 1 / 8
 SRILM_PAUSES = ("-pau-", "<s>", "</s>", "*DELETE*", "NULL")
 
-_ENTRY = re.compile(r"\s*(\S+)\s+\(\s*st:\s*(\S+)\s+et:\s*([^\s)]+)[^()]*\)")
+_ENTRY = re.compile(r"\s*(\S+)\s+\(\s*st:\s*(\S+)\s+et:\s*([^\s)]+)(?:\s+g:\s*\S+\s+a:\s*([^\s)]+))?[^()]*\)")
 
 
 def _ranked(hypotheses: Sequence[tuple[float, list[Word]]], scale: float) -> list[Choice]:
@@ -60,9 +60,11 @@ def _hypothesis(line: str) -> tuple[float, list[Word]]:
     at = 0
     while entry := _ENTRY.match(rest, at):
         at, unit = entry.end(), Word(entry[1], number(entry[2], "st:"), number(entry[3], "et:"))
+        if abs(acoustic := number(entry[4] or "0", "a:")) > 1e7:
+            raise InputError(f"a: {entry[4]} is not a score in bytelogs.")
         # Phones and states follow their word, and lie within its times.
         if not (units and units[-1].start <= unit.start < units[-1].end and unit.end <= units[-1].end):
-            units.append(unit)
+            units.append(unit._replace(acoustic=-acoustic * BYTELOG))
     if rest[at:].strip():
         raise InputError(f"expected `word ( st: 0.1 et: 0.3 g: -5 a: -90 )`, not {rest[at:].strip()[:40]!r}.")
     return number(score, "the score") * BYTELOG, [unit for unit in units if unit.text not in SRILM_PAUSES]
@@ -81,4 +83,4 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
         except InputError as error:
             raise InputError(error.cause, path, line=line) from None
     scale = SRILM_SCALE if options.acoustic_scale is None else options.acoustic_scale
-    yield transcript(_ranked(hypotheses, scale), any_case=False, utterance=stem(path))
+    yield transcript(_ranked(hypotheses, scale), any_case=False, utterance=stem(path), acoustic_scale=scale)

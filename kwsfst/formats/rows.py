@@ -15,7 +15,7 @@ Comment: TypeAlias = str | tuple[str, ...]
 
 def column_name(cell: str) -> str:
     """A header cell in the form it is compared in: "Start time (s)" is "starttime"."""
-    return re.sub(r"\(.*\)|[\W_]", "", cell).lower()
+    return re.sub(r"\(.*\)|[\W_]", "", cell[:100]).lower()
 
 
 def split_cells(lines: list[tuple[int, str]], delimiter: str, path: File | None = None) -> list[Row]:

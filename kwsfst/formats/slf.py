@@ -26,7 +26,7 @@ SPHINX_ACOUSTIC_SCALE = 0.05
 _LAST_WORD_SECONDS = 0.3
 _BACKWARD_SECONDS = 0.1
 
-_FIELD = re.compile(r"""\s*(\w+)=\s*("(?:\\.|[^"\\])*"|(?:\\.|[^\s\\])*)""")
+_FIELD = re.compile(r"""\b(\w+)=\s*("(?:\\.|[^"\\])*"|(?:\\.|[^\s\\])*)""")
 _SHORT = {"V": "VERSION", "U": "UTTERANCE", "S": "SUBLAT", "NODES": "N", "LINKS": "L"}
 _FEATURE_FILE = re.compile(r"(?i)\.(plp|mfc|mfcc|fbk|fea|feat|htk|wav|sph|raw|flac|lat|slf)$")
 

@@ -45,7 +45,7 @@ class Part:
 
     `read` yields each lattice, or the error in its place, and goes on where the format allows. `size` is the
     bytes on disk, and `work` weighs their cost against those of a gzipped archive. Standard input and objects in
-    memory are `local`.
+    memory are `local`. A part that is `refused` is already known to hold only an error.
     """
 
     name: str
@@ -53,11 +53,12 @@ class Part:
     read: Callable[[], Iterable["Lattice | InputError"]]
     local: bool = False
     work: float = 1.0
+    refused: bool = False
 
 
 def refusal(error: InputError) -> Part:
     """A part that holds only an error, so that the build either stops at it or skips it."""
-    return Part(str(error.file), 0, partial(list, [error]))
+    return Part(str(error.file), 0, partial(list, [error]), refused=True)
 
 
 @dataclass

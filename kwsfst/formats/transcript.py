@@ -128,6 +128,8 @@ class Word(NamedTuple):
     start: Seconds
     end: Seconds
     confidence: float = 1.0
+    # An acoustic cost for rescorers. It does not change the word's posterior.
+    acoustic: float = 0.0
 
 
 class Choice(NamedTuple):
@@ -151,8 +153,10 @@ def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: A
     groups = [[item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]]
     groups += [list(branch) for choice in choices for _, branch in choice.branches]
     rows = [(number, *word) for number, words in enumerate(groups) for word in words or [Word(EPSILON, 0, 0)]]
-    group, texts, start, end, confidence = zip(*rows, strict=True)
-    vocabulary, label = encode([text or EPSILON for text in texts], any_case)
+    group, texts, start, end, confidence, scores = zip(*rows, strict=True)
+    vocabulary, labels = encode([text or EPSILON for text in texts], any_case)
+    # Until the end, an arc's label is its word's row, after the two that the chain uses itself.
+    label = np.arange(len(rows)) + 2
     label[np.flatnonzero([isinstance(item, Choice) for item in items])] = -1 - np.arange(len(choices))
     every = _chain(Words(np.array(group), np.array(start, float), np.array(end, float), label, np.array(confidence)))
     source, target, label, cost, time, _, first = every
@@ -174,5 +178,7 @@ def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: A
             (first[2:] - 1, finish[owner], 0, 0.0),
             (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
         )
-    columns: dict[str, Any] = {"source": source, "target": target, "label": label, "acoustic": 0, "graph": cost}
+    acoustic, label = np.append([0, 0], scores)[label], np.append([0, _SOMETHING_ELSE_LABEL], labels)[label]
+    graph = cost - acoustic * place.get("acoustic_scale", 1)
+    columns: dict[str, Any] = {"source": source, "target": target, "label": label, "acoustic": acoustic, "graph": graph}
     return Lattice.from_arcs(vocabulary=vocabulary, finals=Finals([first[1] - 1]), time=time, **columns, **place)

@@ -29,6 +29,8 @@ def test_audio_gives_words_and_phones_and_a_rerun_does_not_decode(tmp_path, monk
         tmp_path / "call.flac", read_audio(DEMO / "audio/travel.opus", rate=44100, start=start, end=end), 44100
     )
     source = read_lattices(tmp_path / "call.flac")
+    recogniser.decode_ahead(source, jobs=1)
+    assert len(list(tmp_path.glob("decodes/*/*.npz"))) == 2
     words, phones = source
     assert posteriors(words)["ticket"] > 0.3 and "albuquerque" in words.vocabulary.ids
     assert (phones.unit, phones.place) == ("phone", words.place) and "K" in said(phones).split()
@@ -79,7 +81,7 @@ def test_audio_beside_its_transcript_is_attached_and_not_decoded(tmp_path):
 def test_damaged_audio_is_named(tmp_path):
     (tmp_path / "bad.wav").write_bytes(b"RIFF\0\0\0\0WAVEjunk")
     with pytest.raises(InputError, match="bad.wav: cannot decode"):
-        list(read_lattices(tmp_path))
+        recogniser.decode_ahead(read_lattices(tmp_path))
 
 
 def test_the_demo_has_a_word_off_the_best_path_and_a_name_that_is_unknown():

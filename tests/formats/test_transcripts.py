@@ -170,6 +170,7 @@ def test_srilms_scores_are_bytelogs_and_its_phones_are_not_words(tmp_path):
     odds = 1.0001 ** (1024 * 10)
     lattice = read_one(tmp_path / "a", NBEST, acoustic_scale=1)
     assert posteriors(lattice) == pytest.approx({"hi": odds / (odds + 1), "high": 1 / (odds + 1)})
+    assert lattice.acoustic[lattice.best_path()].sum() == pytest.approx(9 * 1024 * math.log(1.0001))
 
 
 def test_a_mesh_keeps_its_posteriors_and_times(tmp_path):
