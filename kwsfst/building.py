@@ -68,7 +68,7 @@ def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) 
         if recordings := {**source.audio, **_find_audio(options.audio)}:
             attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
         settings = manifest.settings | ({"recogniser": source.recogniser} if source.recogniser else {})
-        if any(info.unit in ("word", "sausage") for info in segments):
+        if report.present or any(info.unit in ("word", "sausage") for info in segments):
             manifest = replace(manifest, tiers=tiers)
         manifest = attached(before, replace(manifest, settings=settings), {"g2p": None, **attachments})
         if manifest != before.manifest:
@@ -88,10 +88,12 @@ def _warn_of_missing_tiers(segments: Sequence[Any], derived: list[str], report: 
     lacking = [tier for tier in derived if any(info.unit == "word" and tier not in info.tiers for info in segments)]
     if lacking and (report.added or report.present):
         names = " and ".join(lacking)
-        log.warning("utterances indexed earlier have no %s tier. Index them again with --replace to add it.", names)
+        log.warning("utterances indexed earlier have no %s tier. Run kwsfst compact to add it.", names)
 
 
-def _add_lexicon(attachments: dict[str, bytes], given: str | PathLike[str] | Lexicon | None, encoding: str | None) -> None:
+def _add_lexicon(
+    attachments: dict[str, bytes], given: str | PathLike[str] | Lexicon | None, encoding: str | None
+) -> None:
     if given is None:
         return
     from kwsfst.formats.lexicon import read_lexicon

@@ -111,6 +111,8 @@ class Index:
         tiers: Sequence[str] | None = None,
         candidates: int | None = None,
         rescorers: "Sequence[Rescorer]" = (),
+        marks: Any = None,
+        features: PathName | None = None,
         jobs: int | None = None,
         scheduler: Any = None,
     ) -> "Hits":
@@ -127,7 +129,7 @@ class Index:
         where = Filter(_names(recordings), _names(speakers), start, end)
         options = Options(
             *(exact, model, limit or None, offset, where, max_silence, normalise, threshold),
-            *(lists, grammar, tiers and _names(tiers), candidates, rescorers, jobs),
+            *(lists, grammar, tiers and _names(tiers), candidates, rescorers, jobs, marks, features),
         )
         asked = as_terms(terms, keep_case, pattern)
         if scheduler is not None:

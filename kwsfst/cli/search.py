@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from kwsfst.query.term import Term
 
 TABLE_LIMIT = 10
+_LABEL_FILES = ("audacity", "textgrid")
 _TERMS, _SCORES, _FILTERS, _RUN = "Terms", "Matching and scores", "Filters", "Running"
-_BY_SUFFIX = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
 
 
 class Format(StrEnum):
@@ -25,6 +25,8 @@ class Format(StrEnum):
     ctm = "ctm"
     kwslist = "kwslist"
     kaldi = "kaldi"
+    audacity = "audacity"
+    textgrid = "textgrid"
 
 
 class Normalise(StrEnum):
@@ -51,6 +53,8 @@ def command(
     encoding: Annotated[str | None, _option(_TERMS, "The term list's encoding, if it is not Unicode.")] = None,
     exact: Annotated[bool, _option(_SCORES, "Match words exactly, and nothing else.", "--exact")] = False,
     model: Annotated[Path | None, _option(_SCORES, "A model from kwsfst train.")] = None,
+    marks: Annotated[Path | None, _option(_SCORES, "Re-rank by these marks, or by this index's.")] = None,
+    features: Annotated[Path | None, _option(_SCORES, "This speech's matrices, if the model takes yours.")] = None,
     tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
     candidates: Annotated[int | None, _option(_SCORES, "Places to try for each fuzzy term.", min=1)] = None,
     max_silence: Annotated[float, _option(_SCORES, "The longest pause in a phrase.", show_default=True)] = 0.5,
@@ -77,13 +81,16 @@ def command(
     kwsfst search calls.idx --kwlist kwlist.xml --format kwslist -o hits.xml
     """
     from kwsfst.engine import Index
+    from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX, write_hits
 
     opened = Index.open(index)
     asked = _gather(terms or [], kwlist, fst or [], encoding, pronunciation or [], example)
-    chosen = form or (output and _BY_SUFFIX.get(output.suffix.lower())) or "table"
+    chosen = form or (output and FORMAT_BY_SUFFIX.get(output.suffix.lower())) or "table"
     shown = TABLE_LIMIT if limit is None and chosen == "table" else None
     if output is not None and not output.absolute().parent.is_dir():
         raise InputError("its folder does not exist.", output)
+    if output is None and chosen in _LABEL_FILES:
+        raise InputError(f"{chosen} is a file for each recording. Name a folder or a .zip with -o.")
     hits = opened.search(
         asked,
         exact=exact,
@@ -103,6 +110,8 @@ def command(
         grammar=grammar,
         tiers=None if tiers is None else tiers.replace(",", " ").split(),
         candidates=candidates,
+        marks=marks,
+        features=features,
         jobs=jobs,
         scheduler=scheduler,
     )
@@ -113,12 +122,14 @@ def command(
 
             write_table(opened, hits, stream, explain, shown)
         else:
-            from kwsfst.formats.hit_lists import write_hits
-
             write_hits(hits, stream, str(chosen), explain)
 
     if output is None:
         write(sys.stdout)
+    elif chosen in _LABEL_FILES:
+        from kwsfst.formats.label_files import write_label_files
+
+        write_label_files(hits, output, str(chosen))
     else:
         with open(output, "w", encoding="utf-8", newline="") as file:
             write(file)

@@ -118,7 +118,9 @@ def find_grams(merged: Merged, units: Units, cell: int, first_tick: int) -> Arra
                             continue
                         if x:
                             if older and not alone[newer]:
-                                _count(slots, masses, _gram_key(hashes[older], hashes[newer], hashes[x]), tick - 1, share)
+                                _count(
+                                    slots, masses, _gram_key(hashes[older], hashes[newer], hashes[x]), tick - 1, share
+                                )
                             if n > 1:
                                 if not alone[x]:
                                     key = _gram_key(hashes[newer], hashes[x], hashes[symbols[s + 1]])

@@ -43,7 +43,9 @@ def cell_of(unit: str) -> int:
 
 
 @kernel
-def _merge(source: Array, target: Array, label: Array, cell: Array, heard: Array, posterior: Array) -> tuple[Array, Array]:
+def _merge(
+    source: Array, target: Array, label: Array, cell: Array, heard: Array, posterior: Array
+) -> tuple[Array, Array]:
     """Rows of start, length, label and likeliest arc; and of summed `heard`, summed `posterior` and that arc's."""
     keys, sums = np.empty((len(source), 4), np.int32), np.empty((len(source), 3), np.float32)
     size = 1024

@@ -105,7 +105,9 @@ class SegmentBuilder:
             first_ticks = np.array(self._first_ticks, np.int32)
             derived, units = derive_tiers(merged, first_ticks, words, self.unit, self.tiers, self._speller)
             plain, vocabularies = plain | derived, vocabularies | units
-            ragged |= {name: dict(enumerate(pieces)) for name, pieces in zip(MERGED, zip(*merged, strict=True), strict=True)}
+            ragged |= {
+                name: dict(enumerate(pieces)) for name, pieces in zip(MERGED, zip(*merged, strict=True), strict=True)
+            }
         for name, vocabulary in vocabularies.items():
             text, cased = _text(vocabulary.words, "\n"), _text(sorted(vocabulary.cased), "\n")
             plain[f"{name}:words"], plain[f"{name}:cased"] = text, cased

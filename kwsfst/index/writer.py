@@ -28,7 +28,6 @@ _BATCH_BYTES = 48 << 20
 _WORTH_A_WORKER = 2 << 20
 
 
-
 @dataclass
 class BuildReport:
     """How many lattices were added, how many were in the index already, and the errors that were skipped."""
@@ -74,7 +73,9 @@ class SegmentWriter:
 
     def add(self, record: Record, unit: str, tiers: list[str]) -> None:
         kind = (unit, *tiers)
-        builder = self._builders.get(kind) or self._builders.setdefault(kind, SegmentBuilder(unit, tiers, self._speller))
+        builder = self._builders.get(kind) or self._builders.setdefault(
+            kind, SegmentBuilder(unit, tiers, self._speller)
+        )
         builder.add(record)
         if builder.full:
             self._written.append(self._builders.pop(kind).write(self.folder))

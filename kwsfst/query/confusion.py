@@ -8,9 +8,9 @@ probability". With k the term's units and o those heard, the published forms mul
     lcd2  P(k[m] | o[m-1], o[m], k[m-1])
 
 and give a floor to what was never counted. The extended form adds insertions and deletions, divides by P(k[m]) so
-that long and short terms compare, and backs off: the context-free odds are smoothed towards a prior, and each
-context (the unit heard before, and the term's units on both sides) then scales them by its shrunken ratio of
-observed to expected counts.
+that long and short terms compare, and backs off: the context-free odds are smoothed towards a prior, and the
+term's unit on each side then scales them by its shrunken ratio of observed to expected counts. It leaves out
+o[m-1], which adds nothing once those are known.
 """
 
 import json
@@ -127,7 +127,8 @@ class Channel:
         self._counted = np.array([self._position(unit) for unit in units], np.intp)
         self._known = (self._counted > 0) | (np.arange(len(units)) == 0)
         self._small = len(confusions.counts) > 0 and max(len(units), len(confusions.units)) <= MOST_UNITS_IN_CONTEXT
-        self.contextual = self._small and confusions.form != "ci"
+        self.contextual = self._small and confusions.form in ("lcd", "lcd2")
+        self._sharpened: dict[str, tuple[int, Array]] = {}
         self._heard: dict[str, Array] = {}
         self._likely: dict[str, Likely] = {}
 
@@ -142,7 +143,9 @@ class Channel:
     def _seen(self, said: int) -> Array:
         """How often a counted unit was heard as each of the tier's. Those that share a counted unit share its count."""
         rows = self.confusions.events[:, SAID] == said
-        counts = np.bincount(self.confusions.events[rows, HEARD], self.confusions.counts[rows], len(self.confusions.units))
+        counts = np.bincount(
+            self.confusions.events[rows, HEARD], self.confusions.counts[rows], len(self.confusions.units)
+        )
         weight = self._known * (self.background + 1e-12)
         return counts[self._counted] * weight / np.bincount(self._counted, weight)[self._counted]
 
@@ -155,8 +158,6 @@ class Channel:
             prior *= (1 - _RIGHT - _DELETED) / max(prior.sum(), 0.5)
             prior[[own or 0, 0]] = _RIGHT, _DELETED
             counts = self._seen(said) if (said := self._position(unit)) else np.zeros(len(prior))
-            if len(self._heard) > 10_000:
-                self._heard.clear()
             self._heard[unit] = (counts + _PRIOR_COUNT * prior) / (counts.sum() + _PRIOR_COUNT)
         return self._heard[unit]
 
@@ -190,35 +191,42 @@ class Channel:
             np.moveaxis(table, axis, 0)[~self._known] = unknown
         return table
 
-    def _ratio(self, *columns: int) -> Array:
-        """Observed over expected counts of a pair of said and heard units in a context, if it told nothing more."""
-        counts = self.confusions.table(*columns)
+    def _ratio(self, neighbour: int) -> Array:
+        """By (neighbour, said, heard): the observed count over that expected if the neighbour told nothing."""
+        counts = self.confusions.table(neighbour, SAID, HEARD)
         pair = counts.sum(axis=0, keepdims=True)
-        # The term's context says how often a unit is said; the heard context says how often one is heard.
-        axis = 1 if columns[0] == HEARD_BEFORE else 2
-        expected = counts.sum(axis, keepdims=True) * pair / (pair.sum(axis, keepdims=True) + 1e-9)
+        expected = counts.sum(axis=2, keepdims=True) * pair / (pair.sum(axis=2, keepdims=True) + 1e-9)
         ratio = ((counts + _CONTEXT_COUNT) / (expected + _CONTEXT_COUNT)) ** _SHARPNESS
         ratio[:, 0] = 1
         return self._in_tier(ratio, [2], 1.0)
 
     @cached_property
-    def _contexts(self) -> tuple[Array, Array, Array]:
-        """By (before, said, heard), by (after, said, heard), and by (said, heard before, heard)."""
-        heard = self._in_tier(self._ratio(HEARD_BEFORE, SAID, HEARD), [0], 1.0)
-        heard[0] = heard[:, :, 0] = 1
-        return self._ratio(BEFORE, SAID, HEARD), self._ratio(AFTER, SAID, HEARD), heard.transpose(1, 0, 2).copy()
+    def _contexts(self) -> tuple[Array, Array]:
+        return self._ratio(BEFORE), self._ratio(AFTER)
 
-    def weights(self, spelling: Sequence[str]) -> Array:
-        """A row for each position of the spelling, and a column for each row of the tables."""
-        said = np.array([self._position(unit) for unit in spelling], np.intp)
+    def _said(self, unit: str) -> tuple[int, Array]:
+        """A said unit's place among the counted ones, and its flattened odds. The empty unit has none."""
+        if unit not in self._sharpened:
+            odds = self._odds(self.heard(unit)) ** _SHARPNESS * bool(unit)
+            self._sharpened[unit] = self._position(unit), odds.astype(np.float32)
+        return self._sharpened[unit]
+
+    def weights(self, spellings: Sequence[Sequence[str]]) -> tuple[Array, float]:
+        """Given units by position and lane, padded with "": weights by row, position and lane.
+
+        Also the log of the most that the first lane can weigh.
+        """
+        positions, rows = zip(*(self._said(unit) for row in spellings for unit in row), strict=True)
+        said = np.zeros((len(spellings) + 2, len(spellings[0])), np.intp)
+        said[1:-1].flat = positions
+        before, said, after = said[:-2], said[1:-1], said[2:]
+        odds = np.array(rows).reshape(*said.shape, -1)
         if self.confusions.form != "extended":
-            return self._published(said)
-        odds = self._odds(np.array([self.heard(unit) for unit in spelling])).astype(np.float32) ** np.float32(_SHARPNESS)
-        if not self._small:
-            return odds
-        before, after, heard = self._contexts
-        odds *= before[np.append(0, said[:-1]), said] * after[np.append(said[1:], 0), said]
-        return (heard[said] * odds[:, None, :]).reshape(len(said), -1)
+            odds = self._published(before, said) * odds.any(axis=2, keepdims=True)
+        elif self._small:
+            odds *= self._contexts[0][before, said] * self._contexts[1][after, said]
+        best = odds[:, 0].max(axis=1)
+        return np.ascontiguousarray(odds.transpose(2, 0, 1)), float(np.log(best[best > 0]).sum())
 
     @cached_property
     def _posteriors(self) -> Array:
@@ -230,15 +238,15 @@ class Channel:
         table[:, 0] = free
         return self._in_tier(table, [1, 2], 0.0)
 
-    def _published(self, said: Array) -> Array:
+    def _published(self, before: Array, said: Array) -> Array:
         table = self._posteriors[said]
         if self.confusions.form == "lcd2" and self.contextual:
             # The first unit has none before it, and keeps LCD's weight.
-            for m in range(1, len(said)):
-                table[m] = self._after(said[m - 1], said[m])
+            for m, lane in np.argwhere(said[1:] > 0) + (1, 0):
+                table[m, lane] = self._after(before[m, lane], said[m, lane])
         table = np.maximum(table, np.float32(self.confusions.floor))
         table[..., :2] = 0
-        return table.reshape(len(said), -1)
+        return table.reshape(*said.shape, -1)
 
     def _after(self, before: int, said: int) -> Array:
         """P(said | heard before, heard, before)."""
@@ -246,7 +254,9 @@ class Channel:
         rows = slice(*np.searchsorted(events[:, BEFORE], [before, before + 1]))
         events, counts = events[rows], counts[rows] * (events[rows, SAID] > 0) * (before > 0)
         cells = events[:, HEARD_BEFORE] * size + events[:, HEARD]
-        joint, total = (np.bincount(cells, weight, size * size) for weight in (counts * (events[:, SAID] == said), counts))
+        joint, total = (
+            np.bincount(cells, weight, size * size) for weight in (counts * (events[:, SAID] == said), counts)
+        )
         return self._in_tier((joint / np.maximum(total, 1e-9)).reshape(size, size), [0, 1], 0.0)
 
 

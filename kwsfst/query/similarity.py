@@ -33,7 +33,7 @@ class Similarity:
 
     def to(self, unit: str) -> Array:
         """For each unit of the inventory, how many times likelier than chance it is heard in place of `unit`."""
-        base = _base(unit)
+        base = _base(unit) or " "
         classes = [base[0] in members for members in _CLASSES]
         is_vowel = any(classes[: len(_VOWELS)]) and base[0] != "v"
         return np.select(

@@ -34,7 +34,9 @@ class Spellers:
     @classmethod
     def of(cls, snapshot: Snapshot, g2p: "G2P | None" = None) -> "Spellers":
         """With a `g2p`, that one replaces the index's own."""
-        held = snapshot.memo("spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))}))
+        held = snapshot.memo(
+            "spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))})
+        )
         return held if g2p is None else cls(held.attachments, g2p)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

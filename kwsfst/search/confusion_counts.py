@@ -55,7 +55,9 @@ def align_confusions(
         spellers.pronouncer.prepare(unknown_first, SPELLINGS)
     confusions = None
     for _ in range(PASSES):
-        aligned = _align(TierSearch(snapshot, tier, confusions), spellers, {word: places[word] for word in unknown_first})
+        aligned = _align(
+            TierSearch(snapshot, tier, confusions), spellers, {word: places[word] for word in unknown_first}
+        )
         confusions = aligned.confusions()
     return aligned
 
@@ -101,5 +103,8 @@ def _events(paths: Paths, said: list[list[int]]) -> Array:
 
     nothing = np.zeros(len(m), np.int64)
     inserted = np.column_stack([nothing, nothing, nothing, context, heard])[advance == 0]
-    deleted = rows(advance == 2, m - 1, nothing, nothing), rows(cut_short, np.where(cut_short, m + 1, m), nothing, nothing)
+    deleted = (
+        rows(advance == 2, m - 1, nothing, nothing),
+        rows(cut_short, np.where(cut_short, m + 1, m), nothing, nothing),
+    )
     return np.concatenate([rows(advance > 0, m, context, heard), inserted, *deleted])

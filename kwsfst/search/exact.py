@@ -16,11 +16,15 @@ from kwsfst.search import composition as kernels
 from kwsfst.search.composition import BEGIN, FINISH, HIT_FIELDS, MASS, PATH, PATH_HASH, QUERY, ROW, Queries, Room
 from kwsfst.search.filters import Filter
 from kwsfst.search.hits import Hits, Problem
+from kwsfst.workers import core_count, map_in_threads
 
 MAX_SILENCE: Seconds = 0.5
 # One query's limit, both of hits and of partial matches in one utterance.
 MOST_ROOM = 1 << 23
 _FIRST_ROOM = 1 << 14
+# Phrases times seconds of speech: about a fiftieth of a second of work.
+_WORTH_A_THREAD = 3e6
+_TOO_COSTLY = "it matches in too many ways. Make it more specific."
 
 Phrase = list[list[int]]
 """The labels allowed at each position of a plain term: the form that needs no automaton built."""
@@ -41,13 +45,12 @@ def search_automata(
     limit: int | None = None,
     where: Filter = Filter(),  # noqa: B008
     unit: str = "word",
+    jobs: int | None = None,
 ) -> Found:
     """The hits of each term's query (None to skip it), best first, with posteriors as scores.
 
     With a `limit`, hits beyond a term's best `limit` may be left out.
     """
-    if not max_silence >= 0:
-        raise InputError(f"the longest silence in a phrase must be zero or more seconds, not {max_silence}.")
     table = snapshot.table(unit)
     words, others = {}, {}
     for i, query in enumerate(queries):
@@ -65,14 +68,20 @@ def search_automata(
         rows[:, QUERY] = np.fromiter(words, float)[which]
         parts.append((rows, np.array([table.vocabulary[label] for label in words.values()], object)[which]))
     if others:
-        numbers, pause = np.fromiter(others, np.intp), int(min(max_silence, 1e6) * 1000 + 0.5)
-        found, failed = _compose(table, _join(table, list(others.values())), unit, pause)
-        for rows, matched in found:
-            which = numbers[rows[:, QUERY].astype(np.intp)]
-            rows[:, QUERY] = which
-            expected += np.bincount(which, rows[:, MASS], len(terms))
-            parts.append((rows, matched))
-        problems = [Problem(terms[numbers[i]], "it matches in too many ways. Make it more specific.") for i in failed]
+        pause = int(min(max_silence, 1e6) * 1000 + 0.5)
+        shares = min(core_count(jobs), int(len(others) * snapshot.duration // _WORTH_A_THREAD) + 1, len(others))
+        batches = [np.fromiter(others, np.intp)[share::shares] for share in range(shares)]
+
+        def compose(numbers: Array) -> tuple[list[tuple[Array, Array]], list[int]]:
+            return _compose(table, _join(table, [others[i] for i in numbers.tolist()]), unit, pause)
+
+        for numbers, (found, failed) in zip(batches, map_in_threads(compose, batches, jobs), strict=True):
+            for rows, matched in found:
+                which = numbers[rows[:, QUERY].astype(np.intp)]
+                rows[:, QUERY] = which
+                expected += np.bincount(which, rows[:, MASS], len(terms))
+                parts.append((rows, matched))
+            problems += [Problem(terms[numbers[i]], _TOO_COSTLY) for i in failed]
 
     rows, matched = (np.concatenate(columns) for columns in zip(*parts, strict=True))
     utterance = rows[:, ROW].astype(np.intp)

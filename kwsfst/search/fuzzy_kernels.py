@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import fast_kernel, inline, kernel
+from kwsfst.compiled import inline, kernel
 from kwsfst.index.access import FIRST_ROW, TO_INDEX, piece, rows, whole
 from kwsfst.index.merged import CUTS, ENDLESS, STEP
 from kwsfst.index.snapshot import ARCS, SPELLING
+from kwsfst.simd import WIDTH, load, spread, store, total
 
 # A window: the ranges, in milliseconds, of a match's start and end; and a word of the segment's to leave out.
 ROW, START_FROM, START_TO, END_FROM, END_TO, MASKED, WINDOW_FIELDS = range(7)
@@ -30,10 +31,10 @@ _LOOK_BACK = 1000
 
 
 class Lanes(NamedTuple):
-    """A query's spellings side by side: column `m * len(entry) + lane` is unit `m` of one of them.
+    """A query's spellings side by side: each array has a column for each of WIDTH lanes, and a row for each position.
 
-    `substitute` has a row for each heard unit or pair of them. `skip` weighs deleting the unit before a column's,
-    `final` ending at it. `same` is the tier's own unit for each column.
+    `substitute` has those rows for each heard unit, or pair of them. `skip` weighs deleting the unit before a
+    position, and `final` ending at it. `same` is the tier's own unit there. `insert` is by heard unit alone.
     """
 
     substitute: Array
@@ -45,12 +46,13 @@ class Lanes(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """An arc weighs its mass to the `power`. `inside` weighs starting or ending inside a word, `pause` a silence."""
+    """An arc weighs its mass to the `power`, 1 or 0.5. `inside` weighs starting or ending inside a word, `pause` a silence."""
 
     cell: int
     gap: int
     longest_pause: int
     by_posterior: int
+    costliest: int
     power: float
     inside: float
     pause: float
@@ -103,22 +105,23 @@ def _first_from(start: Array, cell: int) -> int:
 def _powers(power: float) -> Array:
     """For each stored cost, its probability and that to the `power`; and the weight of each gap."""
     table = np.empty((3, 256), np.float32)
+    plain, raised, down, raised_down = 1.0, 1.0, math.exp(-STEP), math.exp(-STEP * power)
     for step in range(256):
-        table[0, step], table[1, step] = math.exp(-STEP * step), math.exp(-STEP * step * power)
-        table[2, step] = math.exp(math.log(GAP_DECAY) * min(step, 9))
+        table[0, step], table[1, step], table[2, step] = plain, raised, GAP_DECAY ** min(step, 4)
+        plain, raised = plain * down, raised * raised_down
     return table
 
 
 @kernel
-def _leaving(start: Array, cost: Array, powers: Array, a: int, gap: int) -> float:
-    """The mass of the arcs that start near arc `a`, which is the first of its cell."""
-    node, total = start[a], np.float32(0)
+def _share(start: Array, cost: Array, powers: Array, a: int, gap: int, power: float) -> float:
+    """What makes the weights of the arcs that start near arc `a` conditional on being there."""
+    node, mass = start[a], 0.0
     while a and start[a - 1] >= node - gap:
         a -= 1
     while a < len(start) and start[a] <= node + gap:
-        total += powers[0, cost[a]] * powers[2, abs(start[a] - node)]
+        mass += powers[0, cost[a]] * powers[2, abs(start[a] - node)]
         a += 1
-    return total
+    return 1 / mass if power == 1 else 1 / math.sqrt(mass)
 
 
 @inline
@@ -131,52 +134,46 @@ def _arrive(nodes: Array, node: int, unit: int) -> None:
         nodes[slot, 1] = 0
 
 
-@fast_kernel
+@kernel
 def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Array:
     """For each window and lane, the summed weight of all matches."""
     substitute, skip, final, insert, entry, _ = lanes
-    cell, gap, longest_pause, by_posterior, power, inside, pause, beam = rules
-    width, count = len(skip), len(entry)
-    contexts = len(insert) * (len(substitute) > len(insert))
-    totals = np.zeros((len(windows), count), np.float32)
-    powers, arrived = _powers(power), np.empty((_RING, width), np.float32)
-    # Each slot's node, the unit heard before it, and whether `arrived` holds anything. Nodes count on across windows.
+    cell, gap, longest_pause, by_posterior, costliest, power, inside, pause, beam = rules
+    depth = len(skip)
+    contexts = len(insert) * (len(substitute) > len(insert) * depth)
+    totals, powers = np.empty((len(windows), WIDTH), np.float32), _powers(power)
+    # The weight of each length of partial match: at each slot's node, on entering a cell, and in the present word.
+    partial = np.empty(((_RING + 2) * depth, WIDTH), np.float32)
+    entering, word, nothing = _RING * depth, (_RING + 1) * depth, spread(0.0)
+    # Each slot's node, the unit heard before it, and whether it holds any weight. Nodes count on across windows.
     nodes, origin = np.zeros((_RING, 3), np.int64), 0
-    # A column's value sits two units in, after the places of the start and of a unit before it.
-    vectors, entering = np.zeros((2, width + 2 * count), np.float32), np.empty(width, np.float32)
-    ended = np.empty(width, np.float32)
     for w in range(len(windows)):
         g, start, length, label, heard, posterior, _ = _open(table, windows[w, ROW])
         first, begin, symbols, probability, to_index = _spelling(table, g)
-        cost = posterior if by_posterior else heard
+        cost, masked = posterior if by_posterior else heard, windows[w, MASKED]
         start_from, start_to = windows[w, START_FROM] / cell, windows[w, START_TO] / cell
         end_from, end_to = windows[w, END_FROM] / cell, windows[w, END_TO] / cell
         origin += 1 << 32
-        for j in range(width):
-            ended[j] = 0
-        node, strongest, context = -1, np.float32(0), 0
-        for a in range(_first_from(start, int(start_from) - _LOOK_BACK // cell), len(start)):
-            if start[a] >= end_to:
-                break
-            if start[a] + length[a] < start_from - 1 or label[a] == windows[w, MASKED]:
+        node, strongest, context, ended = -1, 0.0, 0, nothing
+        for a in range(_first_from(start, int(start_from) - _LOOK_BACK // cell), _first_from(start, math.ceil(end_to))):
+            if (start[a] + length[a] < start_from - 1) | (label[a] == masked) | (cost[a] > costliest):
                 continue
             if start[a] != node:
-                node, strongest, scale = start[a], np.float32(0), np.float32(0)
+                node, scale, summed = start[a], 0.0, nothing
                 slot = (origin + node) & (_RING - 1)
                 context = nodes[slot, 1] if gap == 0 and nodes[slot, 0] == origin + node else 0
-                for j in range(width):
-                    entering[j] = 0
+                for m in range(depth):
+                    store(partial, entering + m, nothing)
                 for near in range(origin + node - gap, origin + node + gap + 1):
                     slot = near & (_RING - 1)
                     if nodes[slot, 0] == near and nodes[slot, 2]:
-                        if scale == 0:
-                            scale = np.float32(_leaving(start, cost, powers, a, gap) ** -power)
-                        factor = scale * powers[2, abs(near - origin - node)]
-                        for j in range(width):
-                            entering[j] += factor * arrived[slot, j]
-                if scale:
-                    for j in range(width):
-                        strongest += entering[j]
+                        scale = scale or _share(start, cost, powers, a, gap, power)
+                        factor = spread(scale * powers[2, abs(near - origin - node)])
+                        for m in range(depth):
+                            value = factor * load(partial, slot * depth + m)
+                            store(partial, entering + m, load(partial, entering + m) + value)
+                            summed = summed + value
+                strongest = total(summed)
             target = origin + node + length[a]
             for variant in range(first[label[a]], first[label[a] + 1]):
                 weight, units = powers[1, cost[a]] * probability[variant], begin[variant + 1] - begin[variant]
@@ -187,34 +184,32 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
                     continue
                 if silent and length[a] * cell > longest_pause:
                     continue
-                old, new, factor = vectors[0], vectors[1], weight * np.float32(pause if silent else 1)
-                values = old[2 * count :]
-                for j in range(width):
-                    values[j] = entering[j] * factor
+                factor = spread(weight * pause if silent else weight)
+                for m in range(depth):
+                    store(partial, word + m, load(partial, entering + m) * factor)
                 before, each = context, length[a] / units
                 for i in range(0 if silent else units):
                     unit, time = to_index[symbols[begin[variant] + i]], node + each * i
-                    opening = weight * np.float32((start_from <= time <= start_to) * (inside if i else 1))
-                    closing = np.float32((end_from <= time + each <= end_to) * (inside if i < units - 1 else 1))
-                    for lane in range(count):
-                        old[count + lane] = opening * entry[lane]
-                    heard_as, inserted = substitute[before * contexts + unit], insert[unit]
-                    previous, stayed, values = old[count:], old[2 * count :], new[2 * count :]
-                    for j in range(width):
-                        moved = (previous[j] + old[j] * skip[j]) * heard_as[j]
-                        ended[j] += moved * closing
-                        values[j] = moved + stayed[j] * inserted
-                    old, new, before = new, old, unit
+                    opening = weight * ((start_from <= time) & (time <= start_to)) * (inside if i else 1.0)
+                    closing = ((end_from <= time + each) & (time + each <= end_to)) * (inside if i < units - 1 else 1.0)
+                    row, inserted = (before * contexts + unit) * depth, spread(insert[unit])
+                    previous, earlier, summed = spread(opening) * load(entry, 0), nothing, nothing
+                    for m in range(depth):
+                        stayed = load(partial, word + m)
+                        moved = (previous + earlier * load(skip, m)) * load(substitute, row + m)
+                        store(partial, word + m, moved + stayed * inserted)
+                        summed = summed + moved * load(final, m)
+                        earlier, previous = previous, stayed
+                    ended, before = ended + summed * spread(closing), unit
                 if length[a] < ENDLESS:
                     slot = target & (_RING - 1)
                     if nodes[slot, 0] != target:
                         _arrive(nodes, target, 0)
-                    sums, kept = arrived[slot], nodes[slot, 2]
-                    for j in range(width):
-                        sums[j] = (sums[j] if kept else np.float32(0)) + values[j]
+                    for m in range(depth):
+                        held = load(partial, slot * depth + m) if nodes[slot, 2] else nothing
+                        store(partial, slot * depth + m, held + load(partial, word + m))
                     nodes[slot, 2] = 1
-        for j in range(width):
-            totals[w, j % count] += ended[j] * final[j]
+        store(totals, w, ended)
     return totals
 
 
@@ -222,9 +217,9 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
 def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules: Rules, steps: Array) -> Array:
     """For each window, the heaviest match of one lane; and in `steps`, that match backwards."""
     substitute, skip, final, insert, entry, same = lanes
-    cell, gap, longest_pause, _, power, inside, pause, beam = rules
-    count = len(entry)
-    depth, contexts = len(skip) // count, len(insert) * (len(substitute) > len(insert))
+    cell, gap, longest_pause, _, costliest, power, inside, pause, beam = rules
+    depth = len(skip)
+    contexts = len(insert) * (len(substitute) > len(insert) * depth)
     paths, powers = np.zeros((len(windows), PATH_FIELDS), np.float64), _powers(power)
     nodes, origin = np.zeros((_RING, 3), np.int64), 0
     # For each number of the query's units so far, a weight and the last entry of its trace. The last two rows are
@@ -242,7 +237,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
         for a in range(_first_from(start, int(start_from) - _LOOK_BACK // cell), len(start)):
             if start[a] >= end_to:
                 break
-            if start[a] + length[a] < start_from - 1 or label[a] == windows[w, MASKED]:
+            if start[a] + length[a] < start_from - 1 or label[a] == windows[w, MASKED] or heard[a] > costliest:
                 continue
             if start[a] != node:
                 node, strongest, scale = start[a], 0.0, 0.0
@@ -253,8 +248,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
                 for near in range(origin + node - gap, origin + node + gap + 1):
                     slot = near & (_RING - 1)
                     if nodes[slot, 0] == near and nodes[slot, 2]:
-                        if scale == 0:
-                            scale = _leaving(start, heard, powers, a, gap) ** -power
+                        scale = scale or _share(start, heard, powers, a, gap, power)
                         for m in range(1, depth + 1):
                             value = weights[slot, m] * scale * powers[2, abs(near - origin - node)]
                             if value > weights[entering, m]:
@@ -276,16 +270,16 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
                 before, each = context, length[a] / units
                 for i in range(0 if silent else units):
                     unit, time = to_index[symbols[begin[variant] + i]], node + each * i
-                    weights[word, 0] = weight * entry[lane] * (start_from <= time <= start_to) * (inside if i else 1)
+                    weights[word, 0] = weight * entry[0, lane] * (start_from <= time <= start_to) * (inside if i else 1)
                     traces[word, 0] = -1
                     closing = (end_from <= time + each <= end_to) * (inside if i < units - 1 else 1.0)
-                    row = before * contexts + unit
+                    row = (before * contexts + unit) * depth
                     for m in range(depth, 0, -1):
-                        j, moved, advance = (m - 1) * count + lane, weights[word, m - 1], 1
-                        if m > 1 and weights[word, m - 2] * skip[j] > moved:
-                            moved, advance = weights[word, m - 2] * skip[j], 2
-                        moved *= substitute[row, j]
-                        stayed, ending = weights[word, m] * insert[unit], moved * closing * final[j]
+                        moved, advance = weights[word, m - 1], 1
+                        if m > 1 and weights[word, m - 2] * skip[m - 1, lane] > moved:
+                            moved, advance = weights[word, m - 2] * skip[m - 1, lane], 2
+                        moved *= substitute[row + m - 1, lane]
+                        stayed, ending = weights[word, m] * insert[unit], moved * closing * final[m - 1, lane]
                         weights[word, m] = 0
                         # The first pass is for a match that ends here, and the second for one that goes on.
                         for going in range(0 if ending > paths[w, ODDS] else 1, 2 if max(moved, stayed) > beam else 1):
@@ -319,7 +313,6 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
             steps[w, t, POSITION] = steps[w, t, LABEL] = 0
         for t in range(taken):
             m, advance, unit, before, a, i, units = steps[w, t]
-            j = (m - 1) * count + lane
             for edge in range(2):
                 if t == (taken - 1, 0)[edge]:
                     share = (i + edge) / units
@@ -331,10 +324,11 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
             steps[w, t, LABEL] = label[a] * opens
             paths[w, WORDS] += opens
             paths[w, WORD_COST] += opens * STEP * posterior[a]
-            paths[w, RIGHT] += advance > 0 and unit == same[j]
+            paths[w, RIGHT] += advance > 0 and unit == same[m - 1, lane]
             paths[w, INSERTED] += advance == 0
-            paths[w, DELETED] += (advance == 2) + (t == 0 and j + count < len(final) and final[j + count] > 0)
-            paths[w, WORST] = min(paths[w, WORST], substitute[before * contexts + unit, j] if advance else np.inf)
+            paths[w, DELETED] += (advance == 2) + (t == 0 and m < depth and final[m, lane] > 0)
+            heard_as = substitute[(before * contexts + unit) * depth + m - 1, lane]
+            paths[w, WORST] = min(paths[w, WORST], heard_as if advance else np.inf)
         if taken:
             _surroundings(start, length, label, posterior, powers, cell, windows[w, MASKED], paths[w])
     return paths

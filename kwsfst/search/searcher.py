@@ -15,8 +15,8 @@ from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.spellers import Spellers
 from kwsfst.query.term import Term
+from kwsfst.search.candidates import Candidates, Spans, find_candidates
 from kwsfst.search.hits import Hits, Problem
-from kwsfst.search.hybrid import Candidates, Spans, find_candidates
 from kwsfst.search.tier import Query, TierSearch
 from kwsfst.workers import map_in_threads
 
@@ -113,9 +113,18 @@ class Searcher:
         features = {"exact": column([np.full(len(term), np.nan)], exact.posterior)}
         for name in dict.fromkeys(name for each in found for name in each.features):
             missing = np.full(sizes.max(), np.nan)
-            features[name] = column([each.features.get(name, missing[:n]) for each, n in zip(found, sizes, strict=True)])
+            features[name] = column(
+                [each.features.get(name, missing[:n]) for each, n in zip(found, sizes, strict=True)]
+            )
         hits = Hits.from_columns(
-            *(terms, exact.utterances, term, row, column([start.round(6)], exact.start), column([end.round(6)], exact.end)),
+            *(
+                terms,
+                exact.utterances,
+                term,
+                row,
+                column([start.round(6)], exact.start),
+                column([end.round(6)], exact.end),
+            ),
             np.nan_to_num(features["exact"]),
             matched=matched,
             features=features,

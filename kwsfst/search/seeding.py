@@ -22,7 +22,11 @@ _LEVELS, _LEVELS_A_NAT = 4096, 64
 
 
 def expand_grams(
-    spellings: Pronunciations, channel: Channel, hashes: Array, alone: Sequence[Sequence[bool]], lengths: Sequence[float]
+    spellings: Pronunciations,
+    channel: Channel,
+    hashes: Array,
+    alone: Sequence[Sequence[bool]],
+    lengths: Sequence[float],
 ) -> tuple[Array, Array, Array]:
     """The keys to look up, in order of position; each one's ticks from the term's middle; and its odds.
 

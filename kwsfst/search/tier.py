@@ -1,5 +1,6 @@
 """Fuzzy search in one sub-word tier: its queries, its seeds and its composition."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import QueryError
 from kwsfst.index.grams import stands_alone, unit_hashes
-from kwsfst.index.merged import cell_of
+from kwsfst.index.merged import STEP, cell_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier, unit_counts
 from kwsfst.lattice.lexicon import Pronunciations
@@ -15,6 +16,7 @@ from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.search import fuzzy_kernels as kernels
 from kwsfst.search.fuzzy_kernels import ROW, Lanes, Rules
 from kwsfst.search.seeding import best_places, expand_grams
+from kwsfst.simd import WIDTH
 
 MOST_UNITS = 64
 # Cells by which one word hypothesis may overlap the next, or fall short of it.
@@ -79,16 +81,21 @@ class TierSearch:
         self._own_rows = None if snapshot.units[0] == tier.unit else snapshot.twins(tier.unit)
         self._has = np.zeros(len(snapshot.utterances) + 1, bool)
         for segment, first in zip(snapshot.segments, snapshot.first_rows.tolist(), strict=False):
-            self._has[first : first + segment.info.utterances] = segment in self.table.segments
+            self._has[first : first + segment.info.utterances] = (
+                segment.info.unit == tier.unit and tier.kind in segment.info.tiers
+            )
 
-    def rules(self, max_silence: Seconds = 0.5, beam: float = BEAM, by_posterior: bool = False) -> Rules:
-        """The published forms of CDAPP take no account of word boundaries, pauses or the beam's neutral odds."""
+    def rules(
+        self, max_silence: Seconds = 0.5, beam: float = BEAM, by_posterior: bool = False, least: float = 0.0
+    ) -> Rules:
+        """Words of less than `least` mass are passed over. The published forms of CDAPP ignore boundaries and the beam."""
         of_words, extended = self.tier.unit == "word", self.channel.confusions.form == "extended"
         return Rules(
             cell_of(self.tier.unit),
             GAP if of_words else 0,
             int(min(max_silence, 2.5) * 1000),
             int(by_posterior),
+            int(-math.log(least) / STEP) if least and of_words else 255,
             1.0 if by_posterior or not of_words else 0.5,
             0.2 if of_words and extended else 1.0,
             0.3 if extended else 1.0,
@@ -101,29 +108,36 @@ class TierSearch:
         return [len(unit) * (230.0 if unit >= "\u2e80" else letter) if spelled else letter for unit in units]
 
     def query(self, spellings: Pronunciations) -> Query:
-        spellings = [(units, weight) for units, weight in spellings if units]
+        """The query of up to WIDTH spellings. Any more are left out."""
+        spellings = [(units, weight) for units, weight in spellings if units][:WIDTH]
         if not spellings:
             raise QueryError("it has nothing to match by sound or spelling.")
-        count, depth = len(spellings), max(len(units) for units, _ in spellings)
+        depth = max(len(units) for units, _ in spellings)
         if depth > MOST_UNITS:
-            raise QueryError(f"it has {depth} {self.tier.kind}s, and fuzzy search takes {MOST_UNITS}. Try a part of it.")
-        tables = [self.channel.weights(units) for units, _ in spellings]
-        # Whole vectors of eight keep the kernel's loops from ending in single steps.
-        width = -(-depth * count // 8) * 8
-        substitute = np.zeros((tables[0].shape[1], width), np.float32)
-        skip, final, same = np.zeros(width, np.float32), np.zeros(width, np.float32), np.zeros(width, np.int32)
+            raise QueryError(
+                f"it has {depth} {self.tier.kind}s, and fuzzy search takes {MOST_UNITS}. Try a part of it."
+            )
+        padded = [
+            [units[m] if m < len(units) else "" for units, _ in spellings] + [""] * (WIDTH - len(spellings))
+            for m in range(depth)
+        ]
+        substitute, peak = self.channel.weights(padded)
         # Odds multiply in 32 bits, so a long term's are scaled to stay within their range.
-        peak = float(np.log(np.maximum(tables[0].max(axis=1), 1e-9)).sum())
         scale = peak - min(max(peak, -20.0), 60.0)
-        for lane, ((units, _), table) in enumerate(zip(spellings, tables, strict=True)):
-            table = table * np.float32(np.exp(-scale / len(units))) if scale else table
-            columns = np.arange(len(units)) * count + lane
-            substitute[:, lane : columns[-1] + 1 : count] = table.T
-            skip[columns[1:]], final[columns[-1]] = table[:-1, 0], 1
-            final[columns[-2:-1]] = table[-1, 0]
-            same[columns] = [self.channel.ids.get(unit, -1) for unit in units]
-        entry = np.array([weight for _, weight in spellings], np.float32) ** np.float32(0.7)
-        lanes = Lanes(substitute, skip, final, self.channel.insertions, entry, same)
+        skip, final, entry = (
+            np.zeros((depth, WIDTH), np.float32),
+            np.zeros((depth, WIDTH), np.float32),
+            np.zeros((1, WIDTH), np.float32),
+        )
+        for lane, (units, weight) in enumerate(spellings):
+            last = len(units) - 1
+            if scale:
+                substitute[:, :, lane] *= np.exp(-scale / len(units))
+            final[max(last - 1, 0), lane] = substitute[0, last, lane]
+            final[last, lane], entry[0, lane] = 1, weight**0.7
+        skip[1:] = substitute[0, :-1]
+        same = np.array([[self.channel.ids.get(unit, -1) for unit in row] for row in padded], np.int32)
+        lanes = Lanes(substitute.reshape(-1, WIDTH), skip, final, self.channel.insertions, entry, same)
         return Query(spellings, lanes, sum(self._lengths(spellings[0][0])), scale)
 
     def seeds(self, query: Query, wanted: int) -> tuple[Array, Array]:
@@ -152,9 +166,11 @@ class TierSearch:
         count = len(query.spellings)
         if lane is None:
             lane = self.odds(query, windows, rules).argmax(axis=1) if count > 1 else np.zeros(len(windows), np.int64)
-        steps = np.zeros((len(windows), 2 * len(query.lanes.skip) // count + 8, kernels.STEP_FIELDS), np.int32)
+        steps = np.zeros((len(windows), 2 * len(query.lanes.skip) + 8, kernels.STEP_FIELDS), np.int32)
         with self.table.reading() as addresses:
-            fields = kernels.best_paths(addresses, self._own(windows), lane.clip(0, count - 1), query.lanes, rules, steps)
+            fields = kernels.best_paths(
+                addresses, self._own(windows), lane.clip(0, count - 1), query.lanes, rules, steps
+            )
         return Paths(fields, steps, lane)
 
     def heard(self, rows: Array, labels: Array) -> list[str]:

@@ -13,6 +13,8 @@ from kwsfst.search.tier import Query, TierSearch, windows_of
 # How many places are seeded, and how many kept, in up to USUAL_DURATION of speech. More speech gets more.
 SEEDS, KEPT, USUAL_DURATION, _GROWTH = 240, 30, 3.5 * 3600, 0.6
 _NEAR = 120.0
+# The first look at a seed is at the likelier words alone.
+_ROUGH = 0.01
 _NO_MATCH = 1e-4
 
 
@@ -63,9 +65,7 @@ def _log_odds(odds: Array, query: Query) -> Array:
     return np.log(np.minimum(odds.sum(axis=1, dtype=float), 1e38) + _NO_MATCH) + query.scale
 
 
-def find_candidates(
-    queries: Mapping[TierSearch, Query], exact: Spans, kept: int, max_silence: Seconds
-) -> Candidates:
+def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int, max_silence: Seconds) -> Candidates:
     """`queries` is in the order of the snapshot's tiers. Of each unit's tiers, the first chooses the places."""
     leaders = list({tier.tier.unit: tier for tier in reversed(list(queries))}.values())[::-1]
     length = queries[leaders[0]].length
@@ -76,8 +76,11 @@ def find_candidates(
     row, middle = row[fresh], middle[fresh]
     wide = windows_of(row, middle - length / 2, middle + length / 2, 160 + length / 5)
 
-    odds = [tier.odds(queries[tier], wide, tier.rules(max_silence)) for tier in leaders]
-    rough = sum(_log_odds(each, queries[tier]) * (0.5 if i else 1) for i, (tier, each) in enumerate(zip(leaders, odds, strict=True)))
+    odds = [tier.odds(queries[tier], wide, tier.rules(max_silence, least=_ROUGH)) for tier in leaders]
+    rough = sum(
+        _log_odds(each, queries[tier]) * (0.5 if i else 1)
+        for i, (tier, each) in enumerate(zip(leaders, odds, strict=True))
+    )
     best = np.argsort(-rough, kind="stable")[: kept + kept // 3]
     windows = np.concatenate([windows_of(*exact, _NEAR), wide[best]])
     fixed = len(exact.row)
@@ -103,7 +106,9 @@ def find_candidates(
         scored = _log_odds(tier.odds(query, tight, tier.rules(max_silence)), query)
         features[tier.tier.name] = np.where(tier.has(spans.row), scored, np.nan)
     if (first := leaders[0]).tier.unit == "word":
-        scored = _log_odds(first.odds(queries[first], tight, first.rules(max_silence, by_posterior=True)), queries[first])
+        scored = _log_odds(
+            first.odds(queries[first], tight, first.rules(max_silence, by_posterior=True)), queries[first]
+        )
         features["fuzzy.lattice"] = np.where(first.has(spans.row), scored, np.nan)
     described = _describe(fields[chosen], units[chosen], length)
     features |= {f"fuzzy.{name}": np.where(found_in[chosen] == 0, value, np.nan) for name, value in described.items()}

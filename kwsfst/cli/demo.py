@@ -1,0 +1,61 @@
+"""kwsfst demo"""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kwsfst.errors import require
+
+SAMPLE = Path(__file__).parent.parent / "demo"
+_SEARCHES = (
+    ("A phrase that the recogniser heard:", "credit card", True),
+    ("One that its best path misses, but its lattice holds:", "last week", True),
+    ("A name that is not in its vocabulary at all, found by its sound:", "reykjavik", False),
+)
+
+
+def command(
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Keep the sample's index here.")] = None,
+    serve: Annotated[bool, typer.Option("--serve", help="Then search and listen in the browser.")] = False,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The port for --serve.")] = 8000,
+) -> None:
+    """Index and search a minute of synthetic speech that ships with kwsfst.
+
+    \b
+    kwsfst demo
+    kwsfst demo --serve
+    """
+    if serve:
+        for module in ("fastapi", "uvicorn", "soundfile"):
+            require(module, "serve")
+    from kwsfst.cli.hit_table import write_table
+    from kwsfst.engine import Index
+    from kwsfst.inputs import read_lattices
+
+    print("The sample is three synthetic calls, spoken by Flite and decoded by PocketSphinx.", flush=True)
+    with ExitStack() as stack:
+        path = output or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kwsfst-"))) / "demo.idx"
+        places = {"segments": SAMPLE / "segments", "utt2spk": SAMPLE / "utt2spk"}
+        words = read_lattices(SAMPLE / "lat.1.gz", words=SAMPLE / "words.txt", acoustic_scale=0.05, **places)
+        audio = {file.stem: str(file) for file in sorted((SAMPLE / "audio").iterdir())}
+        Index.build(path, words, lexicon=SAMPLE / "lexicon.txt", audio=audio)
+        index = Index.build(path, read_lattices(SAMPLE / "phones.ctm", unit="phone", **places))
+        info = index.info()
+        print(f"Indexed {info['utterances']} utterances, {info['seconds']:.0f} seconds of speech.\n", flush=True)
+        for title, term, exact in _SEARCHES:
+            hits = index.search(term, exact=exact, limit=3)
+            print(title)
+            write_table(index, hits, sys.stdout)
+            sys.stdout.flush()
+        if serve:
+            from kwsfst.web.server import serve as serve_index
+
+            serve_index(index, port=port, open_browser=sys.stdout.isatty())
+        elif output:
+            print(f'Try your own terms: kwsfst search {output} "late fee" albuquerque')
+        else:
+            print("Next: kwsfst demo --serve, to listen; or kwsfst demo -o demo.idx, to keep the index and search it.")

@@ -1,0 +1,97 @@
+"""Boosted trees, fitted by LightGBM and kept as arrays: a search needs neither LightGBM nor its start-up time."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kwsfst.arrays import Array
+from kwsfst.compiled import kernel
+from kwsfst.errors import InputError, require
+
+_ROUNDS = 220
+_SETTINGS = {
+    "objective": "binary",
+    "learning_rate": 0.04,
+    "num_leaves": 12,
+    "min_data_in_leaf": 40,
+    "min_sum_hessian_in_leaf": 1.0,
+    "lambda_l2": 10.0,
+    "feature_fraction": 0.4,
+    "max_bin": 63,
+    "deterministic": True,
+    "force_col_wise": True,
+    "num_threads": 1,
+    "verbose": -1,
+}
+# A feature that a hit lacks is lower than any that it could have.
+_MISSING = -1e6
+
+
+class Trees(NamedTuple):
+    """Nodes. A leaf has feature -1, and its `value` adds to the log odds; a branch's is its threshold.
+
+    The children of node `n` are `n + 1` (at most the threshold) and `right[n]`.
+    """
+
+    roots: Array
+    feature: Array
+    right: Array
+    value: Array
+
+    @classmethod
+    def fit(cls, inputs: Array, correct: Array, weight: Array, start: Array, seed: int) -> "Trees":
+        """Trees that correct the log odds `start`."""
+        lightgbm = require("lightgbm", "train")
+        data = lightgbm.Dataset(_filled(inputs), correct.astype(float), weight=weight, init_score=start)
+        booster = lightgbm.train({**_SETTINGS, "seed": seed}, data, _ROUNDS)
+        roots, nodes = [], list[list[float]]()
+
+        def add(node: Mapping[str, Any]) -> None:
+            at = len(nodes)
+            nodes.append([node.get("split_feature", -1), 0, node.get("threshold", node.get("leaf_value"))])
+            if "left_child" in node:
+                add(node["left_child"])
+                nodes[at][1] = len(nodes)
+                add(node["right_child"])
+
+        for tree in booster.dump_model()["tree_info"]:
+            roots.append(len(nodes))
+            add(tree["tree_structure"])
+        feature, right, value = np.reshape(nodes, (-1, 3)).T
+        return cls(np.array(roots, np.int32), feature.astype(np.int32), right.astype(np.int32), value.copy())
+
+    def __call__(self, inputs: Array) -> Array:
+        if self.feature.max(initial=-1) >= inputs.shape[1]:
+            raise InputError("the model's trees do not fit its features. Train it again.")
+        return _predict(self, _filled(inputs))
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: column.tolist() for name, column in self._asdict().items()}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Trees":
+        roots, feature, right = (np.array(data[name], np.int32) for name in ("roots", "feature", "right"))
+        value, node = np.array(data["value"], float), np.arange(len(feature))
+        sound = len(feature) == len(right) == len(value) and ((0 <= roots) & (roots < len(node))).all()
+        if not (sound and ((feature < 0) | ((node + 1 < right) & (right < len(node)))).all()):
+            raise ValueError("its trees are not sound")
+        return cls(roots, feature, right, value)
+
+
+def _filled(inputs: Array) -> Array:
+    return np.ascontiguousarray(np.nan_to_num(inputs, nan=_MISSING, neginf=_MISSING, posinf=-_MISSING), float)
+
+
+@kernel
+def _predict(trees: Trees, inputs: Array) -> Array:
+    roots, feature, right, value = trees
+    sums = np.zeros(len(inputs))
+    for block in range(0, len(inputs), 256):
+        for root in roots:
+            for i in range(block, min(block + 256, len(inputs))):
+                node = root
+                while feature[node] >= 0:
+                    node = node + 1 if inputs[i, feature[node]] <= value[node] else right[node]
+                sums[i] += value[node]
+    return sums
