@@ -196,7 +196,9 @@ def search_on(scheduler: Any, snapshot: "Snapshot", terms: "list[Term]", options
         count = min(len(terms), _SHARES_A_THREAD * max(sum(client.nthreads().values()), 4))
         bounds = [len(terms) * i // count for i in range(count + 1)]
         shares = [terms[begin:end] for begin, end in pairwise(bounds)]
-        work = partial(_search_share, snapshot.path, snapshot.manifest, replace(options, jobs=options.jobs or 1))
+        # Open marks hold a lock, so workers are given their file.
+        sent = replace(options, jobs=options.jobs or 1, marks=getattr(options.marks, "path", options.marks))
+        work = partial(_search_share, snapshot.path, snapshot.manifest, sent)
         parts = []
         with running_on(client, work, shares) as results, progress("Searching", len(terms)) as advance:
             for first, share, hits in zip(bounds, shares, results, strict=False):

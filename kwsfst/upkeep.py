@@ -14,6 +14,7 @@ import numpy as np
 
 from kwsfst.errors import DamagedIndexError, InputError
 from kwsfst.index import segment as segments
+from kwsfst.index.grams import MOST_TICKS, TICK
 from kwsfst.index.manifest import (
     MANIFEST,
     SPARE,
@@ -28,9 +29,11 @@ from kwsfst.index.segment import Segment, key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.transaction import Transaction, locked, writing
 from kwsfst.index.verify import Damage, check_holders, read_spare, recordings_of, verify
-from kwsfst.index.writer import BuildReport, SegmentWriter, add_segments, remove_rows
+from kwsfst.index.writer import BuildReport, SegmentWriter, add_segments, attached, remove_rows
 from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.marks import Marks
 from kwsfst.progress import progress
+from kwsfst.query.spellers import DERIVED, Spellers
 from kwsfst.workers import core_count, running
 
 log = logging.getLogger(__name__)
@@ -39,6 +42,9 @@ log = logging.getLogger(__name__)
 _STALE = "stale"
 # A worker is given about this many segments' worth at a time, and leaves at most one small segment.
 _SEGMENTS_A_TASK = 8
+_FULL_SECONDS = MOST_TICKS // 8 * TICK / 1000
+# The attachment from which each tier is derived.
+_NEEDS = {"phone": "lexicon", "toneless": "lexicon", "morph": "morphs"}
 
 
 def remove(folder: Path, recordings: Sequence[str]) -> int:
@@ -48,7 +54,7 @@ def remove(folder: Path, recordings: Sequence[str]) -> int:
         asked = np.array([key_of(name) for name in recordings], np.int64)
         recording, key = snapshot.column("recording_key"), snapshot.column("key")
         named = np.isin(recording, asked) & snapshot.live
-        if unknown := [recordings[i] for i in np.flatnonzero(~np.isin(asked, recording[named]))]:
+        if unknown := [recordings[i] for i in np.flatnonzero(~np.isin(asked, recording[named])).tolist()]:
             raise _no_such_recordings(snapshot, unknown)
         # A decode in another unit may have been indexed without its place in the recording.
         utterances = np.unique(key[named])
@@ -58,7 +64,7 @@ def remove(folder: Path, recordings: Sequence[str]) -> int:
         if len(utterances):
             with suppress(OSError):
                 (snapshot.cache / _STALE).touch()
-            transaction.commit(_attached(snapshot, manifest, {"audio": _audio_bytes(audio)}))
+            transaction.commit(attached(snapshot, manifest, {"audio": _audio_bytes(audio)}))
     return len(utterances)
 
 
@@ -75,50 +81,57 @@ def _audio_bytes(audio: Mapping[str, str]) -> bytes | None:
     return json.dumps(audio, sort_keys=True).encode() if audio else None
 
 
-def _attached(before: Snapshot, manifest: Manifest, attachments: Mapping[str, bytes | None]) -> Manifest:
-    """The manifest with these attachments, of which those that changed are written. None drops one."""
-    stored = dict(manifest.attachments)
-    for name, data in attachments.items():
-        if data is None:
-            stored.pop(name, None)
-        elif data != before.attachment(name):
-            stored[name] = write_attachment(before.path, name, data)
-    return replace(manifest, attachments=stored)
-
-
 def merge(folder: Path, sources: Sequence[Path], replacing: bool = False) -> BuildReport:
     """Copy the sources' segments in, in order. An utterance keeps its first lattice; when `replacing`, its last."""
     from kwsfst.engine import Index
 
     if not sources:
         raise InputError("there is nothing to merge: name at least one index.")
+    size = sum(info.file.size for source in sources for info in read_manifest(source).segments)
     for source in sources:
-        read_manifest(source)
         if folder.exists() and source.samefile(folder):
             raise InputError("an index cannot be merged into itself. Name only the others: it is added to.", source)
     report = BuildReport()
-    size = sum(info.file.size for source in sources for info in read_manifest(source).segments)
     with writing(folder, create=True) as transaction, progress("Merging", size) as advance:
         manifest = transaction.manifest
         for source in sources:
             before, other = Snapshot(folder, manifest), Index(source).snapshot
             if not replacing:
                 check_holders(before, other.column("key")[other.live])
-            copies = []
+            manifest = _united(before, other, replacing)
+            spellers, copies = _spellers(folder, manifest), []
+            other_morphs = spellers.attachments.get("morphs") != other.attachment("morphs")
             for segment in other.segments:
-                keys = segment.container.read("key")[segment.live]
-                if replacing or (before.find_rows(keys, segment.info.unit) < 0).any():
-                    copies.append(_copied(segment, folder))
-                else:
+                info, keys = segment.info, segment.container.read("key")[segment.live]
+                if not replacing and (before.find_rows(keys, info.unit) >= 0).all():
                     report.present += len(keys)
-                advance(segment.info.file.size)
+                elif other_morphs and info.unit == "word" and "morph" in info.tiers:
+                    copies += _rewrite_segments([segment], SegmentWriter(folder, spellers), [])
+                else:
+                    copies.append(_copied(segment, folder))
+                advance(info.file.size)
             manifest, repeats = add_segments(folder, manifest, copies, replacing)
             report.added += sum(info.live for info in copies) - repeats
             report.present += repeats
-            manifest = _united(before, other, manifest, replacing)
         if manifest != transaction.manifest or not manifest.generation:
             transaction.commit(manifest)
+        _merge_marks(folder, sources)
+    wanted = _derivable(manifest)
+    if lacking := {tier for info in manifest.segments for tier in _tiers_of(info, wanted) if tier not in info.tiers}:
+        log.warning("some utterances lack the tiers %s. To add them: kwsfst compact %s", sorted(lacking), folder)
     return report
+
+
+def _spellers(folder: Path, manifest: Manifest) -> Spellers:
+    return Spellers.of(Snapshot(folder, replace(manifest, segments=[])))
+
+
+def _merge_marks(folder: Path, sources: Sequence[Path]) -> None:
+    """Listeners' marks cannot be made again. Where two are of one place, the target's own wins."""
+    theirs = [mark for source in sources for mark in Marks(source)]
+    ours = list(Marks(folder)) if theirs else []
+    if set(theirs) - set(ours):
+        Marks(folder).add(theirs + ours)
 
 
 def _copied(segment: Segment, folder: Path) -> SegmentInfo:
@@ -128,8 +141,9 @@ def _copied(segment: Segment, folder: Path) -> SegmentInfo:
     return replace(segment.info, file=replace(segment.info.file, name=name), recordings=None)
 
 
-def _united(ours: Snapshot, theirs: Snapshot, manifest: Manifest, replacing: bool) -> Manifest:
-    """The manifest with the lexicon, the audio and the settings of both."""
+def _united(ours: Snapshot, theirs: Snapshot, replacing: bool) -> Manifest:
+    """Our manifest, with the lexicon, the audio, the tiers and the settings of both."""
+    manifest = ours.manifest
 
     def both(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
         return {**old, **new} if replacing else {**new, **old}
@@ -137,15 +151,19 @@ def _united(ours: Snapshot, theirs: Snapshot, manifest: Manifest, replacing: boo
     attachments = {name: ours.attachment(name) or theirs.attachment(name) for name in theirs.manifest.attachments}
     attachments["audio"] = _audio_bytes(both(ours.audio, theirs.audio))
     if ours.lexicon is not None and theirs.lexicon is not None and _adds_to(ours.lexicon, theirs.lexicon):
-        from kwsfst.query.g2p import G2P
-
         lexicon = ours.lexicon.merged(theirs.lexicon)
         attachments["lexicon"] = lexicon.to_bytes()
         if "g2p" in ours.manifest.attachments or "g2p" in attachments:
-            attachments["g2p"] = G2P.train(lexicon).to_bytes()
+            attachments["g2p"] = _g2p_bytes(lexicon)
     tiers = list(dict.fromkeys(manifest.tiers + theirs.manifest.tiers))
     settings = both(manifest.settings, theirs.manifest.settings)
-    return _attached(ours, replace(manifest, tiers=tiers, settings=settings), attachments)
+    return attached(ours, replace(manifest, tiers=tiers, settings=settings), attachments)
+
+
+def _g2p_bytes(lexicon: Lexicon) -> bytes:
+    from kwsfst.query.g2p import G2P
+
+    return G2P.train(lexicon).to_bytes()
 
 
 def _adds_to(ours: Lexicon, theirs: Lexicon) -> bool:
@@ -153,10 +171,10 @@ def _adds_to(ours: Lexicon, theirs: Lexicon) -> bool:
 
 
 def compact(folder: Path, jobs: int | None = None) -> None:
-    """Rewrite the segments that are small or hold removed utterances, and leave the others alone."""
+    """Rewrite the segments that are small, hold removed utterances or lack a tier, and leave the others alone."""
     with writing(folder) as transaction:
         infos = transaction.manifest.segments
-        while tasks := _plan(infos, core_count(jobs)):
+        while tasks := _plan(infos, _derivable(transaction.manifest), core_count(jobs)):
             taken = {info.file for task in tasks for info in task}
             written = _rewritten(transaction, tasks, jobs)
             infos = [info for info in infos if info.file not in taken] + written
@@ -169,21 +187,35 @@ def compact(folder: Path, jobs: int | None = None) -> None:
         _clear_cache(folder, transaction.manifest)
 
 
-def _weight(info: SegmentInfo) -> float:
-    """At least half of what `SegmentBuilder` would count for the utterances that remain."""
-    return (info.file.size / info.utterances + 3000) * info.live
+def _derivable(manifest: Manifest) -> list[str]:
+    """The index's tiers that can be added to words that lack them."""
+    return [t for t in manifest.tiers if t in DERIVED and (t not in _NEEDS or _NEEDS[t] in manifest.attachments)]
 
 
-def _plan(infos: Sequence[SegmentInfo], workers: int) -> list[list[SegmentInfo]]:
+def _tiers_of(info: SegmentInfo, wanted: Sequence[str]) -> list[str]:
+    return [tier for tier in DERIVED if tier in info.tiers or tier in wanted] if info.unit == "word" else info.tiers
+
+
+def _fullness(info: SegmentInfo) -> float:
+    """The share of a segment that the remaining utterances fill: at least half of `SegmentBuilder`'s count."""
+    by_size = (info.file.size / info.utterances + 3000) * info.live / segments.SEGMENT_BYTES
+    return max(by_size, info.seconds / _FULL_SECONDS) if info.tiers else by_size
+
+
+def _plan(infos: Sequence[SegmentInfo], wanted: Sequence[str], workers: int) -> list[list[SegmentInfo]]:
     """Tasks, each of segments of one kind that are rewritten together."""
+
+    def outdated(info: SegmentInfo) -> bool:
+        return bool(info.removed) or _tiers_of(info, wanted) != info.tiers
+
     kinds: dict[tuple[str, ...], list[SegmentInfo]] = {}
     for info in infos:
-        if info.removed or 2 * _weight(info) < segments.SEGMENT_BYTES:
-            kinds.setdefault((info.unit, *info.tiers), []).append(info)
+        if outdated(info) or _fullness(info) < 0.5:
+            kinds.setdefault((info.unit, *_tiers_of(info, wanted)), []).append(info)
     tasks = []
     for chosen in kinds.values():
-        if len(chosen) > 1 or chosen[0].removed:
-            weight = np.cumsum([_weight(info) for info in chosen]) / segments.SEGMENT_BYTES
+        if len(chosen) > 1 or outdated(chosen[0]):
+            weight = np.cumsum([_fullness(info) for info in chosen])
             share = np.clip(weight[-1] / workers, 2, _SEGMENTS_A_TASK) if workers > 1 else np.inf
             task = np.ceil(weight / share)
             tasks += [[chosen[i] for i in np.flatnonzero(task == number)] for number in np.unique(task)]
@@ -191,9 +223,10 @@ def _plan(infos: Sequence[SegmentInfo], workers: int) -> list[list[SegmentInfo]]
 
 
 def _rewritten(transaction: Transaction, tasks: list[list[SegmentInfo]], jobs: int | None) -> list[SegmentInfo]:
-    written = []
+    folder, manifest, written = transaction.folder, transaction.manifest, []
+    work = partial(_rewrite, folder, transaction.staging, _spellers(folder, manifest), _derivable(manifest))
     with (
-        running(partial(_rewrite, transaction.folder, transaction.staging), tasks, jobs) as results,
+        running(work, tasks, jobs) as results,
         progress("Compacting", sum(info.live for task in tasks for info in task)) as advance,
     ):
         for result in results:
@@ -203,13 +236,19 @@ def _rewritten(transaction: Transaction, tasks: list[list[SegmentInfo]], jobs: i
     return written
 
 
-def _rewrite(folder: Path, staging: Path, infos: Iterable[SegmentInfo]) -> list[SegmentInfo]:
-    writer = SegmentWriter(staging)
+def _rewrite(
+    folder: Path, staging: Path, spellers: Spellers, wanted: Sequence[str], infos: Iterable[SegmentInfo]
+) -> list[SegmentInfo]:
     vocabularies: dict[str, Any] = {}
-    for info in infos:
-        segment = Segment(folder, info, vocabularies)
+    opened = (Segment(folder, info, vocabularies) for info in infos)
+    return _rewrite_segments(opened, SegmentWriter(staging, spellers), wanted)
+
+
+def _rewrite_segments(opened: Iterable[Segment], writer: SegmentWriter, wanted: Sequence[str]) -> list[SegmentInfo]:
+    for segment in opened:
+        tiers = _tiers_of(segment.info, wanted)
         for u in np.flatnonzero(segment.live).tolist():
-            writer.add(segment.record(u), info.unit, info.tiers)
+            writer.add(segment.record(u), segment.info.unit, tiers)
     return writer.finish()
 
 
@@ -239,20 +278,36 @@ def repair(folder: Path, jobs: int | None = None) -> Repair:
     if not damage:
         return Repair([], [], [])
     with writing(folder) as transaction:
-        manifest, broken = transaction.manifest, {found.file.name for found in damage}
-        kept, lost = [], set[str]()
+        before, broken = transaction.manifest, {found.file.name for found in damage}
+        manifest = _without_attachments(folder, before, broken)
+        spellers, kept, lost = _spellers(folder, manifest), [], set[str]()
         for info in manifest.segments:
             if info.file.name in broken:
-                saved, unread = _salvage(transaction, info)
+                saved, unread = _salvage(folder, info, spellers)
                 kept += saved
                 lost.update(name for u, name in recordings_of(folder, info).items() if u in unread)
+            elif info.recordings and info.recordings.name in broken:
+                kept.append(replace(info, recordings=None))
             else:
-                kept.append(
-                    replace(info, recordings=None) if info.recordings and info.recordings.name in broken else info
-                )
-        whole = {name: file for name, file in manifest.attachments.items() if file.name not in broken}
-        transaction.commit(replace(manifest, segments=kept, attachments=whole))
-    return Repair(damage, sorted(lost), sorted(manifest.attachments.keys() - whole.keys()))
+                kept.append(info)
+        transaction.commit(replace(manifest, segments=kept))
+    return Repair(damage, sorted(lost), sorted(before.attachments.keys() - manifest.attachments.keys() - {"g2p"}))
+
+
+def _without_attachments(folder: Path, manifest: Manifest, broken: set[str]) -> Manifest:
+    """The manifest without these files, and without the tiers that cannot be searched for lack of them."""
+    lost = {name for name, file in manifest.attachments.items() if file.name in broken}
+    whole = {name: file for name, file in manifest.attachments.items() if name not in lost}
+    if "lexicon" in lost:
+        whole.pop("g2p", None)
+    elif "g2p" in lost and (lexicon := Snapshot(folder, Manifest(attachments=whole)).lexicon):
+        whole["g2p"] = write_attachment(folder, "g2p", _g2p_bytes(lexicon))
+
+    def usable(tiers: list[str]) -> list[str]:
+        return [tier for tier in tiers if _NEEDS.get(tier) not in lost]
+
+    infos = [replace(info, tiers=usable(info.tiers)) if info.unit == "word" else info for info in manifest.segments]
+    return replace(manifest, segments=infos, tiers=usable(manifest.tiers), attachments=whole)
 
 
 def _restore_manifest(folder: Path, jobs: int | None) -> list[Damage]:
@@ -267,17 +322,17 @@ def _restore_manifest(folder: Path, jobs: int | None) -> list[Damage]:
     return damage
 
 
-def _salvage(transaction: Transaction, info: SegmentInfo) -> tuple[list[SegmentInfo], set[int]]:
+def _salvage(folder: Path, info: SegmentInfo, spellers: Spellers) -> tuple[list[SegmentInfo], set[int]]:
     """New segments of the records whose blocks are all whole, and the positions of the others."""
     try:
-        segment = Segment(transaction.folder, info)
+        segment = Segment(folder, info)
         # Read through first: an error of the disk ends a process that meets it in a mapped file.
         with open(segment.container.path, "rb") as file:
             while file.read(1 << 20):
                 pass
     except (DamagedIndexError, OSError):
         return [], set(range(info.utterances))
-    writer, unread = SegmentWriter(transaction.folder), set()
+    writer, unread = SegmentWriter(folder, spellers), set()
     for u in np.flatnonzero(segment.live).tolist():
         try:
             writer.add(segment.record(u), info.unit, info.tiers)

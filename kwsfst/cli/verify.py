@@ -11,6 +11,12 @@ from kwsfst.errors import DamagedIndexError
 if TYPE_CHECKING:
     from kwsfst.index.verify import Damage
 
+_RESTORE = {
+    "audio": "run kwsfst index again with --audio",
+    "lexicon": "run kwsfst index again with --lexicon, and then kwsfst compact",
+    "morphs": "run kwsfst index again with morph in --tiers, and then kwsfst compact",
+}
+
 
 def command(
     index: Annotated[Path, typer.Argument(help="The index.")],
@@ -53,8 +59,7 @@ def _repair(index: Path, as_json: bool, jobs: int | None) -> None:
     if recordings:
         print(f"Index these recordings again ({len(recordings):,}): {' '.join(recordings)}")
     for name in attachments:
-        flag = name if name in ("lexicon", "audio") else "lexicon"
-        print(f"The {name} data was dropped. To restore it, run kwsfst index again with --{flag}.")
+        print(f"The {name} data was dropped. To restore it, {_RESTORE.get(name, 'run kwsfst index again')}.")
 
 
 def _print(damage: "list[Damage]", as_json: bool, **more: list[str]) -> None:

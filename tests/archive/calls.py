@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 from kwsfst.formats.source import Part, Source
+from kwsfst.lattice.lexicon import Lexicon
 from tests.core.paths import random_sketch
 
 TERMS = ["red", "green", "blue", "gold", "pink", "red green", "green red", "blue gold", "red pink green"]
@@ -28,11 +29,11 @@ def in_parts(*reads):
     return Source([Part(f"part {i}", 4 << 20, read) for i, read in enumerate(reads)])
 
 
-def assert_same_hits(ours, theirs):
+def assert_same_hits(ours, theirs, tolerance=1e-9):
     assert len(ours) == len(theirs) > 0
     for one, other in zip(ours, theirs, strict=True):
         assert one._replace(score=0, posterior=0, features=0) == other._replace(score=0, posterior=0, features=0)
-        assert (one.score, one.posterior) == pytest.approx((other.score, other.posterior), rel=1e-9)
+        assert (one.score, one.posterior) == pytest.approx((other.score, other.posterior), rel=tolerance)
 
 
 def assert_same_answers(ours, theirs):
@@ -40,3 +41,9 @@ def assert_same_answers(ours, theirs):
         assert_same_hits(ours.search(TERMS, exact=True, **options), theirs.search(TERMS, exact=True, **options))
     assert ours.info()["utterances"] == theirs.info()["utterances"]
     assert ours.info()["seconds"] == pytest.approx(theirs.info()["seconds"])
+
+
+PHONES = {"red": "R EH D", "green": "G R IY N", "blue": "B L UW", "gold": "G OW L D", "pink": "P IH NG K"}
+LEXICON = Lexicon.from_rows((word, phones.split(), 1) for word, phones in PHONES.items())
+# The recogniser knows only the first of these.
+FUZZY_TERMS = ["red green", "golden", "greed", "blueprint"]

@@ -12,8 +12,9 @@ import pytest
 from kwsfst import Index, InputError, KwsfstError
 from kwsfst.cluster import running_on, search_on
 from kwsfst.index import segment
+from kwsfst.marks import Marks
 from kwsfst.searching import Options, as_terms
-from tests.archive.calls import TERMS, assert_same_answers, assert_same_hits, calls, in_parts
+from tests.archive.calls import FUZZY_TERMS, LEXICON, TERMS, assert_same_answers, assert_same_hits, calls, in_parts
 from tests.core.paths import build
 from tools.kill_writers import leftovers
 
@@ -101,6 +102,15 @@ def test_a_batch_of_terms_has_the_same_hits_as_on_one_machine(client, local, cap
         expected = local.search(terms, exact=True, **options)
         assert_same_hits(hits, expected)
         assert list(hits.problems) == list(expected.problems) and (hits.term == expected.term).all()
+
+
+def test_fuzzy_hits_are_the_same_as_on_one_machine(client, tmp_path):
+    here = Index.build(tmp_path / "here", calls(range(4)), lexicon=LEXICON)
+    marks = Marks(here.path)
+    marks.mark(here.search("golden")[0], False)
+    expected = here.search(FUZZY_TERMS, marks=marks)
+    there = Index.build(tmp_path / "there", in_parts([0, 1], [2, 3]), lexicon=LEXICON, scheduler=client)
+    assert_same_hits(there.search(FUZZY_TERMS, marks=marks, scheduler=client), expected, 1e-5)
 
 
 def test_workers_search_the_version_that_the_client_opened(client, tmp_path):

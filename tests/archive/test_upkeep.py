@@ -8,6 +8,7 @@ import pytest
 from kwsfst import Index, InputError, Lattice
 from kwsfst.index import segment
 from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.marks import Mark, Marks
 from tests.archive.calls import TERMS, assert_same_answers, calls
 from tests.core.paths import build
 from tools.kill_writers import leftovers
@@ -98,6 +99,17 @@ def test_a_merge_unites_lexicons_and_audio(tmp_path):
             ("red", ("R", "EH", "D"), 0.5),
             ("red", ("R", "IY", "D"), 0.5),
         ]
+
+
+def test_listeners_marks_survive_a_merge_and_a_compaction(tmp_path):
+    ours, theirs = (build(tmp_path / f"{n}", calls([n])) for n in range(2))
+    right, wrong, other = (
+        Mark("red", name, "1", 0, 1, verdict) for name, verdict in [("a", True), ("a", False), ("b", True)]
+    )
+    Marks(ours.path).add([right])
+    Marks(theirs.path).add([wrong, other])
+    Index.merge(ours.path, [theirs.path]).compact()
+    assert set(Marks(ours.path)) == {right, other}
 
 
 def test_an_index_is_not_merged_into_itself(tmp_path, cli):

@@ -16,7 +16,7 @@ from tests.core.paths import build, posteriors
 WORDS = "<eps> 0\nmy 1\ncredit 2\ncard 3\ncart 4\nplease 5\n"
 
 
-def entry(name, last=f"2 3 3 {math.log(3)},0,", extra=""):
+def entry(name, last="2 3 3 1.0986123,0,", extra=""):
     """A lattice in Kaldi's text form: my credit (cart | card) please, with 0.1 s for each word."""
     arcs = ["0 1 1 0,0,", "1 2 2 0,0,", "2 3 4 0,0,", last, "3 4 5 0,0,", *([extra] if extra else [])]
     return "\n".join([name, *(arc + "_".join("1" * 10) for arc in arcs), "4 0,0,", "", ""])
