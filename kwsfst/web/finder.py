@@ -125,15 +125,14 @@ class Finder:
             "max_silence": query.max_silence,
             "normalise": query.normalise,
         }
-        key = term, *options.values()
-        searched = self._remember(key, lambda: self.index.search(term, model=self.model, jobs=1, **options))
+        marks = tuple(self.marks.of(query.q)) if query.feedback else ()
+        key = term, marks, *options.values()
+        options |= {"model": self.model, "marks": self.marks if marks else None, "jobs": 1}
+        searched = self._remember(key, lambda: self.index.search(term, **options))
         for problem in searched.problems:
             if not problem.unknown and not len(searched):
                 raise HTTPException(422, problem.reason)
-        hits = best = searched[:depth]
-        if query.feedback and (marks := tuple(self.marks.of(query.q))):
-            version = searched.snapshot and searched.snapshot.manifest.generation
-            hits = self._remember((key, version, marks), lambda: self.marks.rerank(best))
+        hits = searched[:depth]
         if query.threshold != 0.5:
             hits = decide(hits, query.threshold)
         if query.show != "all":

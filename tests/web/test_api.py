@@ -142,6 +142,12 @@ def test_marks_are_saved_and_change_the_ranking_only_when_asked(client, index):
         assert restarted.get("/api/marks.rttm").text == "LEXEME mute 1 0.500 0.500 card lex <NA> <NA>\n"
 
 
+def test_feedback_gives_the_hits_of_search_with_marks(client, index, cli):
+    client.post("/api/marks", json=MARK)
+    lines = cli("search", index.path, "card", "--marks", index.path, "--speaker=a", "--format=jsonl").out.splitlines()
+    assert lines and search(client, q="card", speaker="a", feedback=True)["hits"] == list(map(json.loads, lines))
+
+
 def test_downloads_hold_the_lists_hits(client):
     def download(**parameters):
         return client.get("/api/download", params=CARD | parameters)

@@ -81,6 +81,13 @@ def test_a_search_is_shown_filtered_and_kept_in_the_address(visit):
     expect(recordings(page)).to_have_count(4)
 
 
+def test_a_fuzzy_hit_shows_what_was_heard(visit, index):
+    index.search("credut")
+    page = visit("/?q=credut")
+    expect(page.locator(".hit").first).to_contain_text("sounds alike")
+    expect(page.locator("#detail h2")).to_have_text("credut heard as credit")
+
+
 def test_a_hit_plays_with_context_over_its_waveform(visit):
     page = visit("/?q=card&exact=true")
     page.get_by_role("button", name="Play or stop").nth(2).click()
