@@ -94,8 +94,12 @@ def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> 
 
 def _load(corpus: Path, index: Path, server: "subprocess.Popen[str]", seconds: float, clients: int) -> bool:
     assert server.stderr is not None
-    port = next((int(found[1]) for line in server.stderr if (found := re.search(r"127\.0\.0\.1:(\d+)", line))), None)
-    if port is None:
+    for line in server.stderr:
+        sys.stderr.write(line)
+        if found := re.search(r"127\.0\.0\.1:(\d+)", line):
+            port = int(found[1])
+            break
+    else:
         sys.exit("The server did not start.")
     threading.Thread(target=sys.stderr.writelines, args=(server.stderr,), daemon=True).start()
     terms = [term.text for term in read_terms(corpus / "dev/kwlist.xml")]

@@ -100,9 +100,13 @@ def words_at(snapshot: Snapshot, stretch: Stretch) -> dict[str, Any]:
     start, end = stretch.start - offset, stretch.end - offset
     best = [word for word in lattice.best_words() if start - _AROUND < word.end and word.start < end + _AROUND]
     middles = [middle for word in best if start <= (middle := (word.start + word.end) / 2) <= end]
+    if len(heard := stretch.keep.split()) > len(middles):
+        # The hit's own words are not on the best path, so their times are guessed from their letters.
+        letters = np.array([len(word) for word in heard])
+        middles = (start + (end - start) * (np.cumsum(letters) - letters / 2) / letters.sum()).tolist()
     label = np.where(vocabulary.kinds(lattice.unit)[lattice.label] == SILENCE, 0, lattice.label)
     begins, ends, posterior = lattice.time[lattice.source], lattice.time[lattice.target], lattice.arc_posterior
-    kept = {label for word in stretch.keep.split() for label in vocabulary.find(word)}
+    kept = {label for word in heard for label in vocabulary.find(word)}
     competing = []
     for middle in middles[:_SLOTS] or [(start + end) / 2]:
         crossing = (begins <= middle) & (middle < ends)

@@ -20,6 +20,7 @@ from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
 from kwsfst.web.catalogue import recording_length, rows_named, similar_terms
 from kwsfst.web.limits import Limits, over_limit
+from kwsfst.web.memory import release_old_versions
 from kwsfst.web.schemas import DownloadQuery, PageQuery, Query, TimelineQuery
 
 # A search goes this deep unless a page lies deeper. It is kept, so that paging and thresholds cost nothing.
@@ -44,7 +45,7 @@ class _Slot:
 def term_of(query: Query) -> Term:
     if not query.q.strip():
         raise HTTPException(422, "q is empty. Give a word or a phrase.")
-    return Term(query.q, keep_case=query.keep_case, pattern=query.pattern)
+    return Term(query.q, keep_case=query.keep_case, pattern=query.pattern, pronunciations=tuple(query.pronunciation))
 
 
 class Finder:
@@ -58,10 +59,13 @@ class Finder:
         """The index's latest version. One thread opens it for all, and nothing kept holds on to an older one."""
         with self._lock:
             snapshot = self.index.snapshot
-            if snapshot is not self._latest:
-                self._latest = snapshot
+            replaced = self._latest is not None and snapshot is not self._latest
+            self._latest = snapshot
+            if replaced:
                 self._kept.clear()
-            return snapshot
+        if replaced:
+            release_old_versions()
+        return snapshot
 
     def page(self, query: PageQuery) -> dict[str, Any]:
         limits = self.limits
@@ -160,7 +164,7 @@ class Finder:
         write_hits(hits, stream, "jsonl", explain)
         rows: list[dict[str, Any]] = json.loads("[" + stream.getvalue().rstrip("\n").replace("\n", ",") + "]")
         if context and hits.snapshot is not None:
-            around, verdicts = self.index.contexts(hits, 6), self._right(hits)
+            around, verdicts = self.index.contexts(hits), self._right(hits)
             for row, words, right, utterance in zip(rows, around, verdicts, hits.utterance.tolist(), strict=True):
                 row["context"] = words._asdict() | {
                     "speaker": hits.utterances[utterance].speaker,

@@ -26,6 +26,8 @@ class Query(_Asked):
     """Read the term as a pattern."""
     keep_case: bool = False
     """Match upper and lower case as typed."""
+    pronunciation: list[Name] = Field(default=[], max_length=4)
+    """The term's phones, between spaces; may be repeated."""
     recording: list[Name] = []
     """Only this recording; may be repeated."""
     speaker: list[Name] = []
@@ -84,7 +86,7 @@ class Stretch(_Asked):
     """Seconds in the recording."""
     end: Time
     keep: str = Field(default="", max_length=1000)
-    """Words to list however unlikely they are."""
+    """The hit's `matched` words, which are listed however unlikely they are."""
 
 
 class NewMark(_Asked):
@@ -176,7 +178,7 @@ class Words(_Answer):
     best: list[TimedWord]
     """The best path, around the stretch."""
     competing: list[list[Competitor]]
-    """For each best word in the stretch, the likeliest words at its middle."""
+    """For each word in the stretch, the likeliest words at its middle."""
 
 
 class Info(_Answer):

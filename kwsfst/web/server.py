@@ -1,6 +1,7 @@
 """The server: the API and the page over one index."""
 
 import errno
+import gc
 import logging
 import re
 import socket
@@ -28,6 +29,7 @@ from kwsfst.web.api import Json, routes
 from kwsfst.web.finder import Finder
 from kwsfst.web.guard import Guard, host_name, is_loopback
 from kwsfst.web.limits import Limits
+from kwsfst.web.memory import share_one_heap
 
 log = logging.getLogger(__name__)
 
@@ -125,8 +127,8 @@ def serve(
     with _listen(host, port) as listener, suppress(KeyboardInterrupt):
         log.info("Warming up the search. The first start after installing compiles it, which can take a minute.")
         began = time.monotonic()
-        with _quiet_searches():
-            warm_up(app.state.finder)
+        share_one_heap()
+        with _quiet_searches(), _warmed(app.state.finder):
             show_progress_with(None)
             shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(
                 host, f"[{host}]" if ":" in host else host
@@ -141,13 +143,31 @@ def serve(
             uvicorn.Server(config).run([listener])
 
 
+@contextmanager
+def _warmed(finder: Finder) -> Iterator[None]:
+    """Numba's many objects are frozen, or collecting each old version of the index would stall every request.
+
+    They are loaded through an index that is then dropped, since a frozen version would never be freed.
+    """
+    warm_up(Finder(Index.open(finder.index.path), finder.model, finder.marks, finder.limits))
+    gc.collect()
+    gc.freeze()
+    try:
+        warm_up(finder)
+        yield
+    finally:
+        gc.unfreeze()
+
+
 def warm_up(finder: Finder) -> None:
     """Run each kind of search once, so that no user waits for kernels to load, and a bad model fails now."""
     word = next(iter(catalogue.example_words(finder.snapshot())), "information")
     for text, exact in ((word, False), (f"{word} {word}", True), ("unknowable kwyjibo 42", False), (word, True)):
         with suppress(HTTPException):
             for hit in finder.page(schemas.PageQuery(q=text, exact=exact, limit=1, context=True))["hits"]:
-                stretch = schemas.Stretch(utterance=hit["utterance"], start=hit["start"], end=hit["end"])
+                stretch = schemas.Stretch.model_construct(
+                    utterance=hit["utterance"], start=hit["start"], end=hit["end"]
+                )
                 catalogue.words_at(finder.snapshot(), stretch)
     if finder.snapshot().audio and len(hits := finder.index.search(word, exact=True, limit=3)):
         from kwsfst.confidence.feedback import rerank

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import wave
+import weakref
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -55,6 +56,7 @@ def test_the_api_gives_the_hits_of_the_command_line(corpus, tmp_path, cli):
         ("the", {"exact": True, "limit": 20, "recording": recording, "start": 0.2, "end": 9}),
         ("(in | of) th*", {"exact": True, "pattern": True, "limit": 20}),
         ("little", {"limit": 20, "explain": True}),
+        ("xyzzy", {"limit": 5, "pronunciation": "L IH T AH L"}),
         ("of the", {"limit": 5, "offset": 1}),
     ]
     with client_of(index) as client:
@@ -105,6 +107,16 @@ def test_new_and_removed_recordings_show_without_a_restart(client, index):
     assert places(after) == [("new", 0.0), ("ann", 1.0), ("ann", 10.5), ("mute", 0.5)]
     assert client.get("/api/info").json()["generation"] == after["generation"] > before["generation"]
     assert client.get("/api/audio", params={"recording": "bobby"}).status_code == 404
+
+
+def test_old_versions_of_the_index_are_let_go(client, index):
+    versions = []
+    for name in "abcd":
+        search(client, q="card")
+        versions.append(weakref.ref(index.snapshot))
+        Index.build(index.path, [sausage(name, ["card"])], jobs=1)
+    search(client, q="card")
+    assert [version() for version in versions[:3]] == [None] * 3
 
 
 def test_a_clip_holds_the_recordings_own_samples(client):

@@ -38,7 +38,7 @@ function row(hit, actions) {
           h("span", {}, clock(hit.start)),
           speaker && speaker !== hit.recording && h("span", { class: "speaker" }, `speaker ${speaker}`),
           isFuzzy(hit) && h("span", { class: "alike" }, "sounds alike"),
-          guess && !same(guess, hit.matched) && h("span", {}, `best guess “${guess}”`))),
+          !isFuzzy(hit) && guess && !same(guess, hit.matched) && h("span", {}, `best guess “${guess}”`))),
       h("div", { class: "score", title: `Confidence. The recogniser's own was ${hit.posterior.toFixed(2)}.` },
         hit.score.toFixed(2), h("span", { class: "meter" }, h("span", { style: { width: percent(hit.score) } }))),
       h("div", { class: "verdicts" }, markButton(hit, true, actions), markButton(hit, false, actions))));
