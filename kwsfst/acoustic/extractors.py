@@ -40,7 +40,7 @@ class Cepstra:
     WIDTH = 3 * CEPSTRA
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
-        return cache.derived("mfcc 1", utterance, self.of_filterbank)
+        return cache.derived("mfcc 2", utterance, self.of_filterbank)
 
     def of_filterbank(self, energies: Array) -> Array:
         return in_steps(mfcc(energies), FRAME_SHIFT)

@@ -19,6 +19,8 @@ _SHIFT, _WINDOW, _FFT = 160, 400, 512
 _LOWEST, _HIGHEST = 20.0, 7600.0
 _BLOCK = 256  # frames at a time, so that the work stays in the processor's cache
 _NORMALISING_FRAMES = 3000
+_ENVELOPE = 24  # cepstra
+_EMPTY_BAND = 10.4  # 45 dB
 
 
 def _mel(hertz: Array | float) -> Array:
@@ -68,30 +70,43 @@ def _speech_weights(energies: Array) -> Array:
     return (1e-3 + 0.5 + 0.5 * np.tanh((level - np.quantile(level, 0.95) + 6.5) / 2)).astype(np.float32)
 
 
+def _centred(energies: Array, weights: Array) -> Array:
+    """Without the channel's colour and gain, and with a floor under the pauses."""
+    mean = _local_mean(energies, weights)
+    # Noise-gated and digital silence would otherwise lie far outside anything heard in training.
+    centred = np.log(np.exp(np.minimum(energies - mean, 20)) + np.float32(np.exp(-6.0)))
+    # What lies above the top of narrow-band audio is leakage, not speech.
+    return centred * (mean > mean.max(axis=1, keepdims=True) - _EMPTY_BAND)
+
+
+@cache
+def _cosines() -> Array:
+    """The orthonormal DCT, a row for each cepstrum."""
+    rows = np.cos(np.pi / BANDS * np.outer(np.arange(BANDS), np.arange(BANDS) + 0.5))
+    return (rows / np.linalg.norm(rows, axis=1, keepdims=True)).astype(np.float32)
+
+
 def normalise(energies: Array) -> Array:
-    """Log mel energies without the channel's colour and gain, and with a floor under the pauses."""
+    """Log mel energies with mean 0 and variance 1 over the speech, smoothed to hide the voice's harmonics."""
     energies = np.asarray(energies, np.float32)
     if not len(energies):
         return energies
-    weights = _speech_weights(energies)
-    # Noise-gated and digital silence would otherwise lie far outside anything heard in training.
-    centred = np.log(np.exp(np.minimum(energies - _local_mean(energies, weights), 20)) + np.float32(np.exp(-6.0)))
-    spread = np.sqrt(_local_mean(np.mean(centred**2, axis=1, keepdims=True), weights))
-    return np.asarray(centred / np.maximum(spread, 1.0), np.float32)
+    weights, envelope = _speech_weights(energies), _cosines()[:_ENVELOPE]
+    centred = _centred(energies, weights)
+    return centred / np.sqrt(np.maximum(_local_mean(centred**2, weights), 1.0)) @ (envelope.T @ envelope)
 
 
 def mfcc(energies: Array) -> Array:
-    """Cepstra and their first two differences, each with mean 0 and variance 1 over the utterance's speech."""
-    from scipy.fft import dct
-
+    """Cepstra and their first two differences, each with mean 0 and variance 1 over the speech."""
+    energies = np.asarray(energies, np.float32)
     if not len(energies):
         return np.empty((0, 3 * CEPSTRA), np.float32)
-    cepstra = dct(normalise(energies), norm="ortho")[:, :CEPSTRA]
+    weights = _speech_weights(energies)
+    cepstra = _centred(energies, weights) @ _cosines()[:CEPSTRA].T
     slopes = _differences(cepstra)
     features = np.hstack([cepstra, slopes, _differences(slopes)])
-    weights = _speech_weights(np.asarray(energies, np.float32))
-    features = features - _local_mean(features, weights)
-    return np.asarray(features / np.sqrt(_local_mean(features**2, weights) + 1e-6), np.float32)
+    features -= _local_mean(features, weights)
+    return features / np.sqrt(_local_mean(features**2, weights) + 1e-4)
 
 
 def _differences(values: Array) -> Array:
@@ -99,10 +114,14 @@ def _differences(values: Array) -> Array:
     return (2 * (padded[4:] - padded[:-4]) + padded[3:-1] - padded[1:-3]) / 10
 
 
-def warp_matrix(factor: float) -> Array:
-    """Multiplying frames by this scales their frequencies, as a shorter or longer vocal tract would."""
+def warp_matrix(factor: float, bend: Array | float = 0.0) -> Array:
+    """Multiplying frames by this scales their frequencies, as a shorter or longer vocal tract would.
+
+    `bend` moves each band further, by so many bands.
+    """
     centres = _edges()[1:-1]
     source = np.interp(_mel(700.0 * np.expm1(centres / 1127.0) / factor), centres, np.arange(BANDS))
+    source = np.clip(source + bend, 0, BANDS - 1)
     return np.maximum(0, 1 - np.abs(np.arange(BANDS)[:, None] - source)).astype(np.float32)
 
 

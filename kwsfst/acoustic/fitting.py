@@ -13,13 +13,13 @@ from kwsfst.arrays import Array
 # The filterbank frames that the network is given at each step, counted from the step's first.
 CONTEXT = np.arange(-1, 4)
 
-CHUNKS, CHUNK_STEPS = 48, 40
+CHUNKS, CHUNK_STEPS = 32, 60
 _WARP = 0.1
 _TEMPO = 0.15
-_MASK = 0
+_BEND = 0.5
 _COLOUR = 0.05
 _PLACE_WEIGHT = 0.3
-_TELEPHONE_BANDS = 30
+_TELEPHONE_BANDS = 31
 
 
 def log_softmax(logits: Array) -> Array:
@@ -33,7 +33,9 @@ class Batches:
     def __init__(self, energies: Array, labels: Labels, frames: Array, rng: np.random.Generator) -> None:
         """`energies` and `labels` are at the filterbank's rate. Only the `frames` listed are ever drawn."""
         self._energies, self._labels, self._frames, self._rng = energies, labels, frames, rng
-        self._warps = np.stack([warp_matrix(factor) for factor in np.exp(np.linspace(-_WARP, _WARP, 31))])
+        knots, factors = np.linspace(0, BANDS - 1, 6), np.exp(np.linspace(-_WARP, _WARP, 256))
+        bends = [np.interp(np.arange(BANDS), knots, rng.normal(0, _BEND, len(knots))) for _ in factors]
+        self._warps = np.stack(list(map(warp_matrix, factors, bends)))
         self._ripples = np.cos(np.outer(np.arange(6), np.linspace(0, np.pi, BANDS))).astype(np.float32)
 
     def draw(self) -> tuple[Array, Labels]:
@@ -44,10 +46,8 @@ class Batches:
         frames = self._frames[places % len(self._frames)]
         chunks = self._energies[frames] @ self._warps[rng.integers(len(self._warps), size=CHUNKS)]
         chunks += rng.normal(0, _COLOUR / 2, (CHUNKS, 1, len(self._ripples))).astype(np.float32) @ self._ripples
-        # Masked bands (SpecAugment), and now and then none above 4 kHz, as on a telephone.
-        low, width = rng.integers(-2, BANDS, (2, CHUNKS, 1, 1)), rng.integers(_MASK + 1, size=(2, CHUNKS, 1, 1))
-        masked = ((bands >= low) & (bands < low + width)).any(axis=0)
-        masked |= (bands >= _TELEPHONE_BANDS) & (rng.random((CHUNKS, 1, 1)) < 0.05)
+        # Now and then nothing above 4 kHz, as on a telephone. SpecAugment's masks only slow so short a training.
+        masked = (bands >= _TELEPHONE_BANDS) & (rng.random((CHUNKS, 1, 1)) < 0.06)
         chunks *= (~masked * np.exp(rng.uniform(-0.15, 0.15, (CHUNKS, 1, 1)))).astype(np.float32)
         steps = STRIDE * np.arange(CHUNK_STEPS) - CONTEXT[0]
         inputs = np.take(chunks, steps[:, None] + CONTEXT, axis=1).reshape(CHUNKS * CHUNK_STEPS, -1)

@@ -12,6 +12,8 @@ import numpy as np
 from kwsfst.arrays import Array
 from kwsfst.compiled import fast_kernel
 
+_DECAY, _MOMENTUM = 0.1, 0.85
+
 
 @fast_kernel
 def _convolve(frames: Array, taps: Array, out: Array) -> None:
@@ -135,10 +137,6 @@ def _orthogonalise(matrix: Array) -> Array:
 class Optimiser:
     """Muon for the inner matrices and Adam for the rest. It needs far fewer passes over the data than Adam alone."""
 
-    DECAY = 0.1
-    MOMENTUM = 0.9
-    ADAM = 1.0
-
     def __init__(self, network: Network) -> None:
         self._weights = network.weights
         self._momenta = [np.zeros_like(weight) for weight in self._weights]
@@ -149,12 +147,12 @@ class Optimiser:
         self._steps += 1
         rows = zip(self._weights, gradients, self._momenta, self._powers, strict=True)
         for number, (weight, gradient, momentum, power) in enumerate(rows):
-            momentum += (1 - self.MOMENTUM) * (gradient - momentum)
+            momentum += (1 - _MOMENTUM) * (gradient - momentum)
             if weight.ndim == 2:
-                weight *= 1 - rate * self.DECAY
+                weight *= 1 - rate * _DECAY
             if number % 4 in (0, 3):
-                direction = _orthogonalise(momentum + (1 - self.MOMENTUM) * (gradient - momentum))
+                direction = _orthogonalise(momentum + (1 - _MOMENTUM) * (gradient - momentum))
                 weight -= rate * 0.2 * max(weight.shape) ** 0.5 * direction
             else:
                 power += 0.01 * (gradient**2 - power)
-                weight -= self.ADAM * rate * momentum / (np.sqrt(power / (1 - 0.99**self._steps)) + 1e-10)
+                weight -= rate * momentum / (np.sqrt(power / (1 - 0.99**self._steps)) + 1e-10)

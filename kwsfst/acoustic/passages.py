@@ -101,7 +101,8 @@ class Clips:
         self.start, self.length = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self._pieces: list[Array] = []
 
-    def add(self, hits: Array, points: Array, start: Array, end: Array) -> None:
+    def add(self, hits: Array, points: Array, stretches: Stretches) -> None:
+        start, end = stretches.start, stretches.end
         used = np.zeros(len(points), bool)
         used[ranges(start, end - start)] = True
         self.start[hits] = sum(map(len, self._pieces)) + np.cumsum(used)[start] - 1

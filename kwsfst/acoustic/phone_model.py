@@ -22,8 +22,7 @@ _WARPS = (0.95, 1.0, 1.05)
 _BLOCK, _OVERLAP = 2000, 32
 PRIOR_SCALE = 0.5
 FLOOR = -10.0
-_BIGRAM_SCALE = 1.0
-_POWER = 0.5
+_BIGRAM_SCALE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class PhoneModel:
     @cached_property
     def digest(self) -> str:
         weights = b"".join(weight.tobytes() for weight in self.network.weights)
-        return f"network 1, {_WARPS}, {hashlib.sha256(weights).hexdigest()}"
+        return f"network 2, {_WARPS}, {hashlib.sha256(weights).hexdigest()}"
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         return cache.derived(self.digest, utterance, self.of_filterbank)
@@ -85,8 +84,8 @@ class PhoneModel:
         return np.hstack([states[:, :1], states[:, 1::2] + states[:, 2::2]])
 
     def points(self, frames: Array) -> Array:
-        # The cosine of square roots is the Bhattacharyya coefficient.
-        return unit_rows(self.posteriors(frames) ** _POWER)
+        # The fourth root lets the runners-up count, which is what differs least between speakers.
+        return unit_rows(self.posteriors(frames) ** 0.25)
 
     def likelihood_ratios(self, frames: Array) -> Array:
         """Each state's scaled log likelihood, less that frame's share of the best path through a free phone loop."""

@@ -68,6 +68,8 @@ def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], f
             to_samples[members, : len(samples)] = found[0]
             among_hits.append(found[1])
             with_samples.append(found[2])
+    if networked:
+        measures["cohort"] = acoustic_match.cohort(hits, measures["ratio"])
     edges = Edges.concatenate(among_hits), Edges.concatenate(with_samples)
     return Evidence(measures, origin, Similarities(judged, to_samples, *edges))
 
@@ -81,17 +83,14 @@ def _clips(
     measures: dict[str, Array],
     faults: list[str],
 ) -> Clips:
-    """The hits' sound. With a network, this also fills in `measures`, and cuts each hit where its term fits best."""
+    """The hits' sound. With a network, this also fills in `measures`."""
     clips = Clips(len(hits))
     chains = Chains.of(variants, extractor.phones) if isinstance(extractor, PhoneModel) else None
     for passage in passages(snapshot, extractor, hits[positions], faults):
-        start, end = passage.stretches.start, passage.stretches.end
         if chains is not None and isinstance(extractor, PhoneModel):
-            found, features = acoustic_match.match(snapshot, extractor, chains, passage)
-            for name, column in features.items():
+            for name, column in acoustic_match.match(snapshot, extractor, hits.terms, chains, passage).items():
                 measures[name][positions[passage.hits]] = column
-            start, end = np.where(found.end > found.start, (found.start, found.end), (start, end))
-        clips.add(positions[passage.hits], extractor.points(passage.frames), start, end)
+        clips.add(positions[passage.hits], extractor.points(passage.frames), passage.stretches)
     return clips.joined()
 
 

@@ -5,17 +5,20 @@ from functools import partial
 
 import numpy as np
 
-from kwsfst.acoustic.alignment import FINAL, INITIAL, PLACES, WHOLE, Alignment, Chains, Variant, align, phone_of
+from kwsfst.acoustic.alignment import FINAL, INITIAL, PLACES, WHOLE, Alignment, Chains, Variant, align, phone_of, ranges
 from kwsfst.acoustic.filterbank import STEP
 from kwsfst.acoustic.passages import Passage
 from kwsfst.acoustic.phone_model import FLOOR, PhoneModel
 from kwsfst.acoustic.speech import UNLABELLED, Speech
 from kwsfst.arrays import Array
+from kwsfst.confidence.acoustic_lattice import Reheard, rehear
 from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.lattice import TimedWord
 from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.readings import best_combinations
 from kwsfst.query.term import Term
+from kwsfst.search.hits import Hits
 from kwsfst.search.pronouncer import pronouncer_of
 
 NAMES = (
@@ -29,14 +32,19 @@ NAMES = (
     "word_start",
     "word_end",
     "pace",
+    "length",
     "drift",
     "rival",
     "margin",
     "clarity",
+    "posterior",
+    "first_margin",
+    "cohort",
 )
 VARIANTS = 5
-_SLACK = 5
-_DRIFT_COST = 0.3
+_LEAST_POSTERIOR = 1e-5
+_SLACK = 4
+_DRIFT_COST = 0.8
 
 
 def pronounce(snapshot: Snapshot, terms: Sequence[Term | str], n: int = VARIANTS) -> list[list[Variant]]:
@@ -63,13 +71,17 @@ def pronounce(snapshot: Snapshot, terms: Sequence[Term | str], n: int = VARIANTS
 
 
 def match(
-    snapshot: Snapshot, model: PhoneModel, chains: Chains, passage: Passage
-) -> tuple[Alignment, dict[str, Array]]:
-    """Where each hit's term fits best, near its times, and the measures of that fit. NaN where it cannot fit."""
+    snapshot: Snapshot, model: PhoneModel, terms: Sequence[Term], chains: Chains, passage: Passage
+) -> dict[str, Array]:
+    """The measures of the best fit of each hit's term near its times. NaN where it cannot fit."""
     scores = model.likelihood_ratios(passage.frames)
     found = align(scores, chains, passage.stretches, _SLACK, _DRIFT_COST)
     fits, length = ~np.isnan(found.score), np.maximum(found.end - found.start, 1)
-    rival = np.append(0, np.cumsum(_best_path_ratios(snapshot, model, passage, scores)))
+    reheard = rehear(snapshot, passage, scores, model.phones, partial(pronounce, snapshot))
+    rival, decoded = (
+        np.append(0, np.cumsum(_path_ratios(snapshot, model, passage, scores, paths)))
+        for paths in (reheard.paths, reheard.first_paths)
+    )
     low, high = passage.stretches.low, passage.stretches.high
     places = passage.frames[:, -PLACES:]
     starts, ends = (np.logaddexp(places[:, place], places[:, WHOLE]) for place in (INITIAL, FINAL))
@@ -84,17 +96,40 @@ def match(
         "rival": rival[found.end] - rival[found.start],
         "margin": found.score - (rival[found.end] - rival[found.start]),
         "clarity": (rival[high] - rival[low]) / (high - low),
+        "posterior": _log_posterior(reheard, terms, passage),
+        "first_margin": found.score - (decoded[found.end] - decoded[found.start]),
     }
-    return found, {name: np.where(fits, column, np.nan) for name, column in features.items()}
+    return {name: np.where(fits, column, np.nan) for name, column in features.items()}
 
 
-def _best_path_ratios(snapshot: Snapshot, model: PhoneModel, passage: Passage, scores: Array) -> Array:
-    """Each frame's likelihood ratio for the words that the recogniser preferred; 0 where it has none."""
-    decoded = snapshot.twins("word") if "word" in snapshot.units else np.full(len(snapshot.utterances), -1)
-    paths = [snapshot.lattice(row).best_words() if decoded[row] >= 0 else [] for row in passage.rows]
-    states = Speech.of(passage.lengths, paths, STEP, partial(pronounce, snapshot), model.phones).realign(scores).state
-    known = (states != UNLABELLED) & np.repeat(decoded[passage.rows] >= 0, passage.lengths)
+def cohort(hits: Hits, ratio: Array) -> Array:
+    """The usual ratio of the false alarms of each hit's term. It is high for a term that much else sounds like."""
+    weight = np.where(np.isnan(ratio), 0, 1 - np.clip(hits.score, 0, 1))
+    mean = np.bincount(hits.term, weight * np.nan_to_num(ratio)) / (np.bincount(hits.term, weight) + 1)
+    return np.where(np.isnan(ratio), np.nan, mean[hits.term])
+
+
+def _path_ratios(
+    snapshot: Snapshot, model: PhoneModel, passage: Passage, scores: Array, paths: list[list[TimedWord] | None]
+) -> Array:
+    """Each frame's likelihood ratio for the words of its utterance's path; 0 where there is none."""
+    speech = Speech.of(
+        passage.lengths, [path or [] for path in paths], STEP, partial(pronounce, snapshot), model.phones
+    )
+    states = speech.realign(scores).state
+    known = (states != UNLABELLED) & np.repeat([path is not None for path in paths], passage.lengths)
     return np.where(known, scores[np.arange(len(scores)), states], 0.0).astype(np.float64)
+
+
+def _log_posterior(reheard: Reheard, terms: Sequence[Term], passage: Passage) -> Array:
+    """Of the least likely of the term's words, within each hit."""
+    asked, inverse = np.unique(passage.stretches.entry, return_inverse=True)
+    words = [[reheard.ids.get(fold(word), -1) for word in terms[term].words] or [-1] for term in asked.tolist()]
+    sizes = np.array([len(ids) for ids in words])
+    count = sizes[inverse]
+    start, end = (np.repeat(frames, count) for frames in (passage.stretches.start, passage.stretches.end))
+    each = reheard.expected_count(np.concatenate(words)[ranges((np.cumsum(sizes) - sizes)[inverse], count)], start, end)
+    return np.log(np.clip(np.minimum.reduceat(each, np.cumsum(count) - count), _LEAST_POSTERIOR, 1))
 
 
 def _by_phone(model: PhoneModel, chains: Chains, passage: Passage, found: Alignment) -> dict[str, Array]:
@@ -118,5 +153,6 @@ def _by_phone(model: PhoneModel, chains: Chains, passage: Passage, found: Alignm
         "phone_first": mean[first_cell],
         "phone_last": mean[first_cell + count - 1],
         "phones_heard": np.add.reduceat(heard * 1.0, first_cell) / count,
+        "length": np.log(count),
         "pace": STEP * np.add.reduceat(frames, first_cell) / count,
     }

@@ -31,10 +31,10 @@ from kwsfst.workers import map_in_threads
 log = logging.getLogger(__name__)
 
 MOST_SPEECH: Seconds = 12 * 3600.0
-_WIDTH, _HIDDEN, _TAPS = 112, 224, (5, 5, 5, 5)
+_WIDTH, _HIDDEN, _TAPS = 96, 144, (5,) * 7
 _RATE = 0.02
 # Passes over its speech for a held-out network, and for the final one, which carries on from the first of those.
-_PASSES, _FINAL_PASSES = 5.0, 7.0
+_PASSES, _FINAL_PASSES = 4.5, 7.5
 _FULL_EFFORT: Seconds = 4 * 3600.0
 _FEWEST_STEPS = 20
 

@@ -12,13 +12,13 @@ from kwsfst.search.hits import Hits
 
 _GRID: dict[str, tuple[float, ...]] = {
     "delta": (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0),
-    "sharpness": (1.0, 2.0, 3.5, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0),
+    "sharpness": (1.0, 2.0, 3.5, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0, 100.0),
     "alpha": (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9),
     "gamma": (0.0, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7),
     "neighbours": (1, 2, 4, 6, 10),
 }
 _TUNED = {"rms": ("delta", "sharpness"), "gbr": ("delta", "sharpness", "alpha", "neighbours"), "gbrws": tuple(_GRID)}
-_START = Weights(delta=0.4, alpha=0.3, gamma=0.1, neighbours=4, sharpness=10.0)
+_STARTS = Weights(0.4, 0.3, 0.1, 4, 16.0), Weights(0.2, 0.1, 0.7, 10, 25.0), Weights(0.5, 0.7, 0.1, 10, 40.0)
 METHODS = tuple(_TUNED)
 
 
@@ -40,13 +40,18 @@ def tune(hits: Hits, correct: Array, similarities: Similarities) -> dict[str, We
 
     methods = similarities.rms, partial(similarities.gbr, tolerance=1e-5), partial(similarities.gbrws, tolerance=1e-5)
     if not (correct & similarities.judged).any():
-        return dict.fromkeys(METHODS, _START)
-    return {name: _climb(cache(partial(value, run)), _TUNED[name]) for name, run in zip(METHODS, methods, strict=True)}
+        return dict.fromkeys(METHODS, _STARTS[0])
+    return {name: _search(cache(partial(value, run)), _TUNED[name]) for name, run in zip(METHODS, methods, strict=True)}
 
 
-def _climb(value: Callable[[Weights], float], names: tuple[str, ...]) -> Weights:
+def _search(value: Callable[[Weights], float], names: tuple[str, ...]) -> Weights:
+    starts = _STARTS if "gamma" in names else [start._replace(gamma=0.0) for start in _STARTS]
+    return max((_climb(value, names, start) for start in starts), key=value)
+
+
+def _climb(value: Callable[[Weights], float], names: tuple[str, ...], best: Weights) -> Weights:
     """Moves one weight at a time along its grid, for as long as that helps."""
-    best, before = _START if "gamma" in names else _START._replace(gamma=0.0), None
+    before = None
     while best != before:
         before = best
         for name in names:

@@ -26,8 +26,11 @@ MOST_HITS = 100
 MOST_MARKS = 50
 LONGEST_EXAMPLE: Seconds = 30.0
 
-_WALK = Weights(alpha=0.3, gamma=0.3, neighbours=4, sharpness=10.0)
-_GAIN = 30.0
+_WALK = Weights(alpha=0.3, gamma=0.3, neighbours=10, sharpness=2.0)
+# The log odds that a mark hands out, fitted to simulated marks. False alarms differ, so a wrong one says less.
+_RIGHT, _WRONG = 24.0, -8.0
+_FURTHEST = 4.0
+_ENOUGH_HITS = 10
 
 
 def rerank(
@@ -115,7 +118,7 @@ def _rescore(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Array]
     nodes, faults = Hits.concatenate([hits[best], marked]), list[str]()
     clips = Clips(len(nodes))
     for passage in passages(snapshot, extractor, nodes, faults):
-        clips.add(passage.hits, extractor.points(passage.frames), passage.stretches.start, passage.stretches.end)
+        clips.add(passage.hits, extractor.points(passage.frames), passage.stretches)
     warn_of(faults, len(nodes))
     heard = np.flatnonzero(clips.length)
     best, labels = (
@@ -124,15 +127,19 @@ def _rescore(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Array]
     )
     if len(best) and len(labels):
         apart = distances(clips.joined().segments(heard, examples), jobs=None)
-        odds = np.exp(label_evidence(apart, score[best], labels))
+        odds = np.exp(_label_evidence(apart, labels))
         moved = np.clip(score[best], 0, 1)
         score[best] = moved * odds / (moved * odds + 1 - moved)
     return score
 
 
-def label_evidence(apart: Array, score: Array, labels: Array) -> Array:
+def _label_evidence(apart: Array, labels: Array) -> Array:
     """What to add to each hit's log odds. The nodes of `apart` are the hits, then those whose `labels` are 1 or 0."""
-    initial = np.append(np.zeros(len(score)), 2 * labels - 1)
-    nodes = np.arange(len(apart))
-    walked = random_walk(Edges.nearest(apart, nodes), initial, nodes >= len(score), _WALK)
-    return _GAIN * walked[: len(score)]
+    nodes, count = np.arange(len(apart)), len(apart) - len(labels)
+    between = apart[nodes[:, None] != nodes]
+    # In standard deviations, so that the same weights serve every kind of feature.
+    edges = Edges.nearest((apart - np.median(between)) / max(between.std(), 1e-3), nodes)
+    initial = np.append(np.zeros(count), np.where(labels > 0, _RIGHT, _WRONG))
+    walked = random_walk(edges, initial, nodes >= count, _WALK)[:count]
+    # Among a few hits, being the nearest to a mark means little.
+    return np.clip(walked * min(1, count / _ENOUGH_HITS) ** 2, -_FURTHEST, _FURTHEST)
