@@ -12,7 +12,7 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.model import Model
 from kwsfst.query.term import Term
-from kwsfst.search.candidates import Spans, apart, kept_for
+from kwsfst.search.candidates import USUAL_DURATION, Spans, apart, kept_for
 from kwsfst.search.filters import Filter
 from kwsfst.search.hits import Hits, Problem
 from kwsfst.search.pipeline import Matching, compile_terms, only, search_exactly
@@ -146,9 +146,8 @@ def search_hybrid(
     weighed, plain = Hits.concatenate(parts[::2]), Hits.concatenate(parts[1::2])
     if len(flat) > len(terms):
         weighed = weighed[apart(_spans(weighed), -weighed.score)]
-    expected += np.bincount(weighed.term, weighed.score, len(terms)) + model.unseen * np.isin(
-        np.arange(len(terms)), weighed.term
-    )
+    unseen = model.unseen * max(snapshot.duration / USUAL_DURATION, 1.0) * np.isin(np.arange(len(terms)), weighed.term)
+    expected += np.bincount(weighed.term, weighed.score, len(terms)) + unseen
     hits = Hits.concatenate([where.apply(weighed, snapshot), plain])
     hits = hits[np.lexsort((hits.start, snapshot.column("key")[hits.utterance], -hits.score.round(9), hits.term))]
     return hits.replace(problems=_owned(hits.problems, terms, phrases)), expected, model.count_scale

@@ -1,5 +1,6 @@
 """The `kwsfst` command. Each subcommand is the `command` of its own module, imported only when it runs."""
 
+import gc
 import io
 import logging
 import os
@@ -87,4 +88,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Results are UTF-8 whatever the locale, as their formats declare.
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
-    sys.exit(run(sys.argv[1:]))
+    # Imports make many objects and no garbage, and neither does leaving.
+    gc.set_threshold(100_000, 20, 20)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

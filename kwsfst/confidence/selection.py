@@ -12,6 +12,7 @@ from kwsfst.arrays import Array, Seconds
 from kwsfst.confidence.normalise import NIST_BETA, kst
 from kwsfst.confidence.stack import Stack
 from kwsfst.confidence.weights import logit
+from kwsfst.search.candidates import USUAL_DURATION
 from kwsfst.search.hits import Hits
 
 # A rescorer stays if it takes at least this share off the held-out log loss, which is steadier than ATWV.
@@ -41,7 +42,8 @@ class Judge:
         return round(float(gain[accepted & (targets > 0)].sum() / max((self.targets > 0).sum(), 1)), 4)
 
     def atwv(self, probability: Array, unseen: float, scale: float) -> float:
-        expected = np.bincount(self.hits.term, probability, len(self.targets)) + unseen
+        expected = np.bincount(self.hits.term, probability, len(self.targets))
+        expected += unseen * max(self.duration / USUAL_DURATION, 1.0)
         return self._value(kst(self.hits.replace(score=probability), expected, self.duration, scale).decision)
 
     def exact_atwv(self) -> float:

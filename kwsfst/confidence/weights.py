@@ -30,6 +30,8 @@ _LIKE = {
 }
 _TINY = 1e-6
 _PULL = 3.0
+# Only so many of the best hits make the crowd, so that it does not depend on how many candidates are kept.
+_CROWD = 10
 # The second regression that changes nothing.
 AS_IT_IS = np.array([1.0, 0, 0, 0])
 
@@ -87,7 +89,8 @@ class Crowd:
     def features(self, hits: Hits, log_odds: Array) -> Array:
         """Columns: the log odds, the log of the hit's share of its term's odds, and the log of the others' odds."""
         odds, ratio = _odds(log_odds), max(hits.duration or self.duration, 1e-3) / self.duration
-        others = np.maximum(np.bincount(hits.term, odds)[hits.term] / max(ratio, 1) - odds, 0)
+        counted = odds * (hits.replace(score=log_odds).rank() < round(_CROWD * max(ratio, 1)))
+        others = np.maximum(np.bincount(hits.term, counted)[hits.term] / max(ratio, 1) - counted, 0)
         others += self.usual * max(1 - ratio, 0) + 1e-4
         return np.column_stack([log_odds, np.log(odds / (odds + others)), np.log(others)])
 

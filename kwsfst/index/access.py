@@ -7,8 +7,8 @@ in the table by its bounds.
 
 from typing import Any
 
-import numba
 import numpy as np
+from numba import types
 from numba.extending import intrinsic
 
 from kwsfst.arrays import Array
@@ -25,16 +25,18 @@ class DamagedBlock(Exception):
 
 
 @intrinsic
-def _pointer(context: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(numba.types.voidptr))
+def view(typer: Any, address: Any, count: Any, dtype: Any) -> Any:
+    """The array at an address. It owns nothing, so it needs no reference count."""
+    kind = types.Array(dtype.instance_type, 1, "C")
 
-    return numba.types.voidptr(numba.types.int64), generate
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        size = context.get_constant(types.intp, dtype.instance_type.bitwidth // 8)
+        data = builder.inttoptr(values[0], array.data.type)
+        context.populate_array(array, data=data, shape=[values[1]], strides=[size], itemsize=size, meminfo=None)
+        return array._getvalue()
 
-
-@inline
-def view(address: int, count: int, dtype: Any) -> Array:
-    return numba.carray(_pointer(address), count, dtype)  # type: ignore[call-arg]
+    return kind(types.int64, types.int64, dtype), generate
 
 
 @kernel

@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import kernel, step
 from kwsfst.index.merged import ENDLESS, STEP, Merged
 
 # Milliseconds: about one phone.
@@ -24,7 +24,7 @@ MOST_TICKS = 1 << 24
 _LEAST_MASS = 0.005
 _HISTORIES = 12
 _LONGEST_PAUSE = 500
-_FIRST, _SECOND = 0x9E3779B1, 0x85EBCA6B
+_FIRST, _SECOND, _KEY = 0x9E3779B1, 0x85EBCA6B, 0x7FFFFFFF
 
 
 class Units(NamedTuple):
@@ -48,13 +48,13 @@ def stands_alone(units: Sequence[str], tier: str) -> Array:
 
 def gram_key(first: Any, second: Any, third: Any) -> Any:
     """The key of three units' hashes, or of arrays of them. A unit alone has zeros before it."""
-    return (first * _FIRST + second * _SECOND + third) & 0x7FFFFFFF
+    return (first * _FIRST + second * _SECOND + third) & _KEY
 
 
-_gram_key = inline(gram_key)
+_gram_key = step(gram_key)
 
 
-@kernel
+@step
 def _count(slots: Array, masses: Array, key: int, tick: int, mass: float) -> None:
     """Add to a gram's mass at a tick. A full table loses it: postings only propose places."""
     entry = (key << 32 | tick) + 1
@@ -80,8 +80,8 @@ def find_grams(merged: Merged, units: Units, cell: int, first_tick: int) -> Arra
     # The likeliest last two units before each of the next 256 cells. Row 0 of a cell says which cell it now holds.
     before, weight = np.zeros((256, _HISTORIES + 1, 2), np.int32), np.zeros((256, _HISTORIES + 1), np.float32)
     mass = np.empty(256, np.float32)
-    for step in range(256):
-        mass[step] = math.exp(-STEP * step)
+    for cost in range(256):
+        mass[cost] = math.exp(-STEP * cost)
     end = 0
     while end < len(starts):
         begin, node, leaving = end, starts[end], 0.0
@@ -105,10 +105,10 @@ def find_grams(merged: Merged, units: Units, cell: int, first_tick: int) -> Arra
                     middle = first_tick + int((node + lengths[a] * (i + 0.5) / n) * cell) // TICK
                     if alone[symbols[s + i]]:
                         if x:
-                            _count(slots, masses, _gram_key(0, 0, hashes[symbols[s + i]]), middle, p)
+                            _count(slots, masses, hashes[symbols[s + i]] & _KEY, middle, np.float64(p))
                     elif 0 < i < n - 1:
                         key = _gram_key(hashes[symbols[s + i - 1]], hashes[symbols[s + i]], hashes[symbols[s + i + 1]])
-                        _count(slots, masses, key, middle, p)
+                        _count(slots, masses, key, middle, np.float64(p))
                 # Pass 0 is for the word by itself, and the others for each history.
                 for h in range(known + 1):
                     share, older, newer = p, symbols[s + n - 2] if n > 1 else 0, symbols[s + n - 1]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import kernel, step
 from kwsfst.index.record import Graph
 from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
 
@@ -13,16 +13,16 @@ from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
 UTTERANCE, FROM, UNTIL, POSTERIOR, WIDTH = range(5)
 
 
-@inline
+@step
 def step_of(arc_step: Array, arc_step_high: Array, arc: int) -> int:
     return np.int64(arc_step[arc]) + (np.int64(arc_step_high[arc]) << 16 if len(arc_step_high) else 0)  # type: ignore[return-value]
 
 
 @kernel
-def word_hits(graph: Graph, slot: Array) -> tuple[Array, Array, Array, Array]:
-    """The label, start, end and posterior of each hit of each word. `slot` is scratch, one for each label."""
-    time, posterior, first_run, run_label, first_arc, step, step_high, probability = graph
-    runs = len(run_label)
+def word_hits(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
+    """The label and the posting of each hit of each word in one utterance."""
+    time, posterior, first_run, run_label, first_arc, arc_step, step_high, probability = graph
+    runs, slot = len(run_label), np.empty(labels, np.int32)
     # Chain each label's runs in order of time.
     following, run_state = np.empty(runs, np.int32), np.empty(runs, np.int32)
     for r in range(runs):
@@ -32,36 +32,41 @@ def word_hits(graph: Graph, slot: Array) -> tuple[Array, Array, Array, Array]:
             following[r], run_state[r] = slot[run_label[r]], s
             slot[run_label[r]] = r
 
-    arcs = len(step)
+    arcs = len(arc_step)
     spans, leaders = np.empty((arcs, FIELDS), np.float64), np.empty(arcs, np.int64)
-    label, start, end = np.empty(arcs, np.int32), np.empty(arcs, np.int32), np.empty(arcs, np.int32)
-    mass = np.empty(arcs, np.float32)
+    found, mass = np.empty((arcs, WIDTH), np.int32), np.empty(arcs, np.float32)
     hits = 0
     for first in range(runs):
         if slot[run_label[first]] != first or run_label[first] == 0:
             continue
-        count, r = 0, first
+        count, r = np.int64(0), first
         while r >= 0:
             s = run_state[r]
             for a in range(first_arc[r], first_arc[r + 1]):
                 share = math.exp(posterior[s] + probability[a])
-                count = add_span(spans, count, time[s], time[s + step_of(step, step_high, a)], share, 0.0)
+                count = add_span(
+                    spans,
+                    count,
+                    float(time[s]),
+                    float(time[s + step_of(arc_step, step_high, a)]),
+                    np.float64(share),
+                    0.0,
+                )
             r = following[r]
-        for h in range(merge_spans(spans, np.int64(count), np.bool_(False), leaders)):  # type: ignore[arg-type]
+        for h in range(merge_spans(spans, count, np.bool_(False), leaders)):  # type: ignore[arg-type]
             i = leaders[h]
-            label[hits], start[hits], end[hits] = run_label[first], spans[i, START], spans[i, END]
+            found[hits, 0], found[hits, FROM], found[hits, UNTIL] = run_label[first], spans[i, START], spans[i, END]
             mass[hits] = min(spans[i, TOTAL], 1.0)
             hits += mass[hits] > 0
-    return label[:hits], start[:hits], end[:hits], mass[:hits]
-
-
-def utterance_postings(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
-    """The labels and postings of one utterance's words."""
-    label, start, end, posterior = word_hits(graph, np.empty(labels, np.int32))
-    postings = np.empty((len(label), WIDTH), np.int32)
-    postings[:, UTTERANCE], postings[:, FROM], postings[:, UNTIL] = utterance, start, end
-    postings[:, POSTERIOR] = posterior.view(np.int32)
-    return label.copy(), postings
+    label, postings = np.empty(hits, np.int32), np.empty((hits, WIDTH), np.int32)
+    for h in range(hits):
+        label[h], postings[h, UTTERANCE], postings[h, POSTERIOR] = (
+            found[h, 0],
+            utterance,
+            np.float32(mass[h]).view(np.int32),
+        )
+        postings[h, FROM], postings[h, UNTIL] = found[h, FROM], found[h, UNTIL]
+    return label, postings
 
 
 def invert(label: Array, postings: Array, labels: int) -> dict[str, Array]:

@@ -1,18 +1,19 @@
 """One utterance in its stored form: the lattice with its weights pushed.
 
-A state has its time, its log posterior and its runs. A run is the arcs that leave one state with one label. An
+A state has its time, its log posterior and its runs. A run is adjacent arcs that leave it with one label. An
 arc has the step to its target and its log probability given its source. A factor's posterior is then its first
 state's posterior times its arcs' probabilities.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kwsfst.arrays import Array
 from kwsfst.compiled import kernel
+from kwsfst.lattice.kernels import Arcs
 from kwsfst.lattice.lattice import Lattice, PhoneTimes
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -54,71 +55,55 @@ class Record:
 
 
 @kernel
-def _find_runs(source: Array, label: Array, states: int, slot: Array) -> tuple[Array, Array, Array, Array]:
-    """Group each state's arcs by label, in order of first appearance. `slot` is scratch, one for each label."""
-    state_first_run = np.empty(states + 1, np.int32)
-    run_label, run_first_arc = np.empty(len(source), np.int32), np.empty(len(source) + 1, np.int32)
-    order, fill = np.empty(len(source), np.int32), np.empty(len(source), np.int32)
-    runs = end = 0
+def _pack(arcs: Arcs, time: Array, given: Array, posterior: Array) -> tuple[Any, ...]:
+    """The fields of `Graph`, the acoustic costs in 16 bits, and the exponent of their step."""
+    source, target, label, acoustic, _ = arcs
+    n, states = len(source), len(time)
+    state_time, state_posterior = np.empty(states, np.int32), np.empty(states, np.float32)
     for s in range(states):
-        state_first_run[s] = first = runs
-        begin = end
-        while end < len(source) and source[end] == s:
-            r = slot[label[end]]
-            if not (first <= r < runs and run_label[r] == label[end]):
-                r = slot[label[end]] = runs
-                run_label[r], fill[r] = label[end], 0
-                runs += 1
-            fill[r] += 1
-            end += 1
-        at = begin
-        for r in range(first, runs):
-            run_first_arc[r] = at
-            at += fill[r]
-            fill[r] = run_first_arc[r]
-        for a in range(begin, end):
-            order[fill[slot[label[a]]]] = a
-            fill[slot[label[a]]] += 1
-    state_first_run[states], run_first_arc[runs] = runs, len(source)
-    return state_first_run, run_label[:runs], run_first_arc[: runs + 1], order
+        state_time[s], state_posterior[s] = int(time[s] * 1000 + 0.5), posterior[s]
+    first_run, labels, firsts = np.empty(states + 1, np.int32), np.empty(n + 1, np.int32), np.empty(n + 1, np.int32)
+    runs, largest = 0, np.float32(1e-9)
+    for a in range(n):
+        before = max(a - 1, 0)
+        labels[runs], firsts[runs] = label[a], a
+        runs += (a == 0) | (source[a] != source[before]) | (label[a] != label[before])
+        first_run[source[a] + 1] = runs
+        largest = max(largest, abs(acoustic[a]))
+    first_run[0], first_run[states], firsts[runs] = 0, runs, n
+    run_label, run_first_arc = np.empty(runs, np.int32), np.empty(runs + 1, np.int32)
+    for r in range(runs):
+        run_label[r] = labels[r]
+    for r in range(runs + 1):
+        run_first_arc[r] = firsts[r]
+    exponent = math.ceil(math.log2(largest / 32767))
+    step, high = np.empty(n, np.uint16), np.empty(n * (states > 0xFFFF), np.uint16)
+    probability, steps, per_step = np.empty(n, np.float32), np.empty(n, np.int16), np.float32(2.0**-exponent)
+    for a in range(n):
+        step[a], probability[a], steps[a] = target[a] - source[a], given[a], np.rint(acoustic[a] * per_step)
+    for a in range(len(high)):
+        high[a] = (target[a] - source[a]) >> 16
+    return state_time, state_posterior, first_run, run_label, run_first_arc, step, high, probability, steps, exponent
 
 
 def compile_record(lattice: Lattice) -> Record:
-    pushed = lattice.posteriors
-    slot = np.empty(len(lattice.vocabulary), np.int32)
-    first_run, run_label, first_arc, order = _find_runs(lattice.source, lattice.label, lattice.num_states, slot)
-    step = lattice.target.take(order) - lattice.source
-    columns = {
-        "state_time": np.rint(lattice.time * 1000).astype(np.int32),
-        "state_posterior": pushed.state.astype(np.float32),
-        "state_first_run": first_run,
-        "run_label": run_label.copy(),
-        "run_first_arc": first_arc.copy(),
-        "arc_step": step.astype(np.uint16),
-        "arc_step_high": (step >> 16).astype(np.uint16) if lattice.num_states > 0xFFFF else np.empty(0, np.uint16),
-        "arc_probability": pushed.given_source.astype(np.float32).take(order),
-        **_pack_acoustic(lattice.acoustic.take(order), lattice.acoustic_scale),
-    }
+    given, posterior, total = lattice.posteriors
+    *graph, steps, exponent = _pack(lattice.arcs, lattice.time, given, posterior)
+    columns = dict(zip(Graph._fields, graph, strict=True))
+    if 2.0 ** (exponent - 1) * abs(lattice.acoustic_scale) <= _ACOUSTIC_ERROR:
+        columns["arc_acoustic_steps"], columns["acoustic_exponent"] = steps, np.array([exponent], np.int16)
+    else:
+        columns["arc_acoustic"] = lattice.acoustic.astype(np.float32)
     vocabularies = {"run_label": lattice.vocabulary}
-    if lattice.phones:
-        phones = lattice.phones.take(order)
+    if phones := lattice.phones:
         vocabularies["phone_label"] = phones.vocabulary
         columns |= {
-            "arc_first_phone": phones.first,
+            "arc_first_phone": phones.first.astype(np.int32),
             "phone_label": phones.label.astype(np.int32),
             "phone_length": phones.length.astype(np.float32),
             "phone_acoustic": phones.acoustic.astype(np.float32),
         }
-    return Record(lattice.place, lattice.acoustic_scale, pushed.total, columns, vocabularies)
-
-
-def _pack_acoustic(acoustic: Array, scale: float) -> dict[str, Array]:
-    """16 bits for each cost, where that moves no scaled cost by more than _ACOUSTIC_ERROR."""
-    exponent = math.frexp(max(acoustic.max(), -acoustic.min(), 1e-9) / 32767)[1]
-    if 2.0 ** (exponent - 1) * abs(scale) > _ACOUSTIC_ERROR:
-        return {"arc_acoustic": acoustic}
-    steps = np.rint(acoustic * np.float32(2.0**-exponent)).astype(np.int16)
-    return {"arc_acoustic_steps": steps, "acoustic_exponent": np.array([exponent], np.int16)}
+    return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies)
 
 
 def acoustic_costs(record: Record) -> Array:

@@ -62,7 +62,7 @@ class SegmentBuilder:
             raise InputError("an utterance's name is empty, or holds a NUL character.", utterance=repr(place.name))
         if not (0 <= place.offset < np.inf and 0 <= place.duration < np.inf):
             raise InputError("its offset or duration is negative, or is not a number.", utterance=place.name)
-        found = postings.utterance_postings(record.graph, len(record.vocabulary), len(self.records))
+        found = postings.word_hits(record.graph, len(record.vocabulary), len(self.records))
         self._postings.append(found)
         self.records.append(record)
         # Small utterances weigh mostly as Python objects.

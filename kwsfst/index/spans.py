@@ -8,15 +8,16 @@ parted again, so that a long hypothesis never fuses a word said twice.
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import step
 
 # A span is a row of 64-bit floats, which hold its milliseconds and positions exactly.
 START, END, MASS, TAG, LEADER, TOTAL, FIELDS = range(7)
 _FREE, _COVERED = -1.0, -2.0
 _CERTAIN = 1.001
+_LONGEST_CHAIN = 4096
 
 
-@inline
+@step
 def add_span(spans: Array, count: int, start: float, end: float, mass: float, tag: float) -> int:
     """Append a span, or add it to an equal one among the last with this start. TOTAL ranks the tags."""
     i = count - 1
@@ -33,14 +34,14 @@ def add_span(spans: Array, count: int, start: float, end: float, mass: float, ta
     return count
 
 
-@inline
+@step
 def _overlap(spans: Array, i: int, j: int) -> float:
     """Positive if the spans overlap. A span of no length counts as half a millisecond."""
     end_i, end_j = max(spans[i, END], spans[i, START] + 0.5), max(spans[j, END], spans[j, START] + 0.5)
     return min(end_i, end_j) - max(spans[i, START], spans[j, START])
 
 
-@kernel
+@step
 def sort_spans(spans: Array, count: int) -> int:
     """Order by start and end (Shell's sort), and add up equal spans."""
     gap = 1
@@ -60,7 +61,7 @@ def sort_spans(spans: Array, count: int) -> int:
     return kept
 
 
-@kernel
+@step
 def _part(spans: Array, begin: int, end: int, leader: int, phrase: bool) -> int:
     """Total a leader's spans. If they are several occurrences, free those away from its middle and count them."""
     freed = 0
@@ -95,17 +96,25 @@ def _part(spans: Array, begin: int, end: int, leader: int, phrase: bool) -> int:
     return freed
 
 
-@kernel
+@step
 def merge_spans(spans: Array, count: int, phrase: bool, leaders: Array) -> int:
     """Given spans in order of start, list those that lead hits. A leader's TOTAL is its hit's posterior."""
     hits = begin = 0
     while begin < count:
         end, reach = begin, spans[begin, START] + 0.5
-        while end < count and spans[end, START] < reach:
+        # A long chain of overlaps is cut where a new start follows, since the work in one grows as its square.
+        while (
+            end < count
+            and spans[end, START] < reach
+            and (end - begin < _LONGEST_CHAIN or spans[end, START] == spans[end - 1, START])
+        ):
             reach = max(reach, spans[end, END])
             spans[end, LEADER] = _FREE
             end += 1
         free = end - begin
+        if free == 1:
+            leaders[hits], spans[begin, TOTAL], free = begin, spans[begin, MASS], 0
+            hits += 1
         while free:
             first = hits
             while free:

@@ -1,4 +1,4 @@
-"""Compiled passes over one lattice. `Lattice` checks their arguments."""
+"""Compiled passes over one lattice. Each is a flat loop over arcs, which the processor predicts well."""
 
 import math
 from typing import NamedTuple
@@ -8,9 +8,11 @@ import numpy as np
 from kwsfst.arrays import Array
 from kwsfst.compiled import kernel
 
-OK, BAD_STATE, BAD_LABEL, BAD_WEIGHT, CYCLE, NO_PATH, BAD_TIME = range(7)
-# Two paths to a state whose lengths differ by less than this agree on its time.
-TIME_TOLERANCE = 1e-6
+OK, BAD_STATE, BAD_LABEL, BAD_WEIGHT, UNSORTED, CYCLE, NO_PATH, BAD_TIME, FAR_TIME, FAR_STATE = range(10)
+# Times are stored as 32-bit milliseconds.
+LONGEST_UTTERANCE = 1_000_000.0
+# Times are rounded to this many parts of a second, so that sums that differ in the last bit agree.
+_TICKS = 100_000
 
 
 class Arcs(NamedTuple):
@@ -22,153 +24,209 @@ class Arcs(NamedTuple):
 
 
 @kernel
-def find_fault(arcs: Arcs, states: int, defined: Array) -> tuple[int, int]:
-    """The first fault of any arc, and that arc."""
+def find_fault(arcs: Arcs, ends: Array, states: int, defined: Array) -> tuple[int, int, int]:
+    """The first fault of any arc, that arc, and the number of states. `states` is -1 if the arcs are to say.
+
+    `ends` has a row of state, acoustic cost, graph cost and length for each final state.
+    """
     source, target, label, acoustic, graph = arcs
+    limit = states if states >= 0 else 4 * (len(source) + len(ends)) + 100_000
+    highest, ordered = 0, True
     for a in range(len(source)):
-        if not (0 <= source[a] < states and 0 <= target[a] < states):
-            return BAD_STATE, a
-        if not 0 <= label[a] < len(defined) or (label[a] != 0 and not defined[label[a]]):
-            return BAD_LABEL, a
-        if not (acoustic[a] > -np.inf and graph[a] > -np.inf):
-            return BAD_WEIGHT, a
-    return OK, 0
+        if min(source[a], target[a]) < 0 or max(source[a], target[a]) >= limit:
+            return BAD_STATE if states >= 0 or min(source[a], target[a]) < 0 else FAR_STATE, a, 0
+        if not 0 <= label[a] < len(defined) or not (defined[label[a]] | (label[a] == 0)):
+            return BAD_LABEL, a, 0
+        if not ((acoustic[a] > -np.inf) & (graph[a] > -np.inf)):
+            return BAD_WEIGHT, a, 0
+        highest = max(highest, source[a], target[a])
+        ordered &= (source[a] < target[a]) & (source[max(a - 1, 0)] <= source[a])
+    for e in range(len(ends)):
+        if not 0 <= ends[e, 0] < limit:
+            return BAD_STATE, len(source) + e, 0
+        if not (ends[e, 1] > -np.inf and ends[e, 2] > -np.inf):
+            return BAD_WEIGHT, len(source) + e, 0
+        highest = max(highest, int(ends[e, 0]))
+    return OK if ordered else UNSORTED, 0, max(states, highest + 1)
 
 
 @kernel
-def sort_states(arcs: Arcs, start: int, final: int, length: Array, time: Array) -> tuple[int, Array]:
-    """The states on complete paths, in topological order. Given arc lengths, it also fills `time`."""
-    source, target, _, acoustic, graph = arcs
-    states = len(time)
-    first = np.zeros(states + 2, np.int32)
-    entering = np.zeros(states, np.int32)
+def topological_rank(source: Array, target: Array, first: Array) -> Array:
+    """Each state's place in a topological order, or nothing if there is a cycle. Arcs are in order of source."""
+    states = len(first) - 1
+    entering, queue, rank = np.zeros(states, np.int32), np.empty(states, np.int32), np.empty(states, np.int32)
     for a in range(len(source)):
-        if acoustic[a] + graph[a] < np.inf:
-            first[source[a] + 2] += 1
-            entering[target[a]] += 1
-    for s in range(states):
-        first[s + 2] += first[s + 1]
-    leaving = np.empty(len(source), np.int32)
-    for a in range(len(source)):
-        if acoustic[a] + graph[a] < np.inf:
-            leaving[first[source[a] + 1]] = a
-            first[source[a] + 1] += 1
-
-    order = np.empty(states, np.int32)
+        entering[target[a]] += 1
     count = 0
     for s in range(states):
-        if entering[s] == 0:
-            order[count] = s
-            count += 1
-    reached = np.zeros(states, np.uint8)
-    reached[start] = 1
+        queue[count] = s
+        count += entering[s] == 0
     done = 0
     while done < count:
-        s = order[done]
-        done += 1
-        for i in range(first[s], first[s + 1]):
-            a = leaving[i]
-            t = target[a]
-            if reached[s]:
-                reached[t] = 1
-                if len(length):
-                    time[t] = max(time[t], time[s] + length[a])
-            entering[t] -= 1
-            if entering[t] == 0:
-                order[count] = t
+        rank[queue[done]] = done
+        for a in range(first[queue[done]], first[queue[done] + 1]):
+            entering[target[a]] -= 1
+            if entering[target[a]] == 0:
+                queue[count] = target[a]
                 count += 1
-    if count < states:
-        return CYCLE, order
-    if not reached[final]:
-        return NO_PATH, order
-
-    alive = np.zeros(states, np.uint8)
-    alive[final] = 1
-    kept = states
-    for position in range(states - 1, -1, -1):
-        s = order[position]
-        if not reached[s]:
-            continue
-        for i in range(first[s], first[s + 1]):
-            t = target[leaving[i]]
-            if alive[t]:
-                alive[s] = 1
-                if not time[t] >= time[s] - TIME_TOLERANCE:
-                    return BAD_TIME, order
-        if alive[s]:
-            kept -= 1
-            order[kept] = s
-    return OK, order[kept:]
+        done += 1
+    return rank[: states * (count == states)]
 
 
 @kernel
-def renumber(arcs: Arcs, order: Array, states: int) -> tuple[Arcs, Array]:
-    """The arcs between the states of `order`, numbered by it and sorted by source; and where each came from."""
-    source, target, label, acoustic, graph = arcs
-    number = np.empty(states, np.int32)
-    for s in range(states):
-        number[s] = -1
-    for i in range(len(order)):
-        number[order[i]] = i
-    first = np.zeros(len(order) + 1, np.int32)
+def number_states(
+    arcs: Arcs, ends: Array, start: int, length: Array, time: Array, states: int
+) -> tuple[int, Array, Array]:
+    """Number the states on complete paths by time, and the rest -1; and give their times.
+
+    Arcs lead forward, in order of source. Times are `time`, or if that is empty the sums of `length`. A new last
+    state follows the `ends`; with none, the last state is the end.
+    """
+    source, target, _, acoustic, graph = arcs
+    total = states + (len(ends) > 0)
+    reached, alive = np.zeros(total, np.uint8), np.zeros(total, np.uint8)
+    seconds, number = np.zeros(total, np.float64), np.empty(total, np.int32)
+    for s in range(len(time)):
+        seconds[s] = time[s]
+    reached[start], backwards = 1, False
     for a in range(len(source)):
-        if number[source[a]] >= 0 and number[target[a]] >= 0 and acoustic[a] + graph[a] < np.inf:
-            first[number[source[a]] + 1] += 1
-    for s in range(len(order)):
+        if reached[source[a]] and acoustic[a] + graph[a] < np.inf:
+            reached[target[a]] = 1
+            if not len(time):
+                seconds[target[a]] = max(seconds[target[a]], seconds[source[a]] + length[a])
+                backwards |= not length[a] >= 0
+    alive[total - 1] = reached[total - 1]
+    for e in range(len(ends)):
+        s = int(ends[e, 0])
+        if reached[s] and ends[e, 1] + ends[e, 2] < np.inf:
+            alive[s] = alive[states] = 1
+            seconds[states] = max(seconds[states], seconds[s] + max(ends[e, 3], 0.0))
+    ticks, latest = np.zeros(total, np.int64), 0
+    for s in range(total):
+        ticks[s] = int(seconds[s] * _TICKS + 0.5) if -1e-6 <= seconds[s] <= LONGEST_UTTERANCE else -1
+    for a in range(len(source) - 1, -1, -1):
+        used = reached[source[a]] & alive[target[a]] & (acoustic[a] + graph[a] < np.inf)
+        alive[source[a]] |= used
+        backwards |= (used > 0) & (ticks[target[a]] < ticks[source[a]])
+    order, spare, count = np.empty(total, np.int32), np.empty(total, np.int32), 0
+    for s in range(total):
+        number[s], order[count] = -1, s
+        count += alive[s]
+        if alive[s] and ticks[s] < 0:
+            return BAD_TIME if seconds[s] != seconds[s] else FAR_TIME, number, seconds
+        latest = max(latest, ticks[s] * alive[s])
+    if not alive[start] or backwards:
+        return BAD_TIME if alive[start] else NO_PATH, number, seconds
+
+    # A radix sort, which is stable, so that states of one time stay in topological order.
+    first, shift = np.empty(257, np.int32), 0
+    while latest >> shift:
+        for digit in range(257):
+            first[digit] = 0
+        for i in range(count):
+            first[(ticks[order[i]] >> shift & 255) + 1] += 1
+        for digit in range(256):
+            first[digit + 1] += first[digit]
+        for i in range(count):
+            digit = ticks[order[i]] >> shift & 255
+            spare[first[digit]] = order[i]
+            first[digit] += 1
+        order, spare, shift = spare, order, shift + 8
+    for i in range(count):
+        number[order[i]], seconds[i] = i, ticks[order[i]] / _TICKS
+    return OK, number, seconds[:count]
+
+
+@kernel
+def renumber(arcs: Arcs, ends: Array, number: Array, states: int) -> tuple[Array, Array]:
+    """The arcs between numbered states, by source: rows of source, target, label and origin, and rows of costs."""
+    source, target, label, acoustic, graph = arcs
+    first = np.zeros(states + 1, np.int32)
+    for a in range(len(source)):
+        s = number[source[a]]
+        first[s + 1] += (s >= 0) & (number[target[a]] >= 0) & (acoustic[a] + graph[a] < np.inf)
+    for e in range(len(ends)):
+        s = number[int(ends[e, 0])]
+        first[s + 1] += s >= 0 and ends[e, 1] + ends[e, 2] < np.inf
+    for s in range(states):
         first[s + 1] += first[s]
-    n = first[len(order)]
-    origin, new_source, new_target = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n, np.int32)
-    new_label, new_acoustic, new_graph = np.empty(n, np.int32), np.empty(n, np.float32), np.empty(n, np.float32)
+    whole, costs = np.empty((4, first[states]), np.int32), np.empty((2, first[states]), np.float32)
     for a in range(len(source)):
         s, t = number[source[a]], number[target[a]]
-        if s >= 0 and t >= 0 and acoustic[a] + graph[a] < np.inf:
+        if (s >= 0) & (t >= 0) & (acoustic[a] + graph[a] < np.inf):
             i = first[s]
-            first[s] += 1
-            origin[i], new_source[i], new_target[i] = a, s, t
-            new_label[i], new_acoustic[i], new_graph[i] = label[a], acoustic[a], graph[a]
-    return Arcs(new_source, new_target, new_label, new_acoustic, new_graph), origin
+            first[s] = i + 1
+            whole[0, i], whole[1, i], whole[2, i], whole[3, i] = s, t, label[a], a
+            costs[0, i], costs[1, i] = acoustic[a], graph[a]
+    for e in range(len(ends)):
+        s = number[int(ends[e, 0])]
+        if s >= 0 and ends[e, 1] + ends[e, 2] < np.inf:
+            i = first[s]
+            first[s] = i + 1
+            whole[0, i], whole[1, i], whole[2, i], whole[3, i] = s, states - 1, 0, len(source) + e
+            costs[0, i], costs[1, i] = ends[e, 1], ends[e, 2]
+    return whole, costs
+
+
+@kernel
+def scale(arcs: Arcs, time: Array, labels: int, acoustic_scale: float, lm_scale: float) -> tuple[int, Array]:
+    """Each arc's cost, if arcs lead forward, in order of source, from every state but the last."""
+    source, target, label, acoustic, graph = arcs
+    n = len(source)
+    cost = np.empty(n, np.float64)
+    if not (0 < n == len(target) == len(label) == len(acoustic) == len(graph)):
+        return UNSORTED, cost
+    faults, infinite = (source[0] != 0) + (source[n - 1] != len(time) - 2), 0
+    for a in range(n):
+        faults += (source[a] >= target[a]) | (target[a] >= len(time)) | (label[a] < 0) | (label[a] >= labels)
+    for a in range(n - 1):
+        faults += (source[a + 1] < source[a]) | (source[a + 1] > source[a] + 1)
+    for s in range(len(time) - 1):
+        faults += not 0 <= time[s] <= time[s + 1] <= LONGEST_UTTERANCE
+    for a in range(n):
+        cost[a] = acoustic_scale * acoustic[a] + lm_scale * graph[a]
+        infinite += not abs(cost[a]) < np.inf
+    return UNSORTED if faults else BAD_WEIGHT if infinite else OK, cost
 
 
 @kernel
 def push(source: Array, target: Array, cost: Array, states: int) -> tuple[Array, Array, float]:
     """Each arc's log probability given its source, each state's log posterior, and the log of the total weight."""
-    beta = np.zeros(states, np.float64)
-    given = np.empty(len(source), np.float64)
-    share = np.empty(len(source), np.float64)
-    end = len(source)
-    while end > 0:
-        s = source[end - 1]
-        begin, best = end, -np.inf
-        while begin > 0 and source[begin - 1] == s:
-            begin -= 1
-            given[begin] = beta[target[begin]] - cost[begin]
-            best = max(best, given[begin])
-        total = 0.0
-        for a in range(begin, end):
-            given[a] -= best
-            share[a] = math.exp(given[a])
-            total += share[a]
-        log_total = math.log(total)
-        beta[s] = best + log_total
-        for a in range(begin, end):
-            given[a] -= log_total
-            share[a] /= total
-        end = begin
+    beta, shift = np.zeros(states, np.float64), np.empty(states, np.float64)
+    given, share = np.empty(len(source), np.float64), np.empty(len(source), np.float64)
+    # The log of a sum, with the first term taken out. A much larger term takes its place.
+    s, last, base, total = -1, 0, 0.0, 0.0
+    for a in range(len(source) - 1, -2, -1):
+        if a < 0 or source[a] != s:
+            if s >= 0:
+                beta[s], shift[s] = base + math.log(total), 1 / total
+            if a < 0:
+                break
+            s, last, base, total = source[a], a, beta[target[a]] - cost[a], 1.0
+            given[a], share[a] = base, 1.0
+            continue
+        given[a] = beta[target[a]] - cost[a]
+        if given[a] > base + 300:
+            factor = math.exp(base - given[a])
+            for b in range(a + 1, last + 1):
+                share[b] *= factor
+            base, total = given[a], total * factor
+        share[a] = math.exp(given[a] - base)
+        total += share[a]
 
     # Pushed weights are at most one, so plain sums are safe; the best path stands in where they underflow.
-    mass = np.zeros(states, np.float64)
-    posterior = np.empty(states, np.float64)
+    mass, posterior = np.zeros(states, np.float64), np.empty(states, np.float64)
     for s in range(states):
         posterior[s] = -np.inf
     mass[0], posterior[0] = 1.0, 0.0
-    a = 0
+    for a in range(len(source)):
+        s, t = source[a], target[a]
+        given[a] = min(given[a] - beta[s], 0.0)
+        mass[t] += mass[s] * share[a] * shift[s]
+        posterior[t] = max(posterior[t], posterior[s] + given[a])
     for s in range(states):
         if mass[s] > 1e-290:
             posterior[s] = min(math.log(mass[s]), 0.0)
-        while a < len(source) and source[a] == s:
-            mass[target[a]] += mass[s] * share[a]
-            posterior[target[a]] = max(posterior[target[a]], posterior[s] + given[a])
-            a += 1
     return given, posterior, beta[0]
 
 
@@ -195,17 +253,3 @@ def viterbi(source: Array, target: Array, cost: Array, states: int) -> tuple[Arr
         s = target[choice[s]]
         count += 1
     return path[:count], excess
-
-
-@kernel
-def is_sorted(arcs: Arcs, time: Array, labels: int) -> bool:
-    """Whether arcs lead forward, in order of source, from every state but the last."""
-    source, target, label, _, _ = arcs
-    good = len(source) > 0 and source[0] == 0 and source[-1] == len(time) - 2
-    for a in range(len(source)):
-        good &= (source[a] < target[a]) & (target[a] < len(time)) & (label[a] >= 0) & (label[a] < labels)
-    for a in range(1, len(source)):
-        good &= (source[a] >= source[a - 1]) & (source[a] <= source[a - 1] + 1)
-    for s in range(1, len(time)):
-        good &= time[s] >= time[s - 1]
-    return good

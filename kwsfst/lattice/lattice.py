@@ -12,12 +12,9 @@ from numpy.typing import ArrayLike
 from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.lattice import kernels
-from kwsfst.lattice.kernels import Arcs
+from kwsfst.lattice.kernels import LONGEST_UTTERANCE, Arcs
 from kwsfst.lattice.utterance import Utterance
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
-
-# Times are stored as 32-bit milliseconds.
-LONGEST_UTTERANCE: Seconds = 1_000_000.0
 
 
 class Finals(NamedTuple):
@@ -115,52 +112,33 @@ class Lattice:
         """Check, trim and sort a graph given in any order, with either each state's `time` or each arc's `length`."""
         if (time is None) == (length is None):
             raise InputError("give either the states' times or the arcs' lengths.", utterance=utterance)
-        source, target, ends = np.asarray(source), np.asarray(target), np.asarray(finals.state).reshape(-1)
-        n, m = len(source), len(ends)
-        if m == 0:
-            raise InputError("the lattice has no complete path: no state is final.", utterance=utterance)
-        if time is None:
-            last = int(max(source.max(initial=0), target.max(initial=0), ends.max(), start)) + 1
-            if last > 4 * (n + m) + 100_000:
-                raise InputError(f"state {last - 1} is far beyond what {n} arcs can join.", utterance=utterance)
-            times = np.zeros(last + 1)
-        else:
-            last = len(np.asarray(time))
-            times = np.append(np.asarray(time, np.float64), 0.0)
-        if not 0 <= start < last or ends.min() < 0 or ends.max() >= last or target.max(initial=0) >= last:
-            raise InputError("an arc, the start or an end names a state that does not exist.", utterance=utterance)
-        if time is not None:
-            times[last] = times[ends].max()
-
-        def column(values: ArrayLike, at_end: ArrayLike, dtype: type) -> Array:
-            joined: Array = np.empty(n + m, dtype)
-            joined[:n], joined[n:] = values, at_end
-            return joined
-
         try:
-            arcs = Arcs(
-                column(source, ends, np.int32),
-                column(target, last, np.int32),
-                column(label, 0, np.int32),
-                column(acoustic, finals.acoustic, np.float32),
-                column(graph, finals.graph, np.float32),
-            )
-            lengths = np.empty(0) if length is None else column(length, finals.length, np.float64)
+            count = len(source := np.ascontiguousarray(source, np.int32))
+            whole, costs = (_column(each, count, np.int32) for each in (target, label)), (acoustic, graph)
+            arcs = Arcs(source, *whole, *(_column(each, count, np.float32) for each in costs))  # type: ignore[call-arg]
+            ends = np.empty((np.size(finals.state), 4))
+            ends[:, 0], ends[:, 1], ends[:, 2], ends[:, 3] = finals
+            lengths = _NONE if length is None else _column(length, count, np.float64)
+            times = _NONE if time is None else _column(time, np.size(time), np.float64)
         except (ValueError, OverflowError) as error:
             raise InputError(f"the arcs' columns do not fit together ({error}).", utterance=utterance) from error
-        _check_arcs(utterance, arcs, last + 1, vocabulary)
-        fault, order = kernels.sort_states(arcs, int(start), last, lengths, times)
+        if not len(ends):
+            raise InputError("the lattice has no complete path: no state is final.", utterance=utterance)
+        fault, arc, states = kernels.find_fault(arcs, ends, -1 if time is None else len(times), vocabulary.defined)
+        if fault not in (kernels.OK, kernels.UNSORTED):
+            raise InputError(_describe(fault, arcs, ends, arc, vocabulary), utterance=utterance)
+        if not 0 <= start < states:
+            raise InputError("the lattice has no complete path: its start has no arcs.", utterance=utterance)
         if fault:
-            raise InputError(_FAULTS[fault], utterance=utterance)
-        # Rounding keeps sums of frame lengths that differ in the last bit from reordering states.
-        times = times[order].round(5)
-        if not (times.min() >= 0 and times.max() <= LONGEST_UTTERANCE):
-            raise InputError(f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.", utterance=utterance)
-        by_time = times.argsort(kind="stable")
-        arcs, origin = kernels.renumber(arcs, order[by_time], last + 1)
-        if (arcs.source >= arcs.target).any():
-            raise InputError(_FAULTS[kernels.BAD_TIME], utterance=utterance)
-        return cls(utterance, vocabulary, *arcs, times[by_time], phones=phones and phones.take(origin), **fields)
+            rank, order = _sorted(utterance, arcs, states)
+            arcs = Arcs(rank[arcs.source[order]], rank[arcs.target[order]], *(column[order] for column in arcs[2:]))
+            ends[:, 0], start, phones = rank[ends[:, 0].astype(int)], rank[start], phones and phones.take(order)
+            lengths, times = (
+                lengths if length is None else lengths[order],
+                times if time is None else times[rank.argsort()],
+            )
+        arcs, origin, times = _arranged(utterance, arcs, ends, int(start), lengths, times, states)
+        return cls(utterance, vocabulary, *arcs, times, phones=phones and phones.take(origin), **fields)
 
     @classmethod
     def from_words(cls, utterance: str, words: Sequence[tuple[str, Seconds, Seconds]], **fields: Any) -> "Lattice":
@@ -198,20 +176,20 @@ class Lattice:
     @cached_property
     def cost(self) -> Array:
         """Each arc's scaled cost."""
-        self._check()
-        cost = np.multiply(self.acoustic, self.acoustic_scale, dtype=np.float64)
-        cost += self.graph if self.lm_scale == 1 else np.multiply(self.graph, self.lm_scale, dtype=np.float64)
+        # Kernels trust the class's rules, which the plain constructor lets a caller break.
+        scales = float(self.acoustic_scale), float(self.lm_scale)
+        fault, cost = kernels.scale(self.arcs, self.time, len(self.vocabulary), *scales)
+        if fault == kernels.UNSORTED:
+            raise InputError("the lattice is not in order. Make it with Lattice.from_arcs.", utterance=self.utterance)
+        if fault or not math.isfinite(self.word_penalty):
+            raise InputError("a scaled weight is not a finite number. Check the scales.", utterance=self.utterance)
         if self.word_penalty:
             cost += self.word_penalty * (self.vocabulary.kinds(self.unit)[self.label] != SILENCE)
-        if not math.isfinite(cost.sum()):
-            raise InputError("a scaled weight is not a finite number. Check the scales.", utterance=self.utterance)
         return cost
 
-    def _check(self) -> None:
-        """Kernels trust the class's rules, which the plain constructor lets a caller break."""
-        arcs = Arcs(self.source, self.target, self.label, self.acoustic, self.graph)
-        if len({len(column) for column in arcs}) > 1 or not kernels.is_sorted(arcs, self.time, len(self.vocabulary)):
-            raise InputError("the lattice is not in order. Make it with Lattice.from_arcs.", utterance=self.utterance)
+    @property
+    def arcs(self) -> Arcs:
+        return Arcs(self.source, self.target, self.label, self.acoustic, self.graph)
 
     @cached_property
     def posteriors(self) -> Posteriors:
@@ -244,36 +222,60 @@ class Lattice:
 
     def keep_arcs(self, keep: Array) -> "Lattice":
         """The complete paths that use only the arcs marked in `keep`."""
-        graph = np.where(keep, self.graph, np.float32(np.inf))
-        arcs = Arcs(self.source, self.target, self.label, self.acoustic, graph)
-        self._check()
-        fault, order = kernels.sort_states(arcs, 0, self.num_states - 1, np.empty(0), self.time)
-        if fault:
-            raise InputError(_FAULTS[fault], utterance=self.utterance)
-        order = np.sort(order)
-        arcs, origin = kernels.renumber(arcs, order, self.num_states)
-        phones = self.phones and self.phones.take(origin)
-        return replace(self, **arcs._asdict(), time=self.time[order], phones=phones)
+        arcs = self.arcs._replace(graph=np.where(np.reshape(keep, self.cost.shape), self.graph, np.float32(np.inf)))
+        arcs, origin, time = _arranged(self.utterance, arcs, np.empty((0, 4)), 0, _NONE, self.time, self.num_states)
+        return replace(self, **arcs._asdict(), time=time, phones=self.phones and self.phones.take(origin))
 
 
+_NONE = np.empty(0)
 _FAULTS = {
-    kernels.CYCLE: "the lattice has a cycle.",
     kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",
     kernels.BAD_TIME: "an arc ends before it starts, or a time is not a number.",
+    kernels.FAR_TIME: f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.",
 }
 
 
-def _check_arcs(utterance: str, arcs: Arcs, states: int, vocabulary: Vocabulary) -> None:
-    fault, arc = kernels.find_fault(arcs, states, vocabulary.defined)
+def _column(values: ArrayLike, count: int, dtype: type) -> Array:
+    """Writeable and contiguous, so that each kernel is compiled once."""
+    column: Array = np.asarray(values, dtype)
+    if column.shape == (count,) and column.flags.carray:
+        return column
+    return np.broadcast_to(column, count).copy()
+
+
+def _sorted(utterance: str, arcs: Arcs, states: int) -> tuple[Array, Array]:
+    """Each state's place in a topological order, and the order of the possible arcs by their sources' places."""
+    order = np.flatnonzero(arcs.acoustic + arcs.graph < np.inf)
+    order = order[arcs.source[order].argsort(kind="stable")]
+    first = np.searchsorted(arcs.source[order], np.arange(states + 1))
+    rank = kernels.topological_rank(arcs.source[order], arcs.target[order], first)
+    if not len(rank):
+        raise InputError("the lattice has a cycle.", utterance=utterance)
+    return rank, order[rank[arcs.source[order]].argsort(kind="stable")]
+
+
+def _arranged(
+    utterance: str, arcs: Arcs, ends: Array, start: int, length: Array, time: Array, states: int
+) -> tuple[Arcs, Array, Array]:
+    """The arcs of complete paths under the class's rules, where each came from, and the states' times."""
+    fault, number, time = kernels.number_states(arcs, ends, start, length, time, states)
+    if fault:
+        raise InputError(_FAULTS[fault], utterance=utterance)
+    whole, costs = kernels.renumber(arcs, ends, number, len(time))
+    return Arcs(whole[0], whole[1], whole[2], costs[0], costs[1]), whole[3], time
+
+
+def _describe(fault: int, arcs: Arcs, ends: Array, arc: int, vocabulary: Vocabulary) -> str:
+    is_end = arc >= len(arcs.source)
+    source = int(ends[arc - len(arcs.source), 0]) if is_end else arcs.source[arc]
     if fault == kernels.BAD_LABEL:
-        cause = (
+        return (
             f"word id {arcs.label[arc]} is not in words.txt (largest id {len(vocabulary) - 1}).\n"
             "Pass the words.txt of the graph that produced these lattices."
         )
-    elif fault == kernels.BAD_WEIGHT:
-        cause = f"a weight out of state {arcs.source[arc]} is NaN or minus infinity."
-    elif fault:
-        cause = f"an arc from state {arcs.source[arc]} to {arcs.target[arc]} names a state that does not exist."
-    else:
-        return
-    raise InputError(cause, utterance=utterance)
+    if fault == kernels.BAD_WEIGHT:
+        return f"a weight out of state {source} is NaN or minus infinity."
+    if fault == kernels.FAR_STATE:
+        return f"state {max(source, arcs.target[arc])} is far beyond what {len(arcs.source)} arcs can join."
+    what = f"the final state {source}" if is_end else f"an arc from state {source} to {arcs.target[arc]}"
+    return f"{what} names a state that does not exist."

@@ -18,7 +18,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +38,6 @@ _RIGHT, _DELETED, _INSERTED = 0.62, 0.07, 0.05
 _PRIOR_COUNT, _CONTEXT_COUNT = 12.0, 6.0
 # Neighbouring errors are not independent, so the odds are flattened.
 _SHARPNESS = 0.7
-_LIKELY = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +97,7 @@ class Confusions:
 
 @cache
 def _english() -> Confusions:
-    path = Path(__file__).with_name("arpabet.json")
-    if not path.exists():
-        return Confusions((EPSILON,), np.empty((0, 5), np.int32), np.empty(0))
-    return Confusions.from_json(json.loads(path.read_text()))
-
-
-class Likely(NamedTuple):
-    """What a unit is most often heard as, with the probability and the odds of each."""
-
-    units: Array
-    probability: Array
-    odds: Array
+    return Confusions.from_json(json.loads(Path(__file__).with_name("arpabet.json").read_text()))
 
 
 class Channel:
@@ -130,7 +117,6 @@ class Channel:
         self.contextual = self._small and confusions.form in ("lcd", "lcd2")
         self._sharpened: dict[str, tuple[int, Array]] = {}
         self._heard: dict[str, Array] = {}
-        self._likely: dict[str, Likely] = {}
 
     def _position(self, unit: str) -> int:
         """Among the counted units, or 0."""
@@ -165,14 +151,6 @@ class Channel:
         odds = probability / self.background
         odds[..., 0], odds[..., 1] = probability[..., 0], 0
         return odds
-
-    def likely(self, unit: str) -> Likely:
-        if unit not in self._likely:
-            probability = np.append(self.heard(unit), np.zeros(_LIKELY))
-            best = np.argsort(-probability[2:].round(9), kind="stable")[:_LIKELY] + 2
-            units = np.minimum(best, len(self.units) - 1)
-            self._likely[unit] = Likely(units, probability[best], probability[best] / self.background[units])
-        return self._likely[unit]
 
     @cached_property
     def insertions(self) -> Array:

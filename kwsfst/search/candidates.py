@@ -91,7 +91,7 @@ def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int
         if not len(todo := np.flatnonzero((found_in < 0) & tier.has(windows[:, k.ROW]))):
             continue
         lane = np.append(np.zeros(fixed, np.int64), each[best].argmax(axis=1))[todo]
-        paths = tier.paths(queries[tier], windows[todo], tier.rules(max_silence), lane)
+        paths = tier.paths(queries[tier], windows[todo], tier.rules(max_silence, least=_ROUGH / 3), lane)
         found = paths.fields[:, k.STEPS] > 0
         fields[todo], found_in[todo[found]] = paths.fields, number
         units[todo] = np.array([len(spelling) for spelling, _ in queries[tier].spellings])[lane]

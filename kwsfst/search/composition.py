@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import kernel, step
 from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, TO_SEGMENT, piece, rows, whole
 from kwsfst.index.postings import FROM, POSTERIOR, UNTIL, UTTERANCE, WIDTH, step_of
 from kwsfst.index.snapshot import GRAPH, LABEL_COUNT, LABEL_FIRST_POSTING, OFFSET, POSTINGS
@@ -22,6 +22,8 @@ _NEXT, _STATE, _START, _WORD_END, _PARENT, _LABEL, TOKEN_FIELDS = range(7)
 # The steps that one utterance may take, for each of its arcs.
 _STEPS_AN_ARC = 20_000
 _CHUNK = 256
+# Above a label's kind: whether the query can begin with it, and whether it can go on with it.
+_BEGINS, _CONTINUES = 4, 8
 
 
 class Queries(NamedTuple):
@@ -57,7 +59,7 @@ class Wanted(NamedTuple):
     end: float
 
 
-@inline
+@step
 def _posting_range(table: Array, g: int, label: int) -> tuple[int, int, int]:
     own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
     begin = end = 0
@@ -128,7 +130,7 @@ def read_postings(table: Array, labels: Array, limit: int, wanted: Wanted, hits:
     return count
 
 
-@inline
+@step
 def _first_arc(label: Array, begin: int, end: int, wanted: int) -> int:
     while begin < end:
         middle = (begin + end) >> 1
@@ -139,15 +141,23 @@ def _first_arc(label: Array, begin: int, end: int, wanted: int) -> int:
     return begin
 
 
-@kernel
+@step
+def _may_go_on(first_run: Array, run_label: Array, to_index: Array, flags: Array, state: int) -> bool:
+    for r in range(first_run[state], first_run[state + 1]):
+        if flags[to_index[run_label[r]]] & (_CONTINUES | SILENCE):
+            return True
+    return False
+
+
+@step
 def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Array, pause: int, room: Room) -> int:
-    """The spans of one query's matches in one utterance. `flags` has each label's kind, plus 4 if it can begin one."""
+    """The spans of one query's matches in one utterance. `flags` has each label's kind and roles."""
     time = piece(table, g, GRAPH, u, np.int32, 4)
     posterior = piece(table, g, GRAPH + 2, u, np.float32, 4)
     first_run = piece(table, g, GRAPH + 4, u, np.int32, 4)
     run_label = piece(table, g, GRAPH + 6, u, np.int32, 4)
     first_arc = piece(table, g, GRAPH + 8, u, np.int32, 4)
-    step = piece(table, g, GRAPH + 10, u, np.uint16, 2)
+    steps = piece(table, g, GRAPH + 10, u, np.uint16, 2)
     step_high = piece(table, g, GRAPH + 12, u, np.uint16, 2)
     probability = piece(table, g, GRAPH + 14, u, np.float32, 4)
     to_index = whole(table, g, TO_INDEX, np.int32, 4)
@@ -157,12 +167,12 @@ def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Ar
         return NO_ROOM
     for s in range(len(time)):
         heads[s] = -1
-    used, found, budget = 1, 0, _STEPS_AN_ARC * (len(step) + 100)
+    used, found, budget = 1, np.int64(0), _STEPS_AN_ARC * (len(steps) + 100)
     for s in range(len(time)):
         for r in range(first_run[s], first_run[s + 1]):
             label = to_index[run_label[r]]
             k = heads[s]
-            if flags[label] & 4:
+            if flags[label] & _BEGINS:
                 # Token 0 is the factor transducer's arc from its start into this state.
                 tokens[0, _NEXT], tokens[0, _STATE], tokens[0, _START] = k, start, time[s]
                 token_mass[0, 0] = math.exp(np.float64(posterior[s]))
@@ -190,13 +200,17 @@ def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Ar
                         tokens[ending, _PARENT], tokens[ending, _LABEL] = k, label
                         used += 1
                     for a in range(first_arc[r], first_arc[r + 1]):
-                        t = s + step_of(step, step_high, a)
+                        t = s + step_of(steps, step_high, a)
                         word_end = tokens[k, _WORD_END] if silent else time[t]
                         if time[t] - word_end > pause:
                             continue
+                        if not (ends or _may_go_on(first_run, run_label, to_index, flags, t)):
+                            continue
                         mass = entering * math.exp(probability[a])
                         if ends:
-                            found = add_span(spans, found, began, time[t], mass * final[reached], ending)
+                            found = add_span(
+                                spans, found, float(began), float(time[t]), mass * final[reached], float(ending)
+                            )
                         if not goes_on:
                             continue
                         j = heads[t]
@@ -234,11 +248,18 @@ def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int
     count = spelled = 0
     for i in range(begin, len(queries.start)):
         before, start = count, np.int64(queries.start[i])
-        anywhere = query.first[start] < query.first[start + 1] and query.label[query.first[start]] == ANY_WORD
+        stop = queries.start[i + 1] if i + 1 < len(queries.start) else len(query.final)
+        anywhere = 0
+        for move in range(query.first[start], query.first[stop]):
+            # A plain phrase never returns to its start.
+            role = _BEGINS if move < query.first[start + 1] else _CONTINUES
+            role |= 0 if queries.phrase[i] else _CONTINUES
+            if query.label[move] == ANY_WORD:
+                anywhere |= role
+            else:
+                flags[query.label[move]] |= role
         for label in range(len(kinds) if anywhere else 0):
-            flags[label] |= 4 * (kinds[label] == WORD)
-        for move in range(query.first[start], query.first[start + 1]):
-            flags[max(query.label[move], 0)] |= 4 * (query.label[move] > 0)
+            flags[label] |= anywhere * (kinds[label] == WORD)
         for g in range(len(table)):
             live = whole(table, g, LIVE, np.uint8, 1)
             chosen = np.zeros(len(live), np.uint8)
@@ -275,6 +296,6 @@ def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int
                     count += hits[count, MASS] > 0
         for label in range(len(kinds) if anywhere else 0):
             flags[label] = kinds[label]
-        for move in range(query.first[start], query.first[start + 1]):
+        for move in range(query.first[start], query.first[stop]):
             flags[max(query.label[move], 0)] &= 3
     return DONE, len(queries.start), count

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import kernel, step
 from kwsfst.index.access import FIRST_ROW, TO_INDEX, piece, rows, whole
 from kwsfst.index.merged import CUTS, ENDLESS, STEP
 from kwsfst.index.snapshot import ARCS, SPELLING
@@ -46,7 +46,10 @@ class Lanes(NamedTuple):
 
 
 class Rules(NamedTuple):
-    """An arc weighs its mass to the `power`, 1 or 0.5. `inside` weighs starting or ending inside a word, `pause` a silence."""
+    """An arc weighs its mass to the `power`, 1 or 0.5, unless its stored cost is over `costliest`.
+
+    `inside` weighs starting or ending inside a word, and `pause` a silence. Partial matches under `beam` are dropped.
+    """
 
     cell: int
     gap: int
@@ -89,7 +92,7 @@ def _spelling(table: Array, g: int) -> tuple[Array, Array, Array, Array, Array]:
     )
 
 
-@kernel
+@step
 def _first_from(start: Array, cell: int) -> int:
     low, high = 0, len(start)
     while low < high:
@@ -106,13 +109,13 @@ def _powers(power: float) -> Array:
     """For each stored cost, its probability and that to the `power`; and the weight of each gap."""
     table = np.empty((3, 256), np.float32)
     plain, raised, down, raised_down = 1.0, 1.0, math.exp(-STEP), math.exp(-STEP * power)
-    for step in range(256):
-        table[0, step], table[1, step], table[2, step] = plain, raised, GAP_DECAY ** min(step, 4)
+    for cost in range(256):
+        table[0, cost], table[1, cost], table[2, cost] = plain, raised, GAP_DECAY ** min(cost, 4)
         plain, raised = plain * down, raised * raised_down
     return table
 
 
-@kernel
+@step
 def _share(start: Array, cost: Array, powers: Array, a: int, gap: int, power: float) -> float:
     """What makes the weights of the arcs that start near arc `a` conditional on being there."""
     node, mass = start[a], 0.0
@@ -124,7 +127,7 @@ def _share(start: Array, cost: Array, powers: Array, a: int, gap: int, power: fl
     return 1 / mass if power == 1 else 1 / math.sqrt(mass)
 
 
-@inline
+@step
 def _arrive(nodes: Array, node: int, unit: int) -> None:
     """Note that an arc ends at a node. The unit heard before a node is known if all that end there agree."""
     slot = node & (_RING - 1)
@@ -178,7 +181,7 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
             for variant in range(first[label[a]], first[label[a] + 1]):
                 weight, units = powers[1, cost[a]] * probability[variant], begin[variant + 1] - begin[variant]
                 if contexts and gap == 0:
-                    _arrive(nodes, target, to_index[symbols[begin[variant + 1] - 1]])
+                    _arrive(nodes, target, np.int64(to_index[symbols[begin[variant + 1] - 1]]))
                 silent = symbols[begin[variant]] == 0
                 if (silent or node > start_to) and strongest * weight <= beam:
                     continue
@@ -204,7 +207,7 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
                 if length[a] < ENDLESS:
                     slot = target & (_RING - 1)
                     if nodes[slot, 0] != target:
-                        _arrive(nodes, target, 0)
+                        _arrive(nodes, target, np.int64(0))
                     for m in range(depth):
                         held = load(partial, slot * depth + m) if nodes[slot, 2] else nothing
                         store(partial, slot * depth + m, held + load(partial, word + m))
@@ -258,7 +261,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
             for variant in range(first[label[a]], first[label[a] + 1]):
                 weight, units = powers[1, heard[a]] * probability[variant], begin[variant + 1] - begin[variant]
                 if gap == 0:
-                    _arrive(nodes, target, to_index[symbols[begin[variant + 1] - 1]])
+                    _arrive(nodes, target, np.int64(to_index[symbols[begin[variant + 1] - 1]]))
                 silent = symbols[begin[variant]] == 0
                 if (silent or node > start_to) and strongest * weight <= beam:
                     continue
@@ -301,7 +304,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
                 if length[a] < ENDLESS:
                     slot = target & (_RING - 1)
                     if nodes[slot, 0] != target:
-                        _arrive(nodes, target, 0)
+                        _arrive(nodes, target, np.int64(0))
                     for m in range(1, depth + 1):
                         if not nodes[slot, 2] or weights[word, m] > weights[slot, m]:
                             weights[slot, m], traces[slot, m] = weights[word, m], traces[word, m]

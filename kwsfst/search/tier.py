@@ -7,7 +7,7 @@ import numpy as np
 
 from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import QueryError
-from kwsfst.index.grams import stands_alone, unit_hashes
+from kwsfst.index.grams import stands_alone
 from kwsfst.index.merged import STEP, cell_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier, unit_counts
@@ -15,7 +15,7 @@ from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.search import fuzzy_kernels as kernels
 from kwsfst.search.fuzzy_kernels import ROW, Lanes, Rules
-from kwsfst.search.seeding import best_places, expand_grams
+from kwsfst.search.seeding import Seeder
 from kwsfst.simd import WIDTH
 
 MOST_UNITS = 64
@@ -77,7 +77,7 @@ class TierSearch:
         self.snapshot, self.tier, self.table = snapshot, tier, snapshot.tier_table(tier)
         units = self.table.vocabulary.words
         self.channel = Channel(confusions or Confusions.built_in(units), units, background(snapshot, tier))
-        self._hashes = unit_hashes(units)
+        self._seeder = Seeder(self.table, self.channel, tier.kind, snapshot.column("key"))
         self._own_rows = None if snapshot.units[0] == tier.unit else snapshot.twins(tier.unit)
         self._has = np.zeros(len(snapshot.utterances) + 1, bool)
         for segment, first in zip(snapshot.segments, snapshot.first_rows.tolist(), strict=False):
@@ -88,7 +88,7 @@ class TierSearch:
     def rules(
         self, max_silence: Seconds = 0.5, beam: float = BEAM, by_posterior: bool = False, least: float = 0.0
     ) -> Rules:
-        """Words of less than `least` mass are passed over. The published forms of CDAPP ignore boundaries and the beam."""
+        """Words of less than `least` mass are passed over. Published CDAPP ignores boundaries and the beam."""
         of_words, extended = self.tier.unit == "word", self.channel.confusions.form == "extended"
         return Rules(
             cell_of(self.tier.unit),
@@ -142,9 +142,8 @@ class TierSearch:
 
     def seeds(self, query: Query, wanted: int) -> tuple[Array, Array]:
         """The rows and middles of the places most worth composing."""
-        alone = [stands_alone(units, self.tier.kind).tolist() for units, _ in query.spellings]
-        grams = expand_grams(query.spellings, self.channel, self._hashes, alone, self._lengths(query.spellings[0][0]))
-        row, middle = best_places(self.table, self.snapshot.column("key"), grams, wanted)
+        grams = self._seeder.grams(query.spellings, self._lengths(query.spellings[0][0]))
+        row, middle = self._seeder.places(grams, wanted)
         return (row if self._own_rows is None else self.snapshot.primary[row]), middle
 
     def has(self, rows: Array) -> Array:
