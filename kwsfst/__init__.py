@@ -1,26 +1,81 @@
 """A search engine for speech. The names listed here are the public API."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from kwsfst.confidence.fusion import fuse
+    from kwsfst.confidence.normalise import decide, kst, sum_to_one
+    from kwsfst.engine import Index
+    from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
+    from kwsfst.evaluation import Reference, Report, compare, plot, score
+    from kwsfst.formats.hit_lists import read_hits, write_hits
+    from kwsfst.formats.term_list import read_terms
+    from kwsfst.inputs import read_lattices
+    from kwsfst.lattice.lattice import Finals, Lattice
+    from kwsfst.lattice.vocabulary import Vocabulary
+    from kwsfst.marks import read_marks
+    from kwsfst.model import Model
+    from kwsfst.query.term import Term
+    from kwsfst.search.hits import Hit, Hits
+    from kwsfst.training import train
 
 __version__ = "0.1.0"
+__all__ = [
+    "DamagedIndexError",
+    "Finals",
+    "Hit",
+    "Hits",
+    "Index",
+    "InputError",
+    "KwsfstError",
+    "Lattice",
+    "Model",
+    "Reference",
+    "Report",
+    "Term",
+    "Vocabulary",
+    "compare",
+    "decide",
+    "fuse",
+    "kst",
+    "plot",
+    "read_hits",
+    "read_lattices",
+    "read_marks",
+    "read_terms",
+    "score",
+    "sum_to_one",
+    "train",
+    "write_hits",
+]
 
 # Loaded on first use, so that `kwsfst --help` does not pay for NumPy and Numba.
 _HOMES = {
-    "Hit": "search.hits",
-    "Hits": "search.hits",
-    "Index": "engine",
-    "InputError": "errors",
-    "KwsfstError": "errors",
-    "Lattice": "lattice.lattice",
-    "Term": "query.term",
-    "Vocabulary": "lattice.vocabulary",
-    "read_lattices": "inputs",
+    "confidence.fusion": ("fuse",),
+    "confidence.normalise": ("kst", "sum_to_one", "decide"),
+    "engine": ("Index",),
+    "errors": ("DamagedIndexError", "InputError", "KwsfstError"),
+    "evaluation": ("score", "compare", "plot", "Reference", "Report"),
+    "formats.hit_lists": ("read_hits", "write_hits"),
+    "formats.term_list": ("read_terms",),
+    "inputs": ("read_lattices",),
+    "lattice.lattice": ("Lattice", "Finals"),
+    "lattice.vocabulary": ("Vocabulary",),
+    "marks": ("read_marks",),
+    "model": ("Model",),
+    "query.term": ("Term",),
+    "search.hits": ("Hit", "Hits"),
+    "training": ("train",),
 }
-__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'kwsfst' has no attribute {name!r}")
-    return getattr(import_module(f"kwsfst.{_HOMES[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"kwsfst.{home}"), name)
+    raise AttributeError(f"module 'kwsfst' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

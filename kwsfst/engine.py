@@ -11,6 +11,7 @@ from kwsfst.index.manifest import FORMAT_VERSION, manifest_bytes, parse_manifest
 
 if TYPE_CHECKING:
     from kwsfst.formats.source import Source
+    from kwsfst.identifying import Identification
     from kwsfst.index.snapshot import Snapshot
     from kwsfst.index.verify import Damage
     from kwsfst.index.writer import BuildReport
@@ -138,6 +139,21 @@ class Index:
             return search_on(scheduler, self.snapshot, asked, options)
         return search(self.snapshot, asked, options)
 
+    def identify(
+        self,
+        names: "Iterable[str | Term]",
+        *,
+        model: Any = None,
+        tiers: Sequence[str] | None = None,
+        confusion: str | None = None,
+        threshold: float = 0.5,
+    ) -> "list[Identification]":
+        """For each utterance, which of `names` it holds, if any. With a form of `confusion`, by CDAPP alone."""
+        from kwsfst.identifying import identify
+        from kwsfst.searching import as_terms
+
+        return identify(self.snapshot, as_terms(names), model, tiers and _names(tiers), confusion, threshold)
+
     def contexts(self, hits: "Hits", words: int = 5) -> "list[Context]":
         """The best path's words before and after each hit."""
         from kwsfst.search.context import contexts
@@ -178,15 +194,30 @@ class Index:
 
     def to_fst(self, tier: str = "word", max_silence: float = 0.5) -> Any:
         """A tier's factor transducer, as a `pynini.Fst` from factors to their utterance, start and end."""
-        from kwsfst.index.export import factor_transducer
+        from kwsfst.exporting import tier_fst
 
-        return factor_transducer(self.snapshot, tier, max_silence)
+        return tier_fst(self.snapshot, tier, max_silence)
 
-    def export(self, path: PathName, tier: str = "word", max_silence: float = 0.5) -> Path:
-        """Write a tier's factor transducer and its symbol tables, and return the transducer's path."""
-        from kwsfst.index.export import export
+    def confusion_fst(self, tier: str = "phone", model: Any = None, form: str | None = None) -> Any:
+        """The transducer from a query's units to a tier's, in the `form` "ci", "lcd", "lcd2" or "extended"."""
+        from kwsfst.exporting import confusion_fst
 
-        return export(self.snapshot, Path(path), tier, max_silence)
+        return confusion_fst(self.snapshot, tier, model, form)
+
+    def export(
+        self,
+        path: PathName,
+        tier: str = "word",
+        max_silence: float = 0.5,
+        *,
+        confusion: str | None = None,
+        model: Any = None,
+    ) -> Path:
+        """Write a tier's factor transducer, or a form of its `confusion` transducer, and return the file's path."""
+        from kwsfst.formats.openfst import write_fst
+
+        fst = self.confusion_fst(tier, model, confusion) if confusion or model else self.to_fst(tier, max_silence)
+        return write_fst(fst, Path(path))
 
     def remove(self, recordings: str | Sequence[str]) -> int:
         """Remove recordings, and return how many utterances went. `compact` frees their space."""

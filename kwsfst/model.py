@@ -92,6 +92,17 @@ class Model:
             raise InputError(f"the model has no {name} rescorer. Train one with: kwsfst train --rescorers {name}")
         return self.rescorers[name]
 
+    def confusions_in(self, tier: Tier, form: str | None) -> Confusions | None:
+        """A tier's counted confusions in one of CDAPP's forms, or None for the built-in ones."""
+        if tier.name in self.confusions:
+            return self.confusions[tier.name].in_form(form) if form else self.confusions[tier.name]
+        if form not in (None, "extended"):
+            Confusions.built_in().in_form(form)
+            raise InputError(
+                f"{form} needs confusions counted on the {tier.name} tier. Give a model from kwsfst train."
+            )
+        return None
+
     def with_matrices(self, path: str | PathLike[str]) -> "Model":
         """The same model, reading the searched speech's acoustic features from here."""
         return replace(self, rescorers={**self.rescorers, "acoustic": self.rescorer("acoustic").with_matrices(path)})

@@ -12,9 +12,9 @@ from kwsfst.errors import require
 
 SAMPLE = Path(__file__).parent.parent / "demo"
 _SEARCHES = (
-    ("A phrase that the recogniser heard:", "credit card", True),
-    ("One that its best path misses, but its lattice holds:", "last week", True),
-    ("A name that is not in its vocabulary at all, found by its sound:", "reykjavik", False),
+    ("A phrase that the recogniser heard:", "credit card"),
+    ("A word that its best path misses, but its lattice holds:", "copy"),
+    ("A name that is not in its vocabulary at all, found by its sound:", "albuquerque"),
 )
 
 
@@ -46,16 +46,16 @@ def command(
         index = Index.build(path, read_lattices(SAMPLE / "phones.ctm", unit="phone", **places))
         info = index.info()
         print(f"Indexed {info['utterances']} utterances, {info['seconds']:.0f} seconds of speech.\n", flush=True)
-        for title, term, exact in _SEARCHES:
-            hits = index.search(term, exact=exact, limit=3)
+        for title, term in _SEARCHES:
+            hits = index.search(term)
             print(title)
-            write_table(index, hits, sys.stdout)
+            write_table(index, hits[hits.decision], sys.stdout)
             sys.stdout.flush()
         if serve:
             from kwsfst.web.server import serve as serve_index
 
             serve_index(index, port=port, open_browser=sys.stdout.isatty())
         elif output:
-            print(f'Try your own terms: kwsfst search {output} "late fee" albuquerque')
+            print(f'Try your own terms: kwsfst search {output} "late fee" timbuktu')
         else:
             print("Next: kwsfst demo --serve, to listen; or kwsfst demo -o demo.idx, to keep the index and search it.")

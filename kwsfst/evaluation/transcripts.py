@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from difflib import SequenceMatcher
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,6 +23,7 @@ Transcripts = dict[int, list[TimedWord]]
 _TIMED = re.compile(r"([A-Z/_-]+[\s,]+)?\S+?[\s,]+\S+?[\s,]+\d+\.\d+[\s,]+\d*\.?\d+[\s,]+\S")
 # A reference whose words the best path shares fewer of than this is of other speech.
 _LEAST_AGREEMENT = 0.12
+_GAP, _MOST_CELLS = 3, 25_000_000
 
 
 def _letters(words: Sequence[str]) -> tuple[list[str], list[int]]:
@@ -30,35 +32,45 @@ def _letters(words: Sequence[str]) -> tuple[list[str], list[int]]:
 
 
 def time_words(words: Sequence[str], heard: Sequence[TimedWord], duration: float) -> list[TimedWord]:
-    """Times for `words`, from the runs of letters that they share with the best path, and evenly between those."""
-    said, sizes = _letters(words)
-    letters, counts = _letters([word.word for word in heard])
+    """Times for `words`, from the best path's letters that theirs align with, and evenly between those."""
+    (said, sizes), (letters, counts) = _letters(words), _letters([word.word for word in heard])
     edges = [np.linspace(word.start, word.end, count + 1) for word, count in zip(heard, counts, strict=True)]
     starts, ends = (np.concatenate([[], *(edge[part] for edge in edges)]) for part in (slice(-1), slice(1, None)))
-    # Positions are in letters. A letter's start and end are kept a little inside it, so that pauses stay pauses.
-    position, time = [-0.5], [heard[0].start if heard else 0.0]
-    for i, j, size in _shared_runs(list(words), [word.word for word in heard], said, letters, sizes, counts):
-        for k in range(size):
-            position += [i + k + 0.01, i + k + 0.99]
-            time += [starts[j + k], ends[j + k]]
-    position, time = [*position, len(said) + 0.5], [*time, heard[-1].end if heard else duration]
-    bounds = np.cumsum([0, *sizes])
-    timed = np.interp(bounds[:-1] + 0.01, position, time), np.interp(bounds[1:] - 0.01, position, time)
+    ours, theirs = np.cumsum([0, *sizes]), np.cumsum([0, *counts])
+    # Runs of shared words cut a long transcript into stretches that are short enough to align by letters.
+    runs = SequenceMatcher(None, list(map(fold, words)), [fold(word.word) for word in heard]).get_matching_blocks()
+    cuts = [(0, 0), *((ours[i + 1], theirs[j + 1]) for i, j, size in runs if size >= 3), (ours[-1], theirs[-1])]
+    pairs = [(a + i, c + j) for (a, c), (b, d) in pairwise(cuts) for i, j in _aligned(said[a:b], letters[c:d])]
+    ours_at, theirs_at = np.array(pairs, int).reshape(-1, 2).T
+    # A letter's start and end are kept a little inside it, so that pauses stay pauses.
+    position = [-0.5, *(ours_at[:, None] + [0.01, 0.99]).ravel(), len(said) + 0.5]
+    inner = np.column_stack([starts[theirs_at], ends[theirs_at]]).ravel()
+    time = [heard[0].start if heard else 0.0, *inner, heard[-1].end if heard else duration]
+    timed = np.interp(ours[:-1] + 0.01, position, time), np.interp(ours[1:] - 0.01, position, time)
     return list(map(TimedWord, words, *(times.round(3).tolist() for times in timed)))
 
 
-def _shared_runs(
-    words: list[str], heard: list[str], said: list[str], letters: list[str], sizes: list[int], counts: list[int]
-) -> list[tuple[int, int, int]]:
-    """Whole words anchor first, which keeps the comparison of letters short."""
-    ours, theirs, runs = np.cumsum([0, *sizes]).tolist(), np.cumsum([0, *counts]).tolist(), []
-    matcher = SequenceMatcher(None, list(map(fold, words)), list(map(fold, heard)), autojunk=False)
-    for _, a, b, c, d in matcher.get_opcodes():
-        inner = SequenceMatcher(None, said[ours[a] : ours[b]], letters[theirs[c] : theirs[d]], autojunk=False)
-        for i, j, size in inner.get_matching_blocks():
-            if size > 1 or (size and (not said[ours[a] + i].isascii() or ours[b] - ours[a] == 1)):
-                runs.append((ours[a] + i, theirs[c] + j, size))
-    return runs
+def _aligned(said: list[str], heard: list[str]) -> list[tuple[int, int]]:
+    """The pairs of positions that an edit of least cost matches or substitutes."""
+    if not 0 < len(said) * len(heard) <= _MOST_CELLS:
+        return []
+    vowels = [np.isin(letters, list("aeiouy")) for letters in (said, heard)]
+    differ = np.not_equal.outer(np.array(said), np.array(heard)) * np.where(np.equal.outer(*vowels), 3, 5).astype(
+        np.int8
+    )
+    gaps, cost = _GAP * np.arange(len(heard) + 1), np.empty((len(said) + 1, len(heard) + 1), np.int32)
+    cost[0] = gaps
+    for i in range(len(said)):
+        row = np.append(_GAP * (i + 1), np.minimum(cost[i, :-1] + differ[i], cost[i, 1:] + _GAP))
+        cost[i + 1] = np.minimum.accumulate(row - gaps) + gaps
+    pairs, i, j = [], len(said), len(heard)
+    while i and j:
+        if cost[i, j] == cost[i - 1, j - 1] + differ[i - 1, j - 1]:
+            i, j = i - 1, j - 1
+            pairs.append((i, j))
+        else:
+            i, j = (i - 1, j) if cost[i, j] == cost[i - 1, j] + _GAP else (i, j - 1)
+    return pairs[::-1]
 
 
 def _has_times(path: File, encoding: str | None) -> bool:

@@ -1,8 +1,9 @@
 """OpenFst's binary form of a vector FST, written from arrays: its Python binding adds one arc a call."""
 
 import struct
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,46 @@ from kwsfst.errors import InputError, require
 
 _MAGIC, _VERSION = 0x7EB2FDD6, 2
 _EXPANDED_AND_MUTABLE = 3
+
+
+class Arcs(NamedTuple):
+    source: Array
+    target: Array
+    reads: Array
+    writes: Array
+    cost: Array
+
+
+def arcs(source: Any, target: Any, reads: Any, writes: Any, cost: Any) -> Arcs:
+    """The arcs that these columns broadcast to, less those of infinite cost."""
+    columns = np.broadcast_arrays(source, target, reads, writes, cost)
+    possible, types = columns[4] < np.inf, (np.int32,) * 4 + (np.float32,)
+    return Arcs(*(column[possible].astype(kind) for column, kind in zip(columns, types, strict=True)))
+
+
+def make_fst(parts: Sequence[Arcs], final: Array, inputs: Mapping[str, int], outputs: Mapping[str, int]) -> Any:
+    """A trimmed `pynini.Fst` in the log semiring, which starts in state 0. `final` marks the final states."""
+    pynini = require("pynini")
+    source, target, reads, writes, cost = (np.concatenate(column) for column in zip(*parts, strict=True))
+    data = vector_fst_bytes(source, target, reads, writes, cost, np.where(final, 0, np.inf), "log")
+    tables = pynini.SymbolTable(), pynini.SymbolTable()
+    for table, symbols in zip(tables, (inputs, outputs), strict=True):
+        for symbol, label in symbols.items():
+            # A table in text form is split at white space.
+            table.add_symbol(symbol.replace(" ", "%20").replace("\t", "%09"), label)
+    fst = pynini.Fst.read_from_string(data).connect().arcsort("ilabel")
+    return fst.set_input_symbols(tables[0]).set_output_symbols(tables[1])
+
+
+def write_fst(fst: Any, path: Path) -> Path:
+    """Write an FST, with its tables beside it as .isyms and .osyms. In a folder it is named index.fst."""
+    if path.is_dir() or not path.suffix:
+        path.mkdir(parents=True, exist_ok=True)
+        path = path / "index.fst"
+    path.write_bytes(fst.write_to_string())
+    fst.input_symbols().write_text(str(path.with_suffix(".isyms")))
+    fst.output_symbols().write_text(str(path.with_suffix(".osyms")))
+    return path
 
 
 def vector_fst_bytes(

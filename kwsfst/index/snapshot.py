@@ -2,7 +2,7 @@
 
 import json
 import threading
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -176,15 +176,6 @@ class Snapshot:
     def lattice(self, row: int, unit: str = "word") -> Lattice:
         """The recogniser's lattice for an utterance. Its labels are those of its own `vocabulary`."""
         return restore_lattice(self.record(row, unit), unit)
-
-    def graphs(self, tier: str) -> tuple[Vocabulary, Iterator[tuple[Utterance, Graph, Array]]]:
-        """A tier's vocabulary, and each utterance's graph with the map from its labels to that vocabulary's."""
-        table = self.table(tier)
-        return table.vocabulary, (
-            (segment.place(u), segment.record(u).graph, to_index)
-            for segment, (to_index, _) in zip(table.segments, table.maps, strict=True)
-            for u in np.flatnonzero(segment.live).tolist()
-        )
 
     def expected_counts(self, unit: str = "word") -> Array:
         """How often each word of `vocabulary(unit)` was said, by the lattices."""

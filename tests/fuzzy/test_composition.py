@@ -1,0 +1,114 @@
+"""The fuzzy kernels against OpenFst's composition of query, confusion transducer and index."""
+
+import math
+import random
+
+import numpy as np
+import pytest
+
+from kwsfst import Index, Lattice
+from kwsfst.query.confusion import Confusions
+from kwsfst.query.confusion_fst import confusion_fst
+from kwsfst.search import fuzzy_kernels as k
+from kwsfst.search.tier import TierSearch, whole_utterances
+from kwsfst.search.tier_fst import tier_transducer
+from tests.core.paths import random_sketch
+
+pynini = pytest.importorskip("pynini")
+
+WORDS = ("ab", "cab", "d", "bad", "dcba")
+UNITS = ("<eps>", "a", "b", "c", "d")
+
+
+def random_confusions(seed):
+    draw = np.random.default_rng(seed)
+    events = draw.integers(0, len(UNITS), (400, 5))
+    events[:200, 4] = events[:200, 1]
+    return Confusions.count(UNITS, events[events[:, [1, 4]].any(axis=1)])
+
+
+def by_openfst(search, spelling, arc_type):
+    """The weight of each utterance's matches: summed in the log semiring, or the best in the tropical."""
+    confusions, index = confusion_fst(search.channel), tier_transducer(search)
+    query = pynini.accep(" ".join(spelling), token_type=confusions.input_symbols(), arc_type="log")
+    matches = pynini.compose(pynini.compose(query, confusions).arcsort("olabel"), index)
+    if arc_type == "standard":
+        matches = pynini.arcmap(matches, map_type="to_std")
+    rest = pynini.shortestdistance(matches.project("output").rmepsilon(delta=1e-9), reverse=True, delta=1e-9)
+    weights = {}
+    for arc in matches.arcs(matches.start()) if matches.num_states() else ():
+        weight, name = (
+            math.exp(-float(arc.weight) - float(rest[arc.nextstate])),
+            index.output_symbols().find(arc.olabel),
+        )
+        weights[name] = weights.get(name, 0) + weight if arc_type == "log" else max(weights.get(name, 0), weight)
+    return weights
+
+
+def assert_as_openfst(index, confusions, spellings, after_first=False):
+    snapshot = index.snapshot
+    search, rows = TierSearch(snapshot, snapshot.tiers[0], confusions), snapshot.rows(snapshot.units[0])
+    windows, open_beam = whole_utterances(rows), search.rules(beam=math.inf)
+    windows[:, k.START_FROM] = 10 * after_first
+    query = search.query([(spelling, 1.0) for spelling in spellings])
+    totals, compared = search.odds(query, windows, open_beam) * math.exp(query.scale), 0
+    for lane, spelling in enumerate(spellings):
+        best = search.paths(query, windows, open_beam, np.full(len(rows), lane)).fields[:, k.ODDS] * math.exp(
+            query.scale
+        )
+        for arc_type, ours in (("log", totals[:, lane]), ("standard", best)):
+            theirs = by_openfst(search, spelling, arc_type)
+            expected = [theirs.get(snapshot.utterances[row].name, 0) for row in rows]
+            assert ours.tolist() == pytest.approx(expected, rel=2e-3, abs=1e-30)
+            compared += len(theirs)
+    assert compared >= len(rows)
+
+
+def random_spellings(draw):
+    return [tuple(draw.choices(UNITS[1:], k=length)) for length in (2, 5, 3, 4)]
+
+
+@pytest.mark.parametrize("form", ["extended", "ci", "built-in"])
+@pytest.mark.parametrize("seed", range(2))
+def test_sub_words_of_word_lattices_match_as_openfst_composes_them(tmp_path, form, seed):
+    lattices = [random_sketch(10 * seed + number, WORDS).lattice() for number in range(6)]
+    index = Index.build(tmp_path / "idx", lattices, tiers=["word", "grapheme"])
+    confusions = None if form == "built-in" else random_confusions(seed).in_form(form)
+    assert_as_openfst(index, confusions, random_spellings(random.Random(seed)))
+
+
+@pytest.mark.parametrize("form", ["extended", "ci", "lcd", "lcd2"])
+def test_a_phone_decode_matches_as_openfst_composes_it(tmp_path, form):
+    draw = random.Random(form)
+    decodes = [[(draw.choice(UNITS[1:]), i / 10, (i + 1) / 10) for i in range(9)] for _ in range(5)]
+    lattices = [Lattice.from_words(f"u{number}", phones, unit="phone") for number, phones in enumerate(decodes)]
+    # In context, a match has a unit before it.
+    in_context = form in ("lcd", "lcd2")
+    index = Index.build(tmp_path / "idx", lattices)
+    assert_as_openfst(index, random_confusions(3).in_form(form), random_spellings(draw), in_context)
+
+
+# Said "b a" was heard three times as "b a" and once as "c a"; said "c d" was heard once as "c a". All follow "d".
+COUNTED = Confusions.count(
+    UNITS,
+    np.array([[0, 2, 1, 4, 2], [2, 1, 0, 2, 1], [0, 2, 1, 4, 3], [2, 1, 0, 3, 1], [0, 3, 4, 4, 3], [3, 4, 0, 3, 1]]),
+    np.array([3, 3, 1, 1, 1, 1]),
+)
+
+
+@pytest.mark.parametrize(
+    ("form", "said", "expected"),
+    [
+        ("ci", "ba", 1 / 2 * 4 / 5),
+        ("lcd", "ba", 1 / 2 * 1 / 2),
+        ("lcd2", "ba", 1 / 2 * 1),
+        ("lcd2", "bd", 1 / 2 * 1e-4),
+    ],
+)
+def test_the_published_forms_follow_the_papers_equations(tmp_path, form, said, expected):
+    heard = Lattice.from_words("u", [("d", 0, 0.1), ("c", 0.1, 0.2), ("a", 0.2, 0.3)], unit="phone")
+    snapshot = Index.build(tmp_path / "idx", [heard]).snapshot
+    search = TierSearch(snapshot, snapshot.tiers[0], COUNTED.in_form(form))
+    query = search.query([(tuple(said), 1.0)])
+    path = search.paths(query, whole_utterances(snapshot.rows("phone")), search.rules()).fields[0]
+    assert (path[k.ODDS], path[k.START], path[k.END]) == pytest.approx((expected, 100, 300))
