@@ -3,8 +3,9 @@
     python -m tools.experiment_seigel [CORPUS] [--plots FOLDER] [--lm pocketsphinx]
 
 Models are fitted on `train` and measured on `dev`, with the paper's features only. As in the paper, one list of
-219 terms serves both; then each split has its own list. Miss rates are averaged over terms, at one threshold for
-all. Changes are relative to each system's baseline, with 95% intervals by resampling terms.
+219 terms serves both; then each split has its own list. Miss rates are at one threshold for all terms, and are
+averaged over terms, or pooled over occurrences. Changes are relative to each system's baseline, with 95%
+intervals by resampling terms.
 """
 
 from collections.abc import Mapping, Sequence
@@ -20,11 +21,12 @@ from kwsfst.confidence.term_crf import GRAPHEME_FEATURES, WORD_FEATURES, Observa
 from kwsfst.evaluation import Report, align, plot, score
 from kwsfst.formats.language_model import POCKETSPHINX
 from kwsfst.query.term import Term
+from kwsfst.search.candidates import Spans, apart
 from kwsfst.search.hits import Hits
-from kwsfst.search.hybrid import Spans, apart
 from tools.experiment_corpus import Curves, Split, arguments, draws, interval, print_table, splits
 
-FALSE_ALARMS_PER_HOUR = (0.1, 1.0, 10.0)
+FALSE_ALARMS_PER_HOUR = (0.1, 1.0, 5.0)
+POOLED_AT = 1.0
 MISS_RATE = 0.5
 # LITM1 needs 100 hypotheses of a term, so the shared list is searched deeper.
 SHARED_TERMS, SHARED_CANDIDATES = 219, 150
@@ -79,14 +81,17 @@ def hybrid(word: Hits, grapheme: Hits) -> Hits:
 
 
 def operating_points(report: Report) -> Array:
-    """For each sample of terms, the miss rates at FALSE_ALARMS_PER_HOUR, and the false alarms at MISS_RATE."""
+    """For each sample of terms, the mean and pooled miss rates, and the false alarms at MISS_RATE."""
     trials = report.trials.of_terms(report.trials.spoken)
     terms, term = trials.spoken.sum(), (np.cumsum(trials.spoken) - 1)[trials.term]
-    curves = Curves.of(trials.score, trials.correct, term, draws(terms), 1 / trials.targets[trials.spoken])
+    samples, targets = draws(terms), trials.targets[trials.spoken]
+    curves = Curves.of(trials.score, trials.correct, term, samples, 1 / targets)
+    pooled = 1 - Curves.of(trials.score, trials.correct, term, samples).right / (samples @ targets)[:, None]
 
-    def points(right: Array, wrong: Array, _: int) -> list[float]:
+    def points(right: Array, wrong: Array, sample: int) -> list[float]:
         miss, alarms = 1 - right / terms, wrong / terms / (trials.duration / 3600)
-        return [*np.interp(FALSE_ALARMS_PER_HOUR, alarms, miss), np.interp(-MISS_RATE, -miss, alarms, right=np.nan)]
+        misses = *np.interp(FALSE_ALARMS_PER_HOUR, alarms, miss), np.interp(POOLED_AT, alarms, pooled[sample])
+        return [*misses, np.interp(-MISS_RATE, -miss, alarms, right=np.nan)]
 
     return curves.each(points)
 
@@ -98,13 +103,13 @@ def table(title: str, reports: Mapping[str, Mapping[str, Report]]) -> None:
         for name, values in points.items():
             row = [f"{system}, {name}"]
             for column, (own, base) in enumerate(zip(values.T, points["baseline"].T, strict=True)):
-                cell = f"{own[0]:.1%}" if column < len(FALSE_ALARMS_PER_HOUR) else f"{own[0]:.2f}"
+                cell = f"{own[0]:.1%}" if column <= len(FALSE_ALARMS_PER_HOUR) else f"{own[0]:.2f}"
                 change = own / base - 1
-                compared = name != "baseline" and np.isfinite(change).all()
+                compared = name != "baseline" and bool(np.isfinite(change).all())
                 row.append("not reached" if np.isnan(own[0]) else cell + compared * f", {interval(change, '+.0%')}")
             rows.append(row)
     header = ["System", *(f"Misses at {rate:g} FA/h" for rate in FALSE_ALARMS_PER_HOUR)]
-    print_table(title, [*header, f"FA/h at {MISS_RATE:.0%} misses"], rows)
+    print_table(title, [*header, f"Pooled misses at {POOLED_AT:g} FA/h", f"FA/h at {MISS_RATE:.0%} misses"], rows)
 
 
 def main() -> None:

@@ -125,3 +125,12 @@ def test_mandarin_is_judged_by_characters_and_indexed_by_words(index_of):
     rescorer, judged = SausageCrf.train(TrainingData(index.snapshot, hits, hits.term == 1, said, {}))
     assert rescorer.characters and judged.features["sausage"][hits.term == 0].max() < 0.1
     assert [word.word for word in rescorer.sausage_lattice(index.lattice("u0")).best_words()] == ["青", "花"]
+
+
+def test_fuzzy_hits_get_the_grapheme_model_once_it_has_seen_some(spoken):
+    fuzzy = np.arange(len(spoken.hits)) % 2 == 0
+    hits = spoken.hits.with_features({"exact": np.where(fuzzy, np.nan, spoken.hits.posterior)})
+    assert np.isnan(TermCrf.train(spoken)[0](hits).features["crf"][fuzzy]).all()
+    found = TermCrf.train(replace(spoken, hits=hits))[1].features
+    assert found["crf"] == approx(np.where(fuzzy, found["crf.grapheme"], found["crf.word"]))
+    assert equal_error_rate(found["crf"][fuzzy], spoken.correct[fuzzy]) < 0.3
