@@ -40,6 +40,7 @@ class Answer(NamedTuple):
     kind: str
     status: int
     seconds: float
+    term: str
 
 
 def _lattices(corpus: Path, split: str) -> Any:
@@ -72,15 +73,18 @@ def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> 
         except (OSError, http.client.HTTPException):
             status, body = 0, b""
             connection.close()
-        answers.append(Answer(kind, status, time.perf_counter() - began))
+        answers.append(Answer(kind, status, time.perf_counter() - began, parameters.get("q", "")))
         return body if status == 200 else None
 
     while time.monotonic() < until and len(answers) < most:
         exact, then = chance.random() < 0.5, chance.random()
         query = {"q": chance.choice(terms), "exact": exact, "context": True, "feedback": True}
         found = ask("exact search" if exact else "fuzzy search", "/api/search", query)
-        if found and then < 0.25 and (hits := json.loads(found)["hits"]):
-            hit = hits[0]
+        results = json.loads(found or b"{}")
+        if results.get("marks"):
+            answers[-1] = answers[-1]._replace(kind="search re-ranked by marks")
+        if then < 0.25 and results.get("hits"):
+            hit = results["hits"][0]
             span = {"start": hit["start"], "end": hit["end"]}
             ask("competing words", "/api/words", span | {"utterance": hit["utterance"]})
             clip = {"recording": hit["recording"], "start": max(hit["start"] - 1.5, 0), "end": hit["end"] + 1.5}
@@ -131,6 +135,8 @@ def _load(corpus: Path, index: Path, server: "subprocess.Popen[str]", seconds: f
     statuses = Counter(answer.status for answer in answers)
     own, resident = np.array([np.median(quarter, axis=0) for quarter in np.array_split(np.array(memory), 4)]).T
     print(f"\n{len(answers) / elapsed:.0f} requests a second from {clients} clients over {elapsed:.0f} s")
+    slowest = sorted(answers, key=lambda answer: -answer.seconds)[:3]
+    print("slowest:", "; ".join(f"{one.kind} {one.term} ({one.seconds:.1f} s)" for one in slowest))
     print(f"statuses (0 is no answer): {dict(sorted(statuses.items()))}")
     print(f"server CPU: {cpu:.1f} s, {1000 * cpu / len(answers):.1f} ms a request; 1 inflate = {inflate(corpus):.2f} s")
     added, commits = (after[name] - before[name] for name in ("utterances", "generation"))

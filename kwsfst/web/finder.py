@@ -149,7 +149,7 @@ class Finder:
         """Requests that want the same hits at once, as the page's list and timeline do, share the work."""
         self.snapshot()
         with self._lock:
-            slot = self._kept[key] = self._kept.pop(key, None) or _Slot()
+            slot = self._kept[key] = self._kept.pop(key, _Slot())
             if len(self._kept) > _KEPT:
                 del self._kept[next(iter(self._kept))]
         with slot.lock:

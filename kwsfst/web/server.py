@@ -4,7 +4,9 @@ import errno
 import gc
 import logging
 import re
+import signal
 import socket
+import threading
 import time
 import webbrowser
 from collections.abc import Iterator, Sequence
@@ -124,7 +126,7 @@ def serve(
     app = create_app(
         index, model, token, marks, allowed_hosts=allowed_hosts, allow_commands=allow_commands, limits=limits
     )
-    with _listen(host, port) as listener, suppress(KeyboardInterrupt):
+    with _listen(host, port) as listener, _until_signalled():
         log.info("Warming up the search. The first start after installing compiles it, which can take a minute.")
         began = time.monotonic()
         share_one_heap()
@@ -141,6 +143,19 @@ def serve(
                 app, log_level="error", access_log=False, server_header=False, ws="none", timeout_graceful_shutdown=3
             )
             uvicorn.Server(config).run([listener])
+
+
+@contextmanager
+def _until_signalled() -> Iterator[None]:
+    """SIGTERM ends the block as Ctrl+C does, so that the caller can clean up."""
+    main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if main else None
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
 
 
 @contextmanager
@@ -192,7 +207,10 @@ def _listen(host: str, port: int) -> socket.socket:
 @contextmanager
 def _quiet_searches() -> Iterator[None]:
     """A term that cannot be searched is the client's news, and users' terms do not belong in a log."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, ("kwsfst.searching", "kwsfst.query"))}
+    levels = {
+        logger: logger.level
+        for logger in map(logging.getLogger, ("kwsfst.searching", "kwsfst.query", "kwsfst.acoustic"))
+    }
     for logger in levels:
         logger.setLevel(logging.ERROR)
     try:

@@ -336,8 +336,8 @@ def test_serve_refuses_to_start_unsafely_or_on_a_taken_port(index, cli, monkeypa
         assert "is in use" in cli("serve", index.path, "--port", taken.getsockname()[1]).err
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
-def test_the_command_serves_until_interrupted(index):
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGTERM")
+def test_the_command_serves_quietly_until_it_is_stopped(index):
     command = [sys.executable, "-m", "kwsfst", "serve", index.path, "--port", "0"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
@@ -345,7 +345,7 @@ def test_the_command_serves_until_interrupted(index):
             with httpx.Client(base_url=url, timeout=120, trust_env=False) as client:
                 assert search(client, **CARD)["total"] == 4
                 assert not search(client, q="unheard", exact=True)["hits"]
-            server.send_signal(signal.SIGINT)
+            server.send_signal(signal.SIGTERM)
             assert server.wait(60) == 0 and server.stderr.read() == ""
         finally:
             server.kill()
