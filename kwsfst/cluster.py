@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
@@ -141,7 +142,10 @@ def running_on(scheduler: Any, function: Callable[[Task], Result], tasks: Sequen
     with _connected(scheduler) as client:
         if tasks and not client.nthreads():
             log.info("Waiting for a worker to join the scheduler.")
-        futures = client.map(_Call.run, [_Call(function, task) for task in tasks], key="kwsfst", pure=False)
+        with warnings.catch_warnings():
+            # The lexicon travels with the tasks. Scattered, as Dask advises, it would be lost with its worker.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = client.map(_Call.run, [_Call(function, task) for task in tasks], key="kwsfst", pure=False)
 
         def results() -> Iterator[Result]:
             for future in futures:

@@ -178,13 +178,13 @@ class Benchmark:
     def fuzzy(self) -> None:
         _heading(
             f"All tiers, and {len(self.unknown)} unknown terms. Search times are CPU ms: median / 99th percentile.",
-            *("Hours", "GB", "Best ten", "Median in inflates", "ATWV"),
+            *("Hours", "GB", "Best ten", "Median in inflates", "ATWV / STWV"),
         )
         folder = self.scratch / "index"
         index = Index.build(folder, _dev(self.corpus), lexicon=self.corpus / "lang/lexicon.txt", jobs=1)
         self._check_room(index)
         originals, reference = index.snapshot.segments, Reference.read(self.corpus / "dev/ref.rttm")
-        uncapped = self._atwv(
+        uncapped = self._values(
             index.search(self.unknown, model=self.options.model, candidates=self.options.uncapped), reference, 1
         )
         for held, copies in zip([1, *self.sizes], self.sizes, strict=False):
@@ -192,21 +192,21 @@ class Benchmark:
                 new = [_copy_segment(segment, copy, folder) for copy in range(held, copies) for segment in originals]
                 transaction.commit(replace(transaction.manifest, segments=transaction.manifest.segments + new))
             times = _best_ten(folder, self.unknown, exact=False)
-            atwv = self._atwv(index.search(self.unknown, model=self.options.model), reference, copies)
+            values = self._values(index.search(self.unknown, model=self.options.model), reference, copies)
             size = f"{index.info()['bytes'] / 1e9:.2f}"
-            _row(f"{copies * DEV_HOURS:,.1f}", size, _ms(times), f"{times[0] / self.inflate:.3f}", f"{atwv:.4f}")
-        print(f"\nWith {self.options.uncapped:,} candidates a term, ATWV is {uncapped:.4f} on one copy.")
+            _row(f"{copies * DEV_HOURS:,.1f}", size, _ms(times), f"{times[0] / self.inflate:.3f}", values)
+        print(f"\nWith {self.options.uncapped:,} candidates a term, ATWV / STWV is {uncapped} on one copy.")
 
-    def _atwv(self, hits: Hits, reference: Reference, copies: int) -> float:
-        """The mean over up to five evenly spaced copies, each scored as `dev` with the whole archive's decisions."""
-        hits = hits[hits.decision]
+    def _values(self, hits: Hits, reference: Reference, copies: int) -> str:
+        """Means over up to five evenly spaced copies, each scored as `dev` with the whole archive's decisions."""
         rows, which = np.unique(hits.utterance, return_inverse=True)
         places = [hits.utterances[row] for row in rows.tolist()]
         copy = np.array([int(place.name.partition(_MARK)[2] or 0) for place in places], int)[which]
         places = [place._replace(recording=place.recording.partition(_MARK)[0]) for place in places]
         folded = hits.replace(utterances=places, utterance=which, snapshot=None)
         chosen = np.unique(np.linspace(0, copies - 1, 5).round())
-        return float(np.mean([score(folded[copy == c], reference, self.corpus / "dev/ecf.xml").atwv for c in chosen]))
+        reports = [score(folded[copy == c], reference, self.corpus / "dev/ecf.xml") for c in chosen]
+        return f"{np.mean([r.atwv for r in reports]):.4f} / {np.mean([r.stwv for r in reports]):.4f}"
 
     def kills(self) -> None:
         lattices = list(islice(_dev(self.corpus), 150))

@@ -36,7 +36,7 @@ LOOP = {"source": [0, 1, 1], "target": [1, 2, 0], "label": [1, 2, 1], "acoustic"
         ({"target": [1, 9]}, "does not exist"),
         ({"source": [0, -1]}, "does not exist"),
         ({"source": [0, 9]}, "does not exist"),
-        ({"start": 3}, "does not exist"),
+        ({"start": 3}, "start"),
         ({"label": [1, 2, 1]}, "do not fit"),
         ({"time": [0, 2, 1]}, "ends before it starts"),
         ({"time": [0, math.nan, 2]}, "time"),
