@@ -1,6 +1,6 @@
 """Table 2 and Figure 4 of Pham et al., "Keyword search using query expansion for graph-based rescoring".
 
-The network, the samples and the weights come from `train`; the figures are for `dev`. About six minutes of CPU.
+The network, the samples and the weights come from `train`; the figures are for `dev`. About eight minutes of CPU.
 
 python -m tools.experiment_pham [CORPUS] [--features mfcc]
 """
@@ -28,7 +28,7 @@ from kwsfst.inputs import read_lattices
 from kwsfst.search.hits import Hits
 from tools.measure import CORPUS, cpu_of_call, inflate
 
-SYSTEMS: dict[str, dict[str, Any]] = {"Word": {"exact": True}, "Sub-word": {"tiers": ["phone"]}}
+SYSTEMS: dict[str, dict[str, Any]] = {"Word": {"exact": True}, "Sub-word": {"tiers": ["phone"]}, "Hybrid": {}}
 METHODS = {"GBR": "acoustic.gbr", "RMS": "acoustic.rms", "GBRWS": "acoustic.gbrws", "All evidence": "acoustic"}
 
 

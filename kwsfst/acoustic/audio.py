@@ -46,7 +46,9 @@ def is_command(entry: str) -> bool:
     return entry.rstrip().endswith("|")
 
 
-def find_audio(folder_or_wav_scp: str | PathLike[str], allow_commands: bool = False) -> dict[str, str]:
+def find_audio(
+    folder_or_wav_scp: str | PathLike[str], allow_commands: bool = False, encoding: str | None = None
+) -> dict[str, str]:
     """Where each recording is, in a form that holds from any working directory.
 
     In a folder and its subfolders, a recording's name is its file's without the suffix. A folder with no audio
@@ -58,10 +60,10 @@ def find_audio(folder_or_wav_scp: str | PathLike[str], allow_commands: bool = Fa
     if is_audio(path):
         return {path.stem: str(path)}
     if not path.is_dir():
-        return _read_wav_scp(path, allow_commands)
+        return _read_wav_scp(path, allow_commands, encoding)
     found = _scan(path)
     if (path / "wav.scp").is_file():
-        return found | _read_wav_scp(path / "wav.scp", allow_commands)
+        return found | _read_wav_scp(path / "wav.scp", allow_commands, encoding)
     if not found:
         raise InputError("the folder holds no audio (WAV, FLAC, Opus, MP3 or SPHERE) and no wav.scp.", path)
     return found
@@ -86,9 +88,9 @@ def _scan(folder: Path) -> dict[str, str]:
     return {name: str(file) for name, file in found.items()}
 
 
-def _read_wav_scp(path: Path, allow_commands: bool) -> dict[str, str]:
+def _read_wav_scp(path: Path, allow_commands: bool, encoding: str | None) -> dict[str, str]:
     found: dict[str, str] = {}
-    for number, line in read_lines(path):
+    for number, line in read_lines(path, encoding):
         if line.startswith("#"):
             continue
         name, *rest = line.split(None, 1)

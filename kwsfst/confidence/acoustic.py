@@ -29,7 +29,6 @@ from kwsfst.search.hits import Hits
 
 FORMAT_VERSION = 1
 _SETTINGS, _ARRAYS = "acoustic.json", "acoustic.npz"
-_PAPER = ("rms", "gbr", "gbrws")
 _SAMPLES = ("sample_mean", "sample_best", "sample_origin")
 _PEERS = ("peer", "peer_distance", "behind")
 _PEER_SHARPNESS = 10.0
@@ -70,7 +69,7 @@ class AcousticRescorer:
     def names(self) -> list[str]:
         """The features that it adds."""
         fit = acoustic_match.NAMES if isinstance(self.ear.extractor, PhoneModel) else ()
-        return ["acoustic", *(f"acoustic.{name}" for name in (*fit, *_SAMPLES, *_PEERS, *_PAPER))]
+        return ["acoustic", *(f"acoustic.{name}" for name in (*fit, *_SAMPLES, *_PEERS, *METHODS))]
 
     def with_matrices(self, path: str | PathLike[str]) -> Self:
         """The same rescorer, reading the searched speech's features from here and not from where it was trained."""
@@ -92,7 +91,7 @@ class AcousticRescorer:
         peers = _peer_evidence(hits, evidence, likely)
         paper = [
             run(confidence, self.weights[name])
-            for name, run in zip(_PAPER, (alike.rms, alike.gbr, alike.gbrws), strict=True)
+            for name, run in zip(METHODS, (alike.rms, alike.gbr, alike.gbrws), strict=True)
         ]
         columns = [apply_logistic(self.stages[1], _with_peers(likely, peers)), *own.values(), *peers.values(), *paper]
         return {name: np.where(alike.judged, column, np.nan) for name, column in zip(self.names, columns, strict=True)}
@@ -132,7 +131,7 @@ class AcousticRescorer:
             ear = Ear(extractor, Samples.from_arrays(arrays, settings["words"], settings["phones"]))
             weights = {name: Weights(**settings["weights"][name]) for name in METHODS}
             rescorer = cls(ear, weights, (arrays["first_stage"], arrays["second_stage"]))
-            own = len(rescorer.names) - 1 - len(_PEERS) - len(_PAPER)
+            own = len(rescorer.names) - 1 - len(_PEERS) - len(METHODS)
             shapes = ear.samples.points.shape[1:], *(stage.shape for stage in rescorer.stages)
             if shapes != ((width,), (own + 2, 2), (len(_PEERS) + 2, 2)) or not all(
                 map(Weights.is_valid, weights.values())

@@ -18,8 +18,8 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.search.hits import Hits
 from kwsfst.workers import map_in_threads
 
-# A term with more hits gets several graphs, the best hits in the first. Its cost then grows with its hits, not
-# with their square, and every hit is still rescored.
+# A term with more hits gets several graphs, the best hits in the first, which meet only in the samples' nodes.
+# Its cost then grows with its hits, not with their square, and every hit is still rescored.
 GRAPH_SIZE = 32
 
 
@@ -36,6 +36,14 @@ class Evidence(NamedTuple):
     match: dict[str, Array]
     origin: Array
     similarities: Similarities
+
+
+class _Graph(NamedTuple):
+    clips: Clips
+    members: Array
+    samples: list[Array]
+    first_sample: int
+    is_first: bool
 
 
 def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], faults: list[str]) -> Evidence:
@@ -61,11 +69,11 @@ def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], f
             term, spoken = hits.terms[hits.term[group[0]]], variants[hits.term[group[0]]]
             words = [] if term.pattern or term.fst is not None or term.pronunciations else term.words
             origin[group], samples = ear.samples.find(words, spoken[0][0] if spoken else ())
-            for members in np.array_split(group, -(-len(group) // GRAPH_SIZE)):
-                graphs.append((clips, members, samples, nodes))
-                nodes += len(samples)
-        for (_, members, samples, _), found in zip(graphs, map_in_threads(_compare, graphs), strict=True):
-            to_samples[members, : len(samples)] = found[0]
+            for number, members in enumerate(np.array_split(group, -(-len(group) // GRAPH_SIZE))):
+                graphs.append(_Graph(clips, members, samples, nodes, number == 0))
+            nodes += len(samples)
+        for graph, found in zip(graphs, map_in_threads(_compare, graphs), strict=True):
+            to_samples[graph.members, : len(graph.samples)] = found[0]
             among_hits.append(found[1])
             with_samples.append(found[2])
     if networked:
@@ -94,8 +102,11 @@ def _clips(
     return clips.joined()
 
 
-def _compare(graph: tuple[Clips, Array, list[Array], int]) -> tuple[Array, Edges, Edges]:
-    clips, members, samples, first_sample = graph
-    apart, size = distances(clips.segments(members, samples)), len(members)
-    nodes = np.append(members, first_sample + np.arange(len(samples)))
-    return apart[:size, size:].copy(), Edges.nearest(apart[:size, :size], members), Edges.nearest(apart, nodes)
+def _compare(graph: _Graph) -> tuple[Array, Edges, Edges]:
+    """The distances from hits to samples, and the edges without and with the samples."""
+    apart, size = distances(graph.clips.segments(graph.members, graph.samples)), len(graph.members)
+    edges = Edges.nearest(apart, np.append(graph.members, graph.first_sample + np.arange(len(graph.samples))))
+    if not graph.is_first:
+        new = np.minimum(edges.source, edges.target) < graph.first_sample
+        edges = Edges(*(column[new] for column in edges))
+    return apart[:size, size:].copy(), Edges.nearest(apart[:size, :size], graph.members), edges

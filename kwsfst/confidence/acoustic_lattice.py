@@ -11,8 +11,8 @@ from kwsfst.acoustic.passages import Passage
 from kwsfst.arrays import Array
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.lattice.vocabulary import WORD, fold
 from kwsfst.lattice.vocabulary import SILENCE as PAUSE
+from kwsfst.lattice.vocabulary import WORD, fold
 
 # A path's log weight is this much of the recogniser's, and this much of the network's log likelihood ratio.
 _RECOGNISER, _NETWORK = 1.0, 0.25

@@ -12,8 +12,14 @@ from kwsfst.acoustic.cache import run_audio_commands
 from kwsfst.acoustic.filterbank import log_mel
 from kwsfst.acoustic.samples import Origin, drop_odd
 from kwsfst.confidence.acoustic import AcousticRescorer
+from kwsfst.confidence.graph import Weights
+from kwsfst.engine import Index
 from kwsfst.errors import InputError
-from tests.acoustic.conftest import UNSEEN
+from kwsfst.lattice.lattice import Finals, Lattice
+from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.query.term import Term
+from kwsfst.search.hits import Hits
+from tests.acoustic.conftest import UNSEEN, record
 
 
 def separates(hits, correct, name):
@@ -35,13 +41,17 @@ def test_the_sound_finds_the_right_hits_even_of_a_word_never_heard(trained, sear
     assert list(hits.features) == list(trained[1].features) == trained[0].names
 
 
-def test_training_hits_are_not_compared_with_their_own_speakers_samples(trained, training):
-    held_out, heard = trained[1], trained[0](training.data.hits)
-    right = training.data.correct
-    assert separates(held_out, right, "acoustic")
-    assert (
-        heard.features["acoustic.sample_best"][right].mean() < held_out.features["acoustic.sample_best"][right].mean()
-    )
+def test_training_hits_are_judged_without_their_own_speakers_samples(training):
+    data = training.data
+    renamed = {
+        row: [word._replace(word=word.word.replace("kate", "katte")) for word in words]
+        for row, words in data.transcripts.items()
+    }
+    only_first = {row: (data.transcripts if data.speakers[row] == "s0" else renamed)[row] for row in renamed}
+    rescorer, held_out = AcousticRescorer.train(replace(data, transcripts=only_first, features="mfcc"))
+    own = np.array([hit.term == "kate" and hit.recording in ("u0", "u1") for hit in data.hits])
+    assert (held_out.features["acoustic.sample_origin"][own] == Origin.SUBWORDS).all()
+    assert (rescorer(data.hits).features["acoustic.sample_origin"][own] == Origin.WHOLE).all()
 
 
 def test_samples_are_whole_or_joined_from_words_or_from_phones(trained, training):
@@ -142,3 +152,24 @@ def test_mfccs_and_the_users_matrices_need_no_network(training, searched, tmp_pa
     hits = (rescorer.with_matrices(tmp_path / "test.npz") if own else rescorer)(searched.data.hits)
     assert "acoustic.ratio" not in hits.features
     assert separates(hits, searched.data.correct, "acoustic")
+
+
+def test_the_poor_hits_of_a_frequent_term_gain_nothing_from_a_graph_of_their_own(trained, searched, monkeypatch):
+    monkeypatch.setattr("kwsfst.confidence.acoustic_evidence.GRAPH_SIZE", 7)
+    right, rescorer = searched.data.correct, trained[0]
+    rescorer = replace(rescorer, weights={**rescorer.weights, "gbrws": Weights(0.0, 0.0, 0.5, 10, 40.0)})
+    hits = rescorer(searched.data.hits.replace(score=np.where(right, 0.0011, 0.001)))
+    assert hits.features["acoustic.gbrws"][~right].max() < hits.features["acoustic.gbrws"][right].mean() / 5
+
+
+def test_the_network_overturns_a_lattice_that_prefers_the_wrong_word(trained, tmp_path):
+    ((_, start, end),) = record(tmp_path / "u.wav", ["team"], 1.0, np.random.default_rng(2))
+    words, times = Vocabulary(["<eps>", "team", "mike"]), [0, start, end]
+    arcs = [0, 1, 1], [1, 2, 2], [0, 1, 2], 0, -np.log([1, 0.2, 0.8])
+    lattice = Lattice.from_arcs("u", words, *arcs, finals=Finals([2]), time=times)
+    index = Index.build(tmp_path / "index", [lattice], tiers=["word"], audio={"u": str(tmp_path / "u.wav")}, jobs=1)
+    terms, where = [Term("team"), Term("mike")], ([0, 1], [0, 0], [start] * 2, [end] * 2, [0.2, 0.8])
+    hits = trained[0](Hits.from_columns(terms, index.snapshot.utterances, *where, snapshot=index.snapshot))
+    team, mike = np.exp(hits.features["acoustic.posterior"])
+    assert team > 0.9 and team + mike == pytest.approx(1, abs=1e-3)
+    assert hits.features["acoustic.first_margin"][0] > 0 > hits.features["acoustic.margin"][1]
