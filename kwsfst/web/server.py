@@ -127,11 +127,11 @@ def serve(
         index, model, token, marks, allowed_hosts=allowed_hosts, allow_commands=allow_commands, limits=limits
     )
     with _listen(host, port) as listener, _until_signalled():
-        log.info("Warming up the search. The first start after installing compiles it, which can take a minute.")
+        log.info("Warming up the search kernels.")
         began = time.monotonic()
         share_one_heap()
+        show_progress_with(None)
         with _quiet_searches(), _warmed(app.state.finder):
-            show_progress_with(None)
             shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(
                 host, f"[{host}]" if ":" in host else host
             )
