@@ -9,12 +9,19 @@ from types import CodeType
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba import extending
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 log = logging.getLogger(__name__)
+
+# In a kernel, this keeps a constant or a narrow integer from compiling a callee a second time.
+whole_number = cast(Callable[[Any], int], np.int64)
+# A function that is written in LLVM's own instructions.
+intrinsic = cast(Callable[[Callable[..., Any]], Callable[..., Any]], extending.intrinsic)
 
 
 @cache
@@ -64,11 +71,12 @@ class _Cache(FunctionCache):
         return loaded
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return super()._index_key(signature, codegen), _depends_on(self._py_func), numba.config.BOUNDSCHECK
+        return super()._index_key(signature, codegen), _depends_on(self._py_func), os.environ.get("NUMBA_BOUNDSCHECK")
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=True, **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": True}
+    compiled = numba.njit(**options)(function)
     if hasattr(compiled, "enable_caching"):
         # With nowhere to write, kernels are compiled on each run.
         with suppress(RuntimeError):
@@ -93,7 +101,7 @@ def fast_kernel(function: Function) -> Function:
 
 def step(function: Function) -> Function:
     """A part of a kernel, which only kernels call. It allocates nothing, so its arrays need no reference counts."""
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(error_model="numpy", **options)(function))
 
 

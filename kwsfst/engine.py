@@ -168,7 +168,7 @@ class Index:
     def info(self) -> dict[str, Any]:
         """What the index holds, as JSON values."""
         manifest = read_manifest(self.path)
-        units = {}
+        units: dict[str, dict[str, Any]] = {}
         for unit in manifest.units:
             segments = [info for info in manifest.segments if info.unit == unit]
             units[unit] = {

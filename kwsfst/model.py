@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _CONTENTS, _PARAMETERS, _G2P = "model.json", "parameters.json", "g2p.data"
-_SHIPPED = Path(__file__).with_name("models")
+SHIPPED = Path(__file__).with_name("models")
 RESCORERS = {
     "nbest": ("nbest", "NBestRescorer"),
     "crf": ("term_crf", "TermCrf"),
@@ -83,8 +83,8 @@ class Model:
         if isinstance(model, Model):
             return model
         folder = Path(model)
-        if not folder.exists() and folder.name == str(model) and (_SHIPPED / folder).is_dir():
-            folder = _SHIPPED / folder
+        if not folder.exists() and folder.name == str(model) and (SHIPPED / folder).is_dir():
+            folder = SHIPPED / folder
         return _loaded(folder.absolute(), _contents(folder))
 
     def rescorer(self, name: str) -> Any:
@@ -237,13 +237,15 @@ def _loaded(folder: Path, described: bytes) -> Model:
             from kwsfst.query.g2p import G2P
 
             g2p = G2P.from_bytes((folder / _G2P).read_bytes())
+        text, audio = (Stack.from_json(parameters[name]) if name in parameters else None for name in ("text", "audio"))
         return Model(
             Weights.from_json(parameters["weights"]),
             tuple(contents["tiers"]),
             {name: Confusions.from_json(entry) for name, entry in parameters["confusions"].items()},
             g2p,
             {name: rescorer_class(name).load(folder) for name in contents["rescorers"]},
-            *(Stack.from_json(parameters[name]) if name in parameters else None for name in ("text", "audio")),
+            text,
+            audio,
             report=contents["report"],
             **parameters["decision"],
         )

@@ -139,9 +139,9 @@ def _model(snapshot: Snapshot, options: Options) -> "Model | None":
     shipped = given is None and not options.exact and options.tiers is None
     if given is None and not (shipped and snapshot.manifest.settings.get("recogniser") == "pocketsphinx"):
         return None
-    from kwsfst.model import Model
+    from kwsfst.model import SHIPPED, Model
 
-    model = Model.of(given or "pocketsphinx")
+    model = Model.of(SHIPPED / "pocketsphinx" if given is None else given)
     if given is None and model.lacking(snapshot):
         return None
     return model if options.features is None else model.with_matrices(options.features)

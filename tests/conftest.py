@@ -5,7 +5,7 @@ from typing import NamedTuple
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 
-# Set before Numba loads. Its cache does not record bounds checks, so checked kernels get a cache of their own.
+# Set before Numba loads. Light optimisation halves the time that compiling takes.
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_OPT"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache")

@@ -5,6 +5,7 @@
 `exact` takes half a minute, and a minute more beside Kaldi. The other parts take minutes each.
 """
 
+import compileall
 import shutil
 from collections import Counter
 from dataclasses import dataclass
@@ -140,6 +141,8 @@ def main() -> None:
     parser.add_argument("--kaldi", type=Path, help="Kaldi's folder, to time its programs in the same run")
     options = parser.parse_args()
     with splits(options) as (train, dev):
+        # As after an installation and a first run: byte code is written, and kernels are compiled.
+        compileall.compile_dir(Path(kwsfst.__file__).parent, quiet=1)
         cpu_of([*KWSFST, "demo"])
         bench, rows = Bench(train, dev, inflate(options.corpus), []), []
         steps = {

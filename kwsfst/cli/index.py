@@ -81,7 +81,7 @@ def command(
     if audio is not None:
         from kwsfst.acoustic.audio import find_audio
 
-        recordings = find_audio(audio, allow_commands=allow_commands)
+        recordings = find_audio(audio, allow_commands=allow_commands, encoding=encoding)
     source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
     if source.recogniser and scheduler is None:
         from kwsfst.acoustic.recogniser import decode_ahead

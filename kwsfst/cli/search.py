@@ -164,7 +164,7 @@ def _gather(
     if pronunciations or example:
         if len(terms) != 1:
             raise InputError("--pronunciation and --example go with exactly one term.")
-        return [replace(terms[0], pronunciations=tuple(pronunciations), example=example and str(example))]
+        return [replace(terms[0], pronunciations=tuple(pronunciations), example=str(example) if example else None)]
     return terms
 
 

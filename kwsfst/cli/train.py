@@ -59,7 +59,6 @@ def command(
         for name, value in report["atwv"].items():
             print(f"  {name:<{width}}  {value:.3f}  {value - baseline:+.3f}")
         for name, gain in report.get("tried", {}).items():
-            print(
-                f"The {name} rescorer changed the log loss by {-gain:+.1%}: {'kept' if name in model.rescorers else 'left out'}."
-            )
+            verdict = "kept" if name in model.rescorers else "left out"
+            print(f"The {name} rescorer changed the log loss by {-gain:+.1%}: {verdict}.")
     print(f"Saved {output}. Use it with: kwsfst search INDEX TERM --model {output}")

@@ -42,8 +42,8 @@ class Judge:
         return round(float(gain[accepted & (targets > 0)].sum() / max((self.targets > 0).sum(), 1)), 4)
 
     def atwv(self, probability: Array, unseen: float, scale: float) -> float:
-        expected = np.bincount(self.hits.term, probability, len(self.targets))
-        expected += unseen * max(self.duration / USUAL_DURATION, 1.0)
+        seen = np.bincount(self.hits.term, probability, len(self.targets))
+        expected = seen + unseen * max(self.duration / USUAL_DURATION, 1.0)
         return self._value(kst(self.hits.replace(score=probability), expected, self.duration, scale).decision)
 
     def exact_atwv(self) -> float:

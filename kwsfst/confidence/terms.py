@@ -46,7 +46,7 @@ def pick_terms(transcripts: Iterable[Sequence[TimedWord]], vocabulary: Vocabular
         "unknown phrase": with_unknown,
         "absent": {word for word in vocabulary.folded[1:] if word.isalpha() and word not in counts and len(word) >= 4},
     }
-    chooser, texts = random.Random(seed), []
+    chooser, texts = random.Random(seed), list[str]()
     for kind, members in kinds.items():
         most = int(count * _SHARES[kind]) if kind != "absent" else int(len(texts) * _SHARES[kind])
         texts += chooser.sample(sorted(members), min(most, len(members)))

@@ -124,7 +124,7 @@ class Weights:
     ) -> "Weights":
         """With little to learn from, the weights stay near the `prior`."""
         tiers, fitted = prior.tiers if prior else tiers, list[Regression]()
-        for known, start in ((True, prior and prior.known), (False, prior and prior.unknown)):
+        for known, start in ((True, prior.known if prior else None), (False, prior.unknown if prior else None)):
             rows = (hits.features["known"] > 0) == known
             if (correct[rows] & (weight[rows] > 0)).any():
                 fitted.append(_fit(hits[rows], correct[rows], weight[rows], tiers, start))
@@ -220,7 +220,7 @@ def _fit(hits: Hits, correct: Array, weight: Array, tiers: tuple[str, ...], prio
     ]
     usual = prior.usual if prior else {name: round(float(np.nanmean(hits.features[name])), 4) for name in names}
     inputs = _inputs(hits, tiers, usual)
-    first = fit_logistic(inputs, correct, weight, prior and prior.first, _PULL)
+    first = fit_logistic(inputs, correct, weight, prior.first if prior else None, _PULL)
     log_odds = linear(inputs, first)
     crowd = Crowd.fit(hits, log_odds, correct)
     second = fit_logistic(crowd.features(hits, log_odds), correct, weight, prior.second if prior else AS_IT_IS, _PULL)

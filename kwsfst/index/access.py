@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.compiled import inline, intrinsic, kernel, whole_number
 
 BLOCK_BITS = 14
 BLOCK = 1 << BLOCK_BITS
@@ -47,7 +46,7 @@ def block_checksum(address: int) -> int:
     for i in range(BLOCK // 8):
         word = words[i] ^ (words[i] >> np.uint64(29))
         total += word * (np.uint64(2 * i + 1) * np.uint64(0xBF58476D1CE4E5B9))
-    return np.int64(total)  # type: ignore[return-value]
+    return whole_number(total)
 
 
 @kernel
@@ -85,7 +84,7 @@ def locate(table: Array, g: int, column: int, item: int, size: int) -> tuple[int
 
 @inline
 def piece(table: Array, g: int, column: int, item: int, dtype: Any, size: int) -> Array:
-    address, count = locate(table, g, np.int64(column), np.int64(item), np.int64(size))  # type: ignore[arg-type]
+    address, count = locate(table, g, whole_number(column), whole_number(item), whole_number(size))
     return view(address, count, dtype)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step
+from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.record import Graph
 from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
 
@@ -15,7 +15,7 @@ UTTERANCE, FROM, UNTIL, POSTERIOR, WIDTH = range(5)
 
 @step
 def step_of(arc_step: Array, arc_step_high: Array, arc: int) -> int:
-    return np.int64(arc_step[arc]) + (np.int64(arc_step_high[arc]) << 16 if len(arc_step_high) else 0)  # type: ignore[return-value]
+    return whole_number(arc_step[arc]) + (whole_number(arc_step_high[arc]) << 16 if len(arc_step_high) else 0)
 
 
 @kernel
@@ -39,7 +39,7 @@ def word_hits(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
     for first in range(runs):
         if slot[run_label[first]] != first or run_label[first] == 0:
             continue
-        count, r = np.int64(0), first
+        count, r = whole_number(0), first
         while r >= 0:
             s = run_state[r]
             for a in range(first_arc[r], first_arc[r + 1]):

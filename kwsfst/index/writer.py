@@ -60,7 +60,7 @@ class Job:
         if keys is None or not len(keys):
             return False
         key = key_of(lattice.utterance)
-        return bool(keys[min(keys.searchsorted(key), len(keys) - 1)] == key)
+        return bool(keys[min(int(keys.searchsorted(key)), len(keys) - 1)] == key)
 
 
 class SegmentWriter:
@@ -113,7 +113,7 @@ def _batches(parts: Sequence[Part], workers: int) -> list[list[Part]]:
     work = np.array([max(part.size, 1) * part.work for part in parts], float)
     count = min(workers, int(work.sum() // _WORTH_A_WORKER) + 1) * int(work.sum() / workers // _BATCH_BYTES + 1)
     batch = ((np.cumsum(work) - work / 2) * count / work.sum()).astype(int)
-    return [[parts[i] for i in np.flatnonzero(batch == number)] for number in np.unique(batch)]
+    return [[parts[i] for i in np.flatnonzero(batch == number).tolist()] for number in np.unique(batch)]
 
 
 def write_segments(

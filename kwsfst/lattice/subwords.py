@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,10 +107,13 @@ def _chains(
     acoustic = lattice.acoustic[word] * share if acoustic is None else acoustic
     # The graph cost takes up whatever else the word cost, so that every path costs what it did.
     rest = lattice.cost[arc] + cost - lattice.acoustic_scale * np.bincount(chain, acoustic)
-    kept = {field.name: getattr(lattice, field.name) for field in fields(lattice) if field.name not in _GRAPH}
+    kept: dict[str, Any] = {
+        field.name: getattr(lattice, field.name) for field in fields(lattice) if field.name not in _GRAPH
+    }
+    kept.update(unit=unit, lm_scale=1.0, word_penalty=0.0)
     return Lattice.from_arcs(
         *(lattice.utterance, units, source, target, label, acoustic, np.where(opens, rest[chain], 0)),
         finals=Finals([lattice.num_states - 1]),
         time=time,
-        **kept | {"unit": unit, "lm_scale": 1.0, "word_penalty": 0.0},
+        **kept,
     )

@@ -196,7 +196,7 @@ class Channel:
         """
         positions, rows = zip(*(self._said(unit) for row in spellings for unit in row), strict=True)
         said = np.zeros((len(spellings) + 2, len(spellings[0])), np.intp)
-        said[1:-1].flat = positions
+        said[1:-1] = np.reshape(positions, (len(spellings), -1))
         before, said, after = said[:-2], said[1:-1], said[2:]
         odds = np.array(rows).reshape(*said.shape, -1)
         if self.confusions.form != "extended":

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step
+from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, TO_SEGMENT, piece, rows, whole
 from kwsfst.index.postings import FROM, POSTERIOR, UNTIL, UTTERANCE, WIDTH, step_of
 from kwsfst.index.snapshot import GRAPH, LABEL_COUNT, LABEL_FIRST_POSTING, OFFSET, POSTINGS
@@ -29,7 +29,8 @@ _BEGINS, _CONTINUES = 4, 8
 class Queries(NamedTuple):
     """Automata joined into one. Query `i` has the states from `start[i]`, and is a plain phrase if `phrase[i]`.
 
-    Every match of it holds a label of `seed[first_seed[i]:first_seed[i + 1]]`.
+    Rows `first_seed[i]:first_seed[i + 1]` of `seed` are a group, from 0, and a label. Every match of the query
+    holds a label of each group.
     """
 
     automaton: Automaton
@@ -167,7 +168,7 @@ def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Ar
         return NO_ROOM
     for s in range(len(time)):
         heads[s] = -1
-    used, found, budget = 1, np.int64(0), _STEPS_AN_ARC * (len(steps) + 100)
+    used, found, budget = 1, whole_number(0), _STEPS_AN_ARC * (len(steps) + 100)
     for s in range(len(time)):
         for r in range(first_run[s], first_run[s + 1]):
             label = to_index[run_label[r]]
@@ -247,7 +248,7 @@ def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int
         flags[label] = kinds[label]
     count = spelled = 0
     for i in range(begin, len(queries.start)):
-        before, start = count, np.int64(queries.start[i])
+        before, start = count, whole_number(queries.start[i])
         stop = queries.start[i + 1] if i + 1 < len(queries.start) else len(query.final)
         anywhere = 0
         for move in range(query.first[start], query.first[stop]):
@@ -263,14 +264,15 @@ def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int
         for g in range(len(table)):
             live = whole(table, g, LIVE, np.uint8, 1)
             chosen = np.zeros(len(live), np.uint8)
+            groups = 0
             for j in range(queries.first_seed[i], queries.first_seed[i + 1]):
-                _, low, high = _posting_range(table, g, queries.seed[j])
+                groups = queries.seed[j, 0] + 1
+                _, low, high = _posting_range(table, g, queries.seed[j, 1])
                 values = rows(table, g, POSTINGS, low * WIDTH, high * WIDTH, np.int32, 4)
                 for p in range(UTTERANCE, len(values), WIDTH):
-                    chosen[values[p]] = 1
-            everywhere = queries.first_seed[i] == queries.first_seed[i + 1]
+                    chosen[values[p]] += chosen[values[p]] == groups - 1
             for u in range(len(live)):
-                if not (live[u] and (chosen[u] or everywhere)):
+                if chosen[u] != groups or not live[u]:
                     continue
                 found = _match(table, g, u, query, start, flags, pause, room)  # type: ignore[arg-type]
                 if found < 0:

@@ -89,10 +89,10 @@ def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tup
 
 
 def _events(paths: Paths, said: list[list[int]]) -> Array:
-    # Column m + 1 is the m-th unit, so that its neighbours are 0 at the ends.
+    # The m-th unit, counting from 1, is in column m + 1, so that the first and last have 0 beside them.
     units = np.zeros((len(said), max(map(len, said)) + 4), np.int64)
-    for lane, spelling in enumerate(said):
-        units[lane, 2 : len(spelling) + 2] = spelling
+    for number, spelling in enumerate(said):
+        units[number, 2 : len(spelling) + 2] = spelling
     window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.fields[:, k.STEPS, None])
     m, advance, heard, context = paths.steps[window, step, : k.LABEL].T
     lane = paths.lane[window]

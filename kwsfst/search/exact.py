@@ -22,8 +22,10 @@ MAX_SILENCE: Seconds = 0.5
 # One query's limit, both of hits and of partial matches in one utterance.
 MOST_ROOM = 1 << 23
 _FIRST_ROOM = 1 << 14
+# About so many postings are read in the time that one utterance is composed.
+_POSTINGS_AN_UTTERANCE = 200
 # Phrases times seconds of speech: about a fiftieth of a second of work.
-_WORTH_A_THREAD = 3e6
+_WORTH_A_THREAD = 1e7
 _TOO_COSTLY = "it matches in too many ways. Make it more specific."
 
 Phrase = list[list[int]]
@@ -123,7 +125,7 @@ def _read_words(table: Table, labels: Array, limit: int, wanted: kernels.Wanted)
 
 
 def _join(table: Table, queries: list[Automaton | Phrase]) -> Queries:
-    """One automaton for all the queries. A phrase is seeded from its rarest word."""
+    """One automaton for all the queries. A phrase is sought only in the utterances that hold its rarest words."""
     phrases = [query for query in queries if isinstance(query, list)]
     used = _checked(
         np.array([label for phrase in phrases for labels in phrase for label in labels], np.int32), table, 1
@@ -135,7 +137,7 @@ def _join(table: Table, queries: list[Automaton | Phrase]) -> Queries:
     target: list[int] = []
     weight: list[float] = []
     final: list[float] = []
-    start, first_seed, seed = [], [0], []
+    start, first_seed, seed = [], [0], list[tuple[int, int]]()
     for query in queries:
         start.append(len(final))
         if isinstance(query, list):
@@ -146,7 +148,9 @@ def _join(table: Table, queries: list[Automaton | Phrase]) -> Queries:
             first.append(len(label))
             weight += [1.0] * (len(label) - len(weight))
             final += [0.0] * len(query) + [1.0]
-            seed += min(query, key=lambda labels: sum(counts[label] for label in labels))
+            rarest = sorted((sum(map(counts.__getitem__, labels)), labels) for labels in query)
+            rare = [labels for count, labels in rarest if count <= _POSTINGS_AN_UTTERANCE * rarest[0][0]]
+            seed += [(group, label) for group, labels in enumerate(rare[:200]) for label in labels]
         else:
             _check_automaton(query, table)
             first += (query.first[:-1] + len(label)).tolist()
@@ -154,12 +158,14 @@ def _join(table: Table, queries: list[Automaton | Phrase]) -> Queries:
             target += (query.target + start[-1]).tolist()
             weight += query.weight.tolist()
             final += query.final.tolist()
-            seed += _seeds(query)
+            seed += [(0, label) for label in _seeds(query)]
         first_seed.append(len(seed))
     columns = (np.array(column, np.int32) for column in ([*first, len(label)], label, target))
     automaton = Automaton(*columns, np.array(weight, float), np.array(final, float))  # type: ignore[call-arg]
     is_phrase = np.array([isinstance(query, list) for query in queries])
-    return Queries(automaton, np.array(start, np.int32), is_phrase, np.array(first_seed), np.array(seed, np.int32))
+    return Queries(
+        automaton, np.array(start, np.int32), is_phrase, np.array(first_seed), np.array(seed, np.int32).reshape(-1, 2)
+    )
 
 
 def _check_automaton(query: Automaton, table: Table) -> None:

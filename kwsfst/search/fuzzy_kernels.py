@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step
+from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.access import FIRST_ROW, TO_INDEX, piece, rows, whole
 from kwsfst.index.merged import CUTS, ENDLESS, STEP
 from kwsfst.index.snapshot import ARCS, SPELLING
@@ -181,7 +181,7 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
             for variant in range(first[label[a]], first[label[a] + 1]):
                 weight, units = powers[1, cost[a]] * probability[variant], begin[variant + 1] - begin[variant]
                 if contexts and gap == 0:
-                    _arrive(nodes, target, np.int64(to_index[symbols[begin[variant + 1] - 1]]))
+                    _arrive(nodes, target, whole_number(to_index[symbols[begin[variant + 1] - 1]]))
                 silent = symbols[begin[variant]] == 0
                 if (silent or node > start_to) and strongest * weight <= beam:
                     continue
@@ -207,7 +207,7 @@ def total_odds(table: Array, windows: Array, lanes: Lanes, rules: Rules) -> Arra
                 if length[a] < ENDLESS:
                     slot = target & (_RING - 1)
                     if nodes[slot, 0] != target:
-                        _arrive(nodes, target, np.int64(0))
+                        _arrive(nodes, target, whole_number(0))
                     for m in range(depth):
                         held = load(partial, slot * depth + m) if nodes[slot, 2] else nothing
                         store(partial, slot * depth + m, held + load(partial, word + m))
@@ -261,7 +261,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
             for variant in range(first[label[a]], first[label[a] + 1]):
                 weight, units = powers[1, heard[a]] * probability[variant], begin[variant + 1] - begin[variant]
                 if gap == 0:
-                    _arrive(nodes, target, np.int64(to_index[symbols[begin[variant + 1] - 1]]))
+                    _arrive(nodes, target, whole_number(to_index[symbols[begin[variant + 1] - 1]]))
                 silent = symbols[begin[variant]] == 0
                 if (silent or node > start_to) and strongest * weight <= beam:
                     continue
@@ -304,7 +304,7 @@ def best_paths(table: Array, windows: Array, lane_of: Array, lanes: Lanes, rules
                 if length[a] < ENDLESS:
                     slot = target & (_RING - 1)
                     if nodes[slot, 0] != target:
-                        _arrive(nodes, target, np.int64(0))
+                        _arrive(nodes, target, whole_number(0))
                     for m in range(1, depth + 1):
                         if not nodes[slot, 2] or weights[word, m] > weights[slot, m]:
                             weights[slot, m], traces[slot, m] = weights[word, m], traces[word, m]

@@ -166,7 +166,7 @@ class Hits:
     @classmethod
     def concatenate(cls, parts: Sequence["Hits"]) -> "Hits":
         """The hits of several searches over the same `terms` and `utterances`."""
-        columns = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
+        columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
         features = {
             name: np.concatenate([part.features.get(name, np.full(len(part), np.nan)) for part in parts])
             for name in dict.fromkeys(name for part in parts for name in part.features)

@@ -133,4 +133,4 @@ class Searcher:
             snapshot=self.snapshot,
         )
         likely = [features[tier.name] > _LEAST_ODDS for tier in self.tiers if tier.name in features]
-        return hits[np.any([is_exact, *likely], axis=0)]
+        return hits[np.flatnonzero(np.any([is_exact, *likely], axis=0))]

@@ -44,10 +44,8 @@ class Paths(NamedTuple):
 
 def windows_of(row: Array, start: Array, end: Array, slack: float) -> Array:
     """Windows for matches that start and end within `slack` milliseconds of these times."""
-    windows = np.empty((len(row), kernels.WINDOW_FIELDS), np.int64)
-    for field, column in enumerate((row, start - slack, start + slack, end - slack, end + slack, -1)):
-        windows[:, field] = column
-    return windows
+    columns = row, start - slack, start + slack, end - slack, end + slack, np.full(len(row), -1)
+    return np.array(columns).T.astype(np.int64, order="C")
 
 
 def whole_utterances(rows: Array) -> Array:
