@@ -5,7 +5,7 @@ import gc
 import platform
 from functools import cache
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 @cache
@@ -13,10 +13,12 @@ def _glibc() -> ctypes.CDLL | None:
     return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
-def share_one_heap() -> None:
-    """glibc gives each thread a heap, and each would grow to hold the tables of a whole index."""
+def keep_the_heap_small() -> None:
+    """glibc gives each thread a heap, and learns to put ever larger arrays there, where they leave holes."""
     if glibc := _glibc():
         glibc.mallopt(_M_ARENA_MAX, 1)
+        glibc.mallopt(_M_MMAP_THRESHOLD, 1 << 20)
+        glibc.mallopt(_M_TRIM_THRESHOLD, 4 << 20)
 
 
 def release_old_versions() -> None:

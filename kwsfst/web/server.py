@@ -31,7 +31,7 @@ from kwsfst.web.api import Json, routes
 from kwsfst.web.finder import Finder
 from kwsfst.web.guard import Guard, host_name, is_loopback
 from kwsfst.web.limits import Limits
-from kwsfst.web.memory import share_one_heap
+from kwsfst.web.memory import keep_the_heap_small
 
 log = logging.getLogger(__name__)
 
@@ -129,7 +129,7 @@ def serve(
     with _listen(host, port) as listener, _until_signalled():
         log.info("Warming up the search kernels.")
         began = time.monotonic()
-        share_one_heap()
+        keep_the_heap_small()
         show_progress_with(None)
         with _quiet_searches(), _warmed(app.state.finder):
             shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(
