@@ -11,11 +11,11 @@ import numpy as np
 from kwsfst.arrays import Seconds
 from kwsfst.errors import InputError
 from kwsfst.formats.transcript import Word, one_after_another
+from kwsfst.lattice.units import UNSPACED
 
 _PUNCTUATION = "\"'.,;:!?()[]{}<>-*_~/\\|¿¡«»‹›“”„‘‚♪♫「」『』（）《》【】،؛؟۔।॥\u200e\u200f"
 _BREAKS = re.compile(r"\s+|--+|\.\.\.+|[–—―…。，、！？；：]")
 _SOUNDS = re.compile(r"\[[^\[\]]*\]|<\|[^<>]*\|>")
-_UNSPACED = re.compile(r"([\u3040-\u30ff\u3400-\u9fff])")
 _CLOCK = re.compile(r"(?:(\d{1,4}):)?(?:(\d{1,4}):)?(\d{1,9}(?:[.,]\d*)?)")
 # How long a word lasts when nothing bounds it.
 _USUAL_WORD: Seconds = 0.4
@@ -51,8 +51,14 @@ def plain_words(prose: str) -> list[str]:
 
 
 def sentence(text: str, start: Seconds | None, end: Seconds | None) -> Piece:
-    """Text with no word times. Chinese and Japanese have no spaces, so each character stands as a word."""
-    return Piece(_UNSPACED.sub(r" \1 ", text), start, end)
+    """Text with no word times. Where a script has no spaces, each letter stands as a word."""
+    return Piece(UNSPACED.sub(r" \1 ", text), start, end)
+
+
+def by_letters(word: Piece) -> Piece:
+    """The same for a timed word, since Whisper cuts such scripts anywhere. The letters share its confidence."""
+    text, count = UNSPACED.subn(r" \1 ", word.text)
+    return word._replace(text=text, confidence=word.confidence ** (1 / count)) if count else word
 
 
 def fill_times(pieces: Sequence[Piece], start: Seconds | None = None, end: Seconds | None = None) -> list[Piece]:

@@ -1,11 +1,13 @@
 """The JSON of openai-whisper, faster-whisper, WhisperX, whisper-timestamped, whisper.cpp and Transformers."""
 
+import unicodedata
 from typing import Any, TypeAlias
 
 from kwsfst.errors import InputError
-from kwsfst.formats.prose import Piece, fill_times, seconds, sentence, timed_words
+from kwsfst.formats.prose import Piece, by_letters, fill_times, seconds, sentence, timed_words
 from kwsfst.formats.rows import number
 from kwsfst.formats.transcript import Word
+from kwsfst.lattice.units import UNSPACED
 
 Record: TypeAlias = dict[str, Any]
 
@@ -64,10 +66,9 @@ def _joined(pieces: list[Piece], are_tokens: bool) -> list[Piece]:
     words: list[Piece] = []
     for this in pieces:
         first = this.text[:1]
-        cut = "\udc80" <= first <= "\udcbf"
-        continues = (
-            spaced and not first.isspace() and not "\u3000" <= first <= "\u9fff" and not "\udce3" <= first <= "\udce9"
-        )
+        cut = "\udc80" <= first <= "\udcbf" or unicodedata.category(first or " ").startswith("M")
+        unspaced = "\u3000" <= first <= "\u9fff" or "\udce3" <= first <= "\udce9" or UNSPACED.match(first)
+        continues = spaced and not first.isspace() and not unspaced
         if words and (cut or continues) and not words[-1].text[-1:].isspace():
             last = words.pop()
             if any(map(str.isalnum, this.text)) or not _whole_characters(this.text) == this.text:
@@ -76,7 +77,7 @@ def _joined(pieces: list[Piece], are_tokens: bool) -> list[Piece]:
                 this = last._replace(text=this.text)
             this = this._replace(text=last.text + this.text)
         words.append(this)
-    return [word._replace(text=_whole_characters(word.text)) for word in words]
+    return [by_letters(word._replace(text=_whole_characters(word.text))) for word in words]
 
 
 def _segment(record: Record) -> tuple[Piece, list[Piece]]:

@@ -13,6 +13,14 @@ from kwsfst.lattice.lexicon import Lexicon, Phones, pack, unpack
 from kwsfst.lattice.vocabulary import fold
 
 HAN = re.compile("[\u3007\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af]+")
+# A letter of a script that puts no spaces between words (Thai, Lao, Burmese, Khmer, kana, Han), with its marks.
+_UNSPACED_LETTERS = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005\u3007\u3040-\u30ff\u3400-\u9fff\U00020000-\U0003134f"
+_UNSPACED_MARKS = "".join(
+    chr(code)
+    for code in (*range(0xE00, 0xF00), *range(0x1000, 0x10A0), *range(0x1780, 0x1800), 0x3099, 0x309A)
+    if unicodedata.category(chr(code)).startswith("M")
+)
+UNSPACED = re.compile(f"([{_UNSPACED_LETTERS}][{_UNSPACED_MARKS}]*)")
 
 _ASCII_UNITS = re.compile("[a-z0-9]")
 _TONE = re.compile(r"(?<=[^\d_])_?[0-9]$")

@@ -1,19 +1,24 @@
 """Terms, patterns and users' FSTs, compiled to automata over a vocabulary."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TypeAlias
 
 from kwsfst.errors import QueryError
+from kwsfst.lattice.units import UNSPACED
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.readings import readings
+from kwsfst.query.readings import MAX_READINGS, Known, readings
 from kwsfst.query.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
 
 Lists: TypeAlias = Mapping[str, str | PathLike[str] | Iterable[str]]
+
+# In letters of a script without spaces.
+_LONGEST_WORD = 16
 
 
 class UnknownWordError(QueryError):
@@ -65,9 +70,26 @@ def label_phrases(
         if all(labels := tuple(map(find, words))):
             phrases.setdefault(labels, weight)
     if not phrases:
+        for words, weight in spoken:
+            for cut in _cuts(words, find):
+                phrases.setdefault(tuple(map(find, cut)), weight)
+    if not phrases:
         unknown = sorted(([word for word in words if not find(word)] for words, _ in spoken), key=len)
         raise UnknownWordError.naming(unknown[0])
     return phrases
+
+
+def _cuts(words: Sequence[str], known: Known) -> list[tuple[str, ...]]:
+    """The ways to cut text in a script without spaces into known words, those with the fewest words first."""
+    letters = [letter for word in words for letter in UNSPACED.split(unicodedata.normalize("NFC", word)) if letter]
+    if not any(map(UNSPACED.match, letters)):
+        return []
+    ways: list[list[tuple[str, ...]]] = [[()]]
+    for end in range(1, len(letters) + 1):
+        lasts = {start: "".join(letters[start:end]) for start in range(max(end - _LONGEST_WORD, 0), end)}
+        found = [(*head, last) for start, last in lasts.items() if ways[start] and known(last) for head in ways[start]]
+        ways.append(sorted(found, key=len)[:MAX_READINGS])
+    return ways[-1]
 
 
 def _trie(phrases: Mapping[tuple[tuple[int, ...], ...], float]) -> Automaton:
