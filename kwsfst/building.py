@@ -12,6 +12,8 @@ from typing import Any
 
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part, Source
+from kwsfst.index import mismatches
+from kwsfst.index.manifest import Manifest, SegmentInfo
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.transaction import writing
 from kwsfst.index.verify import check_holders
@@ -44,11 +46,14 @@ def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) 
     source = _as_source(lattices)
     if options.tiers is not None:
         check_tiers(options.tiers, ("word", "sausage", *DERIVED))
+    given_audio = _find_audio(options.audio)
     with writing(folder, create=True) as transaction:
         before = Snapshot(folder, transaction.manifest)
         attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
-        _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
+        lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
         tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
+        if options.model is not None and "sausage" not in tiers:
+            raise InputError("only the tier sausage is built with a model. Pass the model to search instead.")
         derived = [tier for tier in DERIVED if tier in tiers]
         if {"phone", "toneless"} & set(derived):
             _add_g2p(attachments)
@@ -65,12 +70,15 @@ def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) 
         check_holders(before, report.present_keys)
         manifest, repeats = add_segments(folder, before.manifest, segments, options.replace)
         report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
-        if recordings := {**source.audio, **_find_audio(options.audio)}:
+        if recordings := {**source.audio, **given_audio}:
             attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
         settings = manifest.settings | ({"recogniser": source.recogniser} if source.recogniser else {})
         if report.present or any(info.unit in ("word", "sausage") for info in segments):
             manifest = replace(manifest, tiers=tiers)
         manifest = attached(before, replace(manifest, settings=settings), {"g2p": None, **attachments})
+        if repeats:
+            mismatches.warn_of_repeats(folder, segments)
+        _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
         if manifest != before.manifest:
             transaction.commit(manifest)
         _warn_of_missing_tiers(manifest.segments, derived, report)
@@ -84,7 +92,22 @@ def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:
     return [*tiers, "phone"] if gained else tiers
 
 
-def _warn_of_missing_tiers(segments: Sequence[Any], derived: list[str], report: BuildReport) -> None:
+def _warn_of_mismatches(
+    folder: Path, manifest: Manifest, new: list[SegmentInfo], audio: Mapping[str, str], lexicon: Lexicon | None
+) -> None:
+    """`lexicon` is the one given with the `new` segments."""
+    subwords = {info.unit for info in new} - {"word", "sausage"}
+    if subwords or audio:
+        after = Snapshot(folder, manifest)
+        mismatches.warn_of_lone_subwords(after, subwords)
+        if audio:
+            mismatches.warn_of_unused_audio(after, audio)
+    spelled = [info for info in new if info.unit == "word" and {"phone", "toneless"} & set(info.tiers)]
+    if spelled and (lexicon or "lexicon" not in manifest.attachments):
+        mismatches.warn_of_unspoken_words(folder, spelled[0], lexicon)
+
+
+def _warn_of_missing_tiers(segments: Sequence[SegmentInfo], derived: list[str], report: BuildReport) -> None:
     lacking = [tier for tier in derived if any(info.unit == "word" and tier not in info.tiers for info in segments)]
     if lacking and (report.added or report.present):
         names = " and ".join(lacking)
@@ -93,19 +116,21 @@ def _warn_of_missing_tiers(segments: Sequence[Any], derived: list[str], report: 
 
 def _add_lexicon(
     attachments: dict[str, bytes], given: str | PathLike[str] | Lexicon | None, encoding: str | None
-) -> None:
+) -> Lexicon | None:
+    """Returns the lexicon that results, if one is given."""
     if given is None:
-        return
+        return None
     from kwsfst.formats.lexicon import read_lexicon
 
     lexicon = given if isinstance(given, Lexicon) else read_lexicon(given, encoding)
     if "lexicon" in attachments:
         held = Lexicon.from_bytes(attachments["lexicon"])
         if held == lexicon or {row[:2] for row in lexicon.rows()} <= {row[:2] for row in held.rows()}:
-            return
+            return held
         lexicon = held.merged(lexicon)
     attachments["lexicon"] = lexicon.to_bytes()
     attachments.pop("g2p", None)
+    return lexicon
 
 
 def _add_g2p(attachments: dict[str, bytes]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from kwsfst.errors import DamagedIndexError
-from kwsfst.index.manifest import FORMAT_VERSION, manifest_bytes, parse_manifest, read_manifest
+from kwsfst.index.manifest import FORMAT_VERSION, check_manifest, manifest_bytes, parse_manifest, read_manifest
 
 if TYPE_CHECKING:
     from kwsfst.formats.source import Source
@@ -31,16 +31,19 @@ class Index:
     """What `build` did, on the index that it returns."""
 
     def __init__(self, path: PathName) -> None:
-        self.path = Path(path).absolute()
+        self.path = Path(path).expanduser().absolute()
         self._opened: tuple[bytes, Snapshot] | None = None
-        read_manifest(Path(path))
+        check_manifest(Path(path).expanduser())
 
     def __repr__(self) -> str:
         return f"Index({str(self.path)!r})"
 
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.path,)
+
     @classmethod
     def open(cls, path: PathName) -> "Index":
-        """Open an index. Only its manifest is read."""
+        """Open an index. The cost is the same at any size."""
         return cls(path)
 
     @classmethod
@@ -61,14 +64,13 @@ class Index:
         """Make an index, or add to the one at `path`. On any failure it stays as it was.
 
         `tiers` names what to keep: "word", "phone", "grapheme", "morph", "toneless" or "sausage"; a `model` gives
-        sausages its confidences. `audio` is a folder, a wav.scp, or a mapping from recordings to files.
-        An utterance that is already there is left alone, unless
-        `replace`. `scheduler` is a Dask client or a scheduler's address.
+        sausages its confidences. `audio` is a folder, a wav.scp, or a mapping from recordings to files. An utterance
+        that is already there is left alone, unless `replace`. `scheduler` is a Dask client or a scheduler's address.
         """
         from kwsfst.building import Options, build
 
-        options = Options(tiers and _names(tiers), lexicon, audio, model, skip_bad, replace, jobs, scheduler)
-        report = build(Path(path), lattices, options)
+        options = Options(_tiers(tiers), lexicon, audio, model, skip_bad, replace, jobs, scheduler)
+        report = build(Path(path).expanduser(), lattices, options)
         index = cls(path)
         index.report = report
         return index
@@ -100,8 +102,8 @@ class Index:
         offset: int = 0,
         recordings: str | Sequence[str] = (),
         speakers: str | Sequence[str] = (),
-        start: float = 0.0,
-        end: float = math.inf,
+        start: float | None = None,
+        end: float | None = None,
         max_silence: float = 0.5,
         normalise: Literal["kst", "sto", "none"] = "kst",
         threshold: float = 0.5,
@@ -119,25 +121,27 @@ class Index:
     ) -> "Hits":
         """The hits of a word or phrase, a `Term`, a `pynini.Fst`, or a list of these: by term, and best first.
 
-        `limit` and `offset` page through each term's hits. They and the filters (`recordings`, `speakers`, and
-        `start` and `end` in seconds) never change a score. A term that cannot be searched is listed in the
-        result's `problems`, and logged. `rescorers` are functions from `Hits` to `Hits`, which run before scores
-        are normalised. docs/python.md describes every option.
+        A mapping gives each term an id. `limit` and `offset` page through each term's hits. They and the filters
+        (`recordings`, `speakers`, and `start` and `end` in seconds) never change a score. A term that cannot be
+        searched is listed in the result's `problems`, and logged. `rescorers` are functions from `Hits` to `Hits`,
+        which run before scores are normalised. docs/python.md describes every option.
         """
         from kwsfst.search.filters import Filter
         from kwsfst.searching import Options, as_terms, search
 
-        where = Filter(_names(recordings), _names(speakers), start, end)
+        where = Filter(_names(recordings), _names(speakers), start or 0.0, math.inf if end is None else end)
         options = Options(
             *(exact, model, limit or None, offset, where, max_silence, normalise, threshold),
-            *(lists, grammar, tiers and _names(tiers), candidates, rescorers, jobs, marks, features),
+            *(lists, grammar, _tiers(tiers), candidates, rescorers, jobs, marks, features),
         )
         asked = as_terms(terms, keep_case, pattern)
+        snapshot = self.snapshot
+        where.warn_of_unknown_names(snapshot)
         if scheduler is not None:
             from kwsfst.cluster import search_on
 
-            return search_on(scheduler, self.snapshot, asked, options)
-        return search(self.snapshot, asked, options)
+            return search_on(scheduler, snapshot, asked, options)
+        return search(snapshot, asked, options)
 
     def identify(
         self,
@@ -152,7 +156,7 @@ class Index:
         from kwsfst.identifying import identify
         from kwsfst.searching import as_terms
 
-        return identify(self.snapshot, as_terms(names), model, tiers and _names(tiers), confusion, threshold)
+        return identify(self.snapshot, as_terms(names), model, _tiers(tiers), confusion, threshold)
 
     def contexts(self, hits: "Hits", words: int = 5) -> "list[Context]":
         """The best path's words before and after each hit."""
@@ -236,7 +240,8 @@ class Index:
         """Add the indices at `sources` to the one at `path`, which is made if need be."""
         from kwsfst.upkeep import merge
 
-        report = merge(Path(path), [Path(source) for source in sources], replace)
+        listed = [sources] if isinstance(sources, str | PathLike) else sources
+        report = merge(Path(path).expanduser(), [Path(source).expanduser() for source in listed], replace)
         index = cls(path)
         index.report = report
         return index
@@ -246,7 +251,7 @@ class Index:
         """Drop what is damaged, so that the rest can be searched and the lost recordings indexed again."""
         from kwsfst.upkeep import repair
 
-        return repair(Path(path))
+        return repair(Path(path).expanduser())
 
     def verify(self) -> "list[Damage]":
         """Read every file, and list the damage. An empty list means that the index is whole."""
@@ -255,5 +260,10 @@ class Index:
         return verify(self.path)
 
 
-def _names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names or ())
+def _names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    return () if names is None else (names,) if isinstance(names, str) else tuple(map(str, names))
+
+
+def _tiers(tiers: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """A string is read as on the command line: "word,phone"."""
+    return None if tiers is None else _names(tiers.replace(",", " ").split() if isinstance(tiers, str) else tiers)

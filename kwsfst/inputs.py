@@ -31,6 +31,8 @@ _FILES = (
 # In a folder, a file with such a name was meant as an input, so it is an error if it cannot be read.
 _INPUT_SUFFIXES = (".slf", ".ctm", ".srt", ".vtt", ".mesh", ".wav", ".flac", ".mp3", ".m4a", ".ogg", ".opus", ".sph")
 _SPEECH_JSON = re.compile(r'"(text|word|segments|transcription|alternatives|logits|log_probs)"\s*:|\[\s*\[\s*-?\d')
+# Scaled costs are stored in single precision.
+_LARGEST_WEIGHT = 10_000
 _NAMED_BY_FILE = ("json_output", "subtitles", "nbest", "fst")
 
 
@@ -86,8 +88,14 @@ def _checked(options: dict[str, Any]) -> ReadOptions:
             raise InputError(f"{flag} must be a finite number, not {value!r}.")
         if value < 0 and name != "word_penalty":
             raise InputError(f"{flag} must be zero or more, not {value}.")
+        if abs(value) > _LARGEST_WEIGHT and name not in ("beam", "frame_shift"):
+            raise InputError(f"{flag} is {value:g}, and may be at most {_LARGEST_WEIGHT:,} in size.")
         given[name] = float(value)
-    if not 0 < given.get("frame_shift", 0.01) <= 1:
+    if (scale := given.get("acoustic_scale", 0)) >= 4 and "lm_scale" not in given:
+        log.warning(
+            "--acoustic-scale %g looks like a language model weight. For that weight, pass %.3g.", scale, 1 / scale
+        )
+    if not 0.0001 <= given.get("frame_shift", 0.01) <= 1:
         raise InputError(f"--frame-shift is in seconds, such as 0.01 or 0.03, not {given['frame_shift']:g}.")
     if given.get("unit", "word") not in ("word", "phone", "grapheme", "morph"):
         raise InputError(f"--unit must be word, phone, grapheme or morph, not {given['unit']!r}.")

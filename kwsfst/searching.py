@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 
 # The log names this many problems of one search; the result has them all.
 _PROBLEMS_LOGGED = 1000
+# More than any search finds, and few enough for a kernel's integers.
+_MOST_HITS = 2**31 - 1
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Options:
     def __post_init__(self) -> None:
         if (self.limit or 0) < 0 or self.offset < 0:
             raise InputError("the limit and the offset must be zero or more.")
+        if not all(isinstance(count, Integral) for count in (self.limit or 0, self.offset, self.candidates or 0)):
+            raise InputError("the limit, the offset and the number of candidates must be whole numbers.")
         if self.candidates is not None and not 0 < self.candidates <= 100_000:
             raise InputError("the number of candidates must be from 1 to 100,000.")
         if not self.max_silence >= 0:
@@ -62,7 +67,10 @@ class Options:
 def as_terms(asked: Any, keep_case: bool = False, pattern: bool = False) -> list[Term]:
     if isinstance(asked, list) and not (keep_case or pattern) and all(type(term) is Term for term in asked):
         return asked
-    several = isinstance(asked, Iterable) and not isinstance(asked, str) and not hasattr(asked, "num_states")
+    if isinstance(asked, Mapping):
+        named = zip(asked, as_terms(list(asked.values()), keep_case, pattern), strict=True)
+        return [replace(term, kwid=str(kwid)) for kwid, term in named]
+    several = isinstance(asked, Iterable) and not isinstance(asked, str | bytes) and not hasattr(asked, "num_states")
     terms = []
     for number, item in enumerate(asked if several else [asked], 1):
         if isinstance(item, str):
@@ -103,7 +111,7 @@ def search(snapshot: Snapshot, terms: list[Term], options: Options) -> Hits:
     matching = Matching(unit, options.max_silence, grammar, options.lists, options.jobs)
     # What reorders hits must see them all.
     reordered = options.rescorers or options.marks is not None or any(term.example for term in terms)
-    most = options.limit and options.limit + options.offset
+    most = options.limit and min(options.limit + options.offset, _MOST_HITS)
     wanted, where = (None, Filter()) if reordered else (most, options.where)
 
     model = _model(snapshot, options)
@@ -127,7 +135,7 @@ def search(snapshot: Snapshot, terms: list[Term], options: Options) -> Hits:
         hits = options.where.apply(_with_feedback(hits, model, options), snapshot).ranked()
     if most or options.offset:
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
-        hits = hits[(options.offset <= rank) & (rank < (most or len(hits)))]
+        hits = hits[(min(options.offset, _MOST_HITS) <= rank) & (rank < (most or len(hits)))]
     for term, reason, _ in hits.problems[:_PROBLEMS_LOGGED]:
         log.warning("cannot search %s: %s", f"{term.kwid} {term.text[:80]!r}".strip(), reason)
     return hits
@@ -151,6 +159,8 @@ def _rescored(rescore: Rescorer, hits: Hits, expected: Array) -> tuple[Hits, Arr
     rescored = rescore(hits)
     if not isinstance(rescored, Hits):
         raise TypeError(f"a rescorer returns Hits, not {type(rescored).__name__}")
+    if not np.isfinite(rescored.score).all():
+        raise InputError(f"the rescorer {getattr(rescore, '__name__', rescore)} gave a score that is NaN or infinite.")
     before, after = (np.bincount(each.term, each.score, len(expected)) for each in (hits, rescored))
     return rescored, np.maximum(expected - before, 0) + after
 

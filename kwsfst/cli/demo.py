@@ -1,5 +1,6 @@
 """kwsfst demo"""
 
+import shlex
 import sys
 import tempfile
 from contextlib import ExitStack
@@ -56,6 +57,6 @@ def command(
 
             serve_index(index, port=port, open_browser=sys.stdout.isatty())
         elif output:
-            print(f'Try your own terms: kwsfst search {output} "late fee" timbuktu')
+            print(f'Try your own terms: kwsfst search {shlex.quote(str(output))} "late fee" timbuktu')
         else:
             print("Next: kwsfst demo --serve, to listen; or kwsfst demo -o demo.idx, to keep the index and search it.")

@@ -1,6 +1,5 @@
 """kwsfst fuse"""
 
-import io
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kwsfst.cli.arguments import check_outputs, file_or_none
 from kwsfst.cli.score import given_duration
 from kwsfst.cli.search import Normalise
 from kwsfst.errors import InputError
@@ -24,6 +24,7 @@ class Method(StrEnum):
 class Format(StrEnum):
     kwslist = "kwslist"
     jsonl = "jsonl"
+    json = "json"
     csv = "csv"
     ctm = "ctm"
 
@@ -63,6 +64,8 @@ def command(
     from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX, read_hits, write_hits
     from kwsfst.formats.term_list import read_terms
 
+    output = file_or_none(output)
+    check_outputs([output], [ecf, utt2dur, kwlist])
     duration = given_duration(duration, utt2dur, encoding)
     if duration is None and ecf:
         duration = read_ecf(ecf, encoding).duration
@@ -77,13 +80,7 @@ def command(
 
     suffixes = [path.suffix.lower() for path in (output, hits[0]) if path]
     chosen = form or next((FORMAT_BY_SUFFIX[suffix] for suffix in suffixes if suffix in FORMAT_BY_SUFFIX), "kwslist")
-    # The output may be one of the inputs, so it is not opened until nothing else can fail.
-    text = io.StringIO()
-    write_hits(fused, text, str(chosen), explain)
-    if output is None:
-        sys.stdout.write(text.getvalue())
-    else:
-        output.write_bytes(text.getvalue().encode())
+    write_hits(fused, output or sys.stdout, str(chosen), explain)
 
 
 def _normalised(hits: "Hits", how: Normalise, duration: float | None) -> "Hits":

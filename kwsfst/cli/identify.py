@@ -25,9 +25,8 @@ def command(
     from kwsfst.engine import Index
     from kwsfst.formats.term_list import read_terms
 
-    chosen = None if tiers is None else tiers.replace(",", " ").split()
     opened, listed = Index.open(index), read_terms(names, encoding)
-    for found in opened.identify(listed, model=model, tiers=chosen, confusion=confusion, threshold=threshold):
+    for found in opened.identify(listed, model=model, tiers=tiers, confusion=confusion, threshold=threshold):
         if as_json:
             print(json.dumps(found._asdict(), ensure_ascii=False))
         else:

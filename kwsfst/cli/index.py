@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from kwsfst.cli.display import counted
+
 log = logging.getLogger(__name__)
 
 _SCORES, _PLACE, _KALDI = "Scores", "Times and speakers", "Kaldi (found for you in a decode folder)"
@@ -90,7 +92,7 @@ def command(
     index = Index.build(
         output,
         source,
-        tiers=None if tiers is None else tiers.replace(",", " ").split(),
+        tiers=tiers,
         lexicon=source.lexicon,
         audio=recordings,
         skip_bad=skip_bad,
@@ -108,9 +110,9 @@ def command(
         log.warning("skipped %s", error)
     # A decode gives two lattices for each utterance: its words and its phones.
     noun = "lattice" if source.recogniser else "utterance"
-    summary = f"{output}: added {report.added:,} {noun}{'' if report.added == 1 else 's'}"
+    summary = f"{output}: added {counted(report.added, noun)}"
     if report.present:
-        summary += f"; {report.present:,} already there (--replace replaces them)"
+        summary += f"; {report.present:,} already there" + " (--replace replaces them)" * bool(report.present_keys)
     if report.skipped:
         summary += f"; skipped {len(report.skipped):,}"
     log.info("%s.", summary)

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from kwsfst.cli.display import counted
+
 
 def _length(seconds: float) -> str:
     return f"{seconds / 3600:,.2f} hours" if seconds >= 3600 else f"{seconds:,.1f} seconds"
@@ -26,16 +28,19 @@ def command(
     if as_json:
         print(json.dumps(info, indent=2))
         return
-    rows = [("index", info["path"]), ("speech", f"{_length(info['seconds'])} in {info['utterances']:,} utterances")]
+    rows = [
+        ("index", info["path"]),
+        ("speech", f"{_length(info['seconds'])} in {counted(info['utterances'], 'utterance')}"),
+    ]
     for unit, held in info["units"].items():
         derived = f"; derived tiers: {', '.join(held['derived_tiers'])}" if held["derived_tiers"] else ""
-        rows.append((f"{unit}s", f"{held['utterances']:,} lattices, {held['arcs']:,} arcs{derived}"))
-    removed = f", {info['removed']:,} removed utterances to compact" if info["removed"] else ""
+        rows.append((f"{unit}s", f"{counted(held['utterances'], 'lattice')}, {held['arcs']:,} arcs{derived}"))
+    removed = f", {counted(info['removed'], 'removed utterance')} to compact" if info["removed"] else ""
     rows += [
         ("lexicon", "yes" if info["lexicon"] else "no"),
         ("audio", "yes" if info["audio"] else "no"),
-        ("size", f"{info['bytes'] / 1e6:,.1f} MB in {info['segments']:,} segments{removed}"),
+        ("size", f"{info['bytes'] / 1e6:,.1f} MB in {counted(info['segments'], 'segment')}{removed}"),
         ("format", f"version {info['format_version']}, generation {info['generation']}"),
     ]
     for name, value in rows:
-        print(f"{name:<10}{value}")
+        print(f"{name:<9} {value}")

@@ -71,12 +71,21 @@ def run(arguments: list[str]) -> int:
         log.error("%s", error)
         return 1
     except OSError as error:
-        log.error("%s", f"{error.filename}: {error.strerror}." if error.filename else error)
+        log.error("%s", f"{error.filename}: {error.strerror}." if error.filename else error.strerror or error)
         return 1
     finally:
         show_progress_with(None)
         log.removeHandler(handler)
     return 0
+
+
+def _unexpected(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there is not enough memory. Try fewer --jobs, or less input at a time."
+    return (
+        f"kwsfst failed unexpectedly ({type(error).__name__}: {error}). "
+        "To see where, for a bug report, run it again with KWSFST_TRACEBACK=1."
+    )
 
 
 def main() -> None:
@@ -87,6 +96,14 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     # Imports make many objects and no garbage, and neither does leaving.
     gc.set_threshold(100_000, 20, 20)
-    status = run(sys.argv[1:])
+    try:
+        status = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        if os.environ.get("KWSFST_TRACEBACK"):
+            raise
+        print(f"error: {_unexpected(error)}", file=sys.stderr)
+        status = 1
     gc.freeze()
     sys.exit(status)

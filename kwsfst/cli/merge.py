@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from kwsfst.cli.display import counted
+
 log = logging.getLogger(__name__)
 
 
@@ -25,4 +27,4 @@ def command(
 
     report = Index.merge(output, sources, replace=replace).report
     present = f"; {report.present:,} already there (--replace replaces them)" if report.present else ""
-    log.info("%s: added %s utterance%s%s.", output, f"{report.added:,}", "" if report.added == 1 else "s", present)
+    log.info("%s: added %s%s.", output, counted(report.added, "utterance"), present)

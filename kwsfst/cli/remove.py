@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from kwsfst.cli.display import counted
 from kwsfst.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -30,4 +31,4 @@ def command(
         raise InputError("name the recordings to remove, or give --list FILE.")
     names = [*(recordings or ()), *(line for _, line in (read_lines(listed, encoding) if listed else ()))]
     count = Index.open(index).remove(names)
-    log.info("%s: removed %s utterance%s.", index, f"{count:,}", "" if count == 1 else "s")
+    log.info("%s: removed %s.", index, counted(count, "utterance"))

@@ -1,12 +1,12 @@
 """kwsfst score"""
 
 import json
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from kwsfst.cli.arguments import check_outputs
 from kwsfst.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def command(
         list[Path], typer.Argument(help="Hits as kwslist, JSON Lines or CSV. Later lists are compared with the first.")
     ],
     reference: Annotated[Path, _option(None, "What was said: an RTTM or a CTM.", "--rttm", "--ref", "--ctm")],
-    kwlist: Annotated[Path, _option(None, "The terms that were searched.")],
+    kwlist: Annotated[Path, _option(None, "The terms that were searched.", "--kwlist", "--terms")],
     ecf: Annotated[Path | None, _option(None, "The excerpts to score.")] = None,
     utt2dur: Annotated[Path | None, _option(None, "In place of an ECF: the lengths of all the speech.")] = None,
     duration: Annotated[float | None, _option(None, "In place of an ECF: the seconds of speech in all.")] = None,
@@ -64,7 +64,7 @@ def command(
         raise InputError("--keep-ascii and --delete-hyphens say how to split. Add --split-characters.")
     if alignment and len(hits) > 1:
         raise InputError("--alignment is of one system. Score each list on its own.")
-    _check_outputs([*drawings.values(), alignment], [*hits, reference, kwlist, ecf, utt2dur])
+    check_outputs([*drawings.values(), alignment], [*hits, reference, kwlist, ecf, utt2dur])
     for path in drawings.values():
         plots.check_plot_path(path)
 
@@ -109,16 +109,6 @@ def _names(paths: list[Path], given: list[str] | None) -> list[str]:
         if len(set(names)) == len(paths):
             return names
     return [f"{number}: {path.name}" for number, path in enumerate(paths, 1)]
-
-
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    taken = {os.path.realpath(path) for path in inputs if path}
-    for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
-            raise InputError("this command already reads or writes that file. Give the output another name.", path)
-        if not path.absolute().parent.is_dir():
-            raise InputError("its folder does not exist.", path)
-        taken.add(os.path.realpath(path))
 
 
 def _text(reports: "dict[str, Report]", as_json: bool, by: list[str] | None, per_term: bool, resamples: int) -> str:

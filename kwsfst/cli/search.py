@@ -1,6 +1,7 @@
 """kwsfst search"""
 
-import math
+import logging
+import os
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -8,10 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
+from kwsfst.cli.arguments import check_outputs, file_or_none, time_of
 from kwsfst.errors import InputError, KwsfstError
 
 if TYPE_CHECKING:
     from kwsfst.query.term import Term
+
+log = logging.getLogger(__name__)
 
 TABLE_LIMIT = 10
 _LABEL_FILES = ("audacity", "textgrid")
@@ -21,6 +25,7 @@ _TERMS, _SCORES, _FILTERS, _RUN = "Terms", "Matching and scores", "Filters", "Ru
 class Format(StrEnum):
     table = "table"
     jsonl = "jsonl"
+    json = "json"
     csv = "csv"
     ctm = "ctm"
     kwslist = "kwslist"
@@ -64,8 +69,10 @@ def command(
     threshold: Annotated[float, _option(_SCORES, "The score that accepts a hit.", show_default=True)] = 0.5,
     recording: Annotated[list[str] | None, _option(_FILTERS, "Only this recording; may be repeated.")] = None,
     speaker: Annotated[list[str] | None, _option(_FILTERS, "Only this speaker; may be repeated.")] = None,
-    start: Annotated[float, _option(_FILTERS, "Only from this second of each recording.")] = 0.0,
-    end: Annotated[float, _option(_FILTERS, "Only up to this second of each recording.")] = math.inf,
+    start: Annotated[
+        str, _option(_FILTERS, "Only from this time of each recording: 90 or 1:30.", metavar="TIME")
+    ] = "0",
+    end: Annotated[str, _option(_FILTERS, "Only up to this time of each recording.", metavar="TIME")] = "inf",
     limit: Annotated[int | None, _option(None, "Hits for each term; 0 for all. A table shows ten.", min=0)] = None,
     offset: Annotated[int, _option(None, "Skip each term's best hits, for paging.", min=0)] = 0,
     form: Annotated[Format | None, _option(None, "By default a table, or as -o's suffix says.", "--format")] = None,
@@ -81,16 +88,22 @@ def command(
     kwsfst search calls.idx --kwlist kwlist.xml --format kwslist -o hits.xml
     """
     from kwsfst.engine import Index
-    from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX, write_hits
+    from kwsfst.formats.hit_lists import write_hits
 
     opened = Index.open(index)
     asked = _gather(terms or [], kwlist, fst or [], encoding, pronunciation or [], example)
-    chosen = form or (output and FORMAT_BY_SUFFIX.get(output.suffix.lower())) or "table"
+    output, named = file_or_none(output), _named_lists(lists or [])
+    check_outputs([output], [kwlist, grammar, example, marks, features, *(fst or []), *map(Path, named.values())])
+    chosen = form or _format_of(output)
     shown = TABLE_LIMIT if limit is None and chosen == "table" else None
-    if output is not None and not output.absolute().parent.is_dir():
-        raise InputError("its folder does not exist.", output)
+    if output is not None and output.is_dir() and chosen not in _LABEL_FILES:
+        raise InputError("this is a folder. Name a file for the hits, such as hits.csv.", output)
     if output is None and chosen in _LABEL_FILES:
         raise InputError(f"{chosen} is a file for each recording. Name a folder or a .zip with -o.")
+    if named and not (pattern or any(term.pattern for term in asked)):
+        raise InputError("--list names the phrases of a pattern's @NAME. Add --pattern.")
+    if threshold > 1:
+        log.warning("scores run from 0 to 1, so --threshold %g accepts nothing.", threshold)
     hits = opened.search(
         asked,
         exact=exact,
@@ -99,16 +112,16 @@ def command(
         offset=offset,
         recordings=recording or (),
         speakers=speaker or (),
-        start=start,
-        end=end,
+        start=time_of(start, "--start"),
+        end=time_of(end, "--end"),
         max_silence=max_silence,
         normalise=normalise.value,
         threshold=threshold,
         keep_case=keep_case,
         pattern=pattern,
-        lists=_named_lists(lists or []),
+        lists=named,
         grammar=grammar,
-        tiers=None if tiers is None else tiers.replace(",", " ").split(),
+        tiers=tiers,
         candidates=candidates,
         marks=marks,
         features=features,
@@ -131,10 +144,22 @@ def command(
 
         write_label_files(hits, output, str(chosen))
     else:
-        with open(output, "w", encoding="utf-8", newline="") as file:
+        with open(output, "w", encoding="utf-8", errors="surrogateescape", newline="") as file:
             write(file)
+    if exact and opened.snapshot.tiers and any(problem.unknown for problem in hits.problems):
+        log.info("Without --exact, words outside the vocabulary are found by their sound or spelling.")
     if len(hits.problems) == len(asked) and not any(problem.unknown for problem in hits.problems):
         raise KwsfstError("no term could be searched.")
+
+
+def _format_of(output: Path | None) -> str:
+    from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX
+
+    suffix = output.suffix.lower() if output else ""
+    known = {"": "table", ".txt": "table", ".textgrid": "textgrid", ".kwslist": "kwslist", **FORMAT_BY_SUFFIX}
+    if suffix not in known:
+        log.warning("%s: its suffix names no format, so it gets a table. Choose another with --format.", output)
+    return known.get(suffix, "table")
 
 
 def _gather(
@@ -149,12 +174,18 @@ def _gather(
 
     from kwsfst.query.term import Term
 
-    terms = [Term(text) for text in typed]
+    for text in typed:
+        if any("\udc80" <= character <= "\udcff" for character in text):
+            raise InputError(f"the term {text!a} is not UTF-8. Put it in a file, and pass --kwlist with --encoding.")
+        if text.lower().endswith((".txt", ".xml", ".csv", ".tsv")) and os.path.isfile(text):
+            log.warning("%r is searched as a term. To search for the terms in that file, pass --kwlist.", text)
+    terms = [Term(text) for text in dict.fromkeys(typed)]
     if kwlist is not None:
         from kwsfst.formats.term_list import read_terms
 
-        listed = read_terms(kwlist, encoding)
-        terms = terms + listed if terms else listed
+        listed = read_terms("/dev/stdin" if kwlist == Path("-") else kwlist, encoding)
+        ids = {term.id for term in listed}
+        terms = [term for term in terms if term.id not in ids] + listed if terms else listed
     if fsts:
         from kwsfst.formats.openfst import read_fst
 

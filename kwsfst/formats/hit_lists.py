@@ -1,4 +1,4 @@
-"""Hits to and from files: JSON Lines, CSV, CTM, NIST's kwslist and Kaldi's result lines."""
+"""Hits to and from files: JSON Lines, a JSON list, CSV, CTM, NIST's kwslist and Kaldi's result lines."""
 
 import csv
 import io
@@ -7,6 +7,7 @@ import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
+from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -22,8 +23,8 @@ from kwsfst.search.hits import Hit, Hits
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("jsonl", "csv", "ctm", "kwslist", "kaldi")
-FORMAT_BY_SUFFIX = {".jsonl": "jsonl", ".json": "jsonl", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
+FORMATS = ("jsonl", "json", "csv", "ctm", "kwslist", "kaldi")
+FORMAT_BY_SUFFIX = {".jsonl": "jsonl", ".json": "json", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
 
 _FIELDS = Hit._fields[:-1]
 _TEXT_FIELDS = ("term", "kwid", "recording", "channel", "utterance", "matched")
@@ -35,8 +36,20 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _json_text = json.JSONEncoder(ensure_ascii=False).encode
 
 
-def write_hits(hits: Hits, stream: TextIO, format: str, explain: bool = False) -> None:
-    """Writes the hits in one of `FORMATS`. With `explain`, JSON Lines and CSV also get their features."""
+def write_hits(
+    hits: Hits, stream: TextIO | str | PathLike[str], format: str | None = None, explain: bool = False
+) -> None:
+    """Writes the hits to a stream or a path, in one of `FORMATS`: by default as the suffix says, or JSON Lines.
+
+    With `explain`, JSON and CSV also get their features.
+    """
+    if isinstance(stream, str | PathLike):
+        # The file is not opened until nothing else can fail.
+        path, text = Path(stream), io.StringIO()
+        write_hits(hits, text, format or FORMAT_BY_SUFFIX.get(path.suffix.lower()), explain)
+        path.write_bytes(text.getvalue().encode(errors="surrogateescape"))
+        return
+    format = format or "jsonl"
     if format not in FORMATS:
         raise InputError(f"there is no format {format!r}. Choose from: {', '.join(FORMATS)}.")
     bad = np.flatnonzero(~np.isfinite(hits.score + hits.posterior + hits.start + hits.end))
@@ -51,6 +64,11 @@ def write_hits(hits: Hits, stream: TextIO, format: str, explain: bool = False) -
         write_rows(stream, len(hits), _csv_columns(hits, features))
     elif format == "jsonl":
         write_rows(stream, len(hits), _json_columns(hits, explain))
+    elif format == "json":
+        *columns, ending = _json_columns(hits, explain)
+        stream.write("[")
+        write_rows(stream, len(hits), [_either(np.arange(len(hits)) > 0, "\n", ",\n"), *columns, str(ending).strip()])
+        stream.write("\n]\n")
     else:
         write_rows(stream, len(hits), _ctm_columns(hits) if format == "ctm" else _kaldi_columns(hits))
 

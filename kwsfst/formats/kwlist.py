@@ -23,6 +23,10 @@ class Kwlist(list[Term]):
 
 def read_kwlist(path: str | PathLike[str], encoding: str | None = None) -> Kwlist:
     """The terms of a kwlist. An empty `compareNormalize` makes them case-sensitive."""
+    return parse_kwlist(read_xml_text(path, encoding), path)
+
+
+def parse_kwlist(document: str, path: str | PathLike[str]) -> Kwlist:
     terms: dict[str, Term] = {}
     fields: dict[str, str] = {}
     attributes: dict[str, str] = {}
@@ -55,7 +59,7 @@ def read_kwlist(path: str | PathLike[str], encoding: str | None = None) -> Kwlis
         else:
             fields[name] = " ".join(text.split())
 
-    header = parse_xml(read_xml_text(path, encoding), path, "kwlist", start, end)
+    header = parse_xml(document, path, "kwlist", start, end)
     comparison = header.get("compareNormalize", "lowercase").strip().lower()
     if comparison not in ("lowercase", ""):
         raise InputError(f'compareNormalize is "{comparison}". It must be "lowercase", or empty to keep case.', path)

@@ -28,7 +28,10 @@ def legacy_encoding(name: str) -> str | None:
 
 def read_xml_text(path: str | PathLike[str], encoding: str | None = None) -> str:
     """The file's text, in the encoding that it declares unless one is given."""
-    data = read_bytes(path)
+    return xml_text(read_bytes(path), path, encoding)
+
+
+def xml_text(data: bytes, path: str | PathLike[str], encoding: str | None = None) -> str:
     if encoding is None and (declared := _DECLARED.search(data, 0, 4096)):
         encoding = legacy_encoding(declared[1].decode())
     try:

@@ -30,9 +30,10 @@ def read_terms(path: File, encoding: str | None = None) -> list[Term]:
     """The terms of a list, in its order. Lines that start with "# " are comments."""
     data = read_bytes(path, LARGEST_LIST)
     if re.match(r"\s*<(\?xml|!--|!DOCTYPE|(kws?|term)list\b|ecf\b)", glimpse(data[:1024])):
-        from kwsfst.formats.kwlist import read_kwlist
+        from kwsfst.formats.kwlist import parse_kwlist
+        from kwsfst.formats.safe_xml import xml_text
 
-        return read_kwlist(path, encoding)
+        return parse_kwlist(xml_text(data, path, encoding), path)
     lines = list(enumerate(decode(data, encoding, path).split("\n"), 1))
     lines = [(number, line) for number, line in lines if not re.match(r"\s*#(\s|$)|sep=.$|[,;\s]*$", line)]
     listed = _table(lines, path) or _headless([(number, line.strip()) for number, line in lines], path)

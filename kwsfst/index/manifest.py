@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,9 @@ SPARE = "manifest.spare"
 # Present until the first commit, so that an unfinished first build is told apart from a lost manifest.
 UNFINISHED = "unfinished"
 _FORMAT = "kwsfst-index"
+# Keys are sorted, so a manifest names its format before it lists its segments.
+_HEAD = 16 << 10
+_STATED_VERSION = re.compile(rb'"format":"kwsfst-index","format_version":(\d{1,9}),')
 
 
 @dataclass(frozen=True)
@@ -141,6 +146,15 @@ def manifest_bytes(folder: Path) -> bytes:
 
 def read_manifest(folder: Path) -> Manifest:
     return parse_manifest(manifest_bytes(folder), folder)
+
+
+def check_manifest(folder: Path) -> None:
+    """Refuse what is not an index of a known format. Of a long manifest, only the head is read."""
+    with suppress(OSError), open(os.path.join(folder, MANIFEST), "rb") as file:
+        head = file.read(_HEAD)
+        if len(head) == _HEAD and (stated := _STATED_VERSION.search(head)) and int(stated[1]) <= FORMAT_VERSION:
+            return
+    read_manifest(folder)
 
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:

@@ -22,6 +22,11 @@ class Term:
     example: str | None = None
     fst: Any = field(default=None, compare=False, repr=False)
 
+    def __post_init__(self) -> None:
+        given: Any = self.pronunciations
+        if not isinstance(given, tuple):
+            object.__setattr__(self, "pronunciations", (given,) if isinstance(given, str) else tuple(given or ()))
+
     @property
     def id(self) -> str:
         """The id in a term list, or else the text."""

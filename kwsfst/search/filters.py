@@ -1,5 +1,6 @@
 """Which hits a search keeps."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from kwsfst.errors import InputError
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.search.hits import Hits
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,17 @@ class Filter:
                 named = np.isin(snapshot.column(column), np.array([key_of(name) for name in names]))
                 allowed = named if allowed is None else allowed & named
         return np.empty(0, bool) if allowed is None else allowed
+
+    def warn_of_unknown_names(self, snapshot: Snapshot) -> None:
+        """A misspelt name would otherwise pass for a search that found nothing."""
+        for field, names in (("recording", self.recordings), ("speaker", self.speakers)):
+            if not names or not snapshot.live.any():
+                continue
+            held = np.isin([key_of(name) for name in names], snapshot.column(f"{field}_key")[snapshot.live])
+            if not held.all():
+                example = getattr(snapshot.utterances[int(snapshot.live.argmax())], field)
+                hint = f"Its {field}s have names such as {example!r}." if example else "Give speakers with --utt2spk."
+                log.warning("the index has no %s %r. %s", field, names[int(held.argmin())][:80], hint)
 
     def apply(self, hits: Hits, snapshot: Snapshot) -> Hits:
         if self == Filter():
