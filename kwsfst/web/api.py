@@ -11,9 +11,10 @@ from fastapi import APIRouter, HTTPException, Query, Response
 
 from kwsfst.errors import InputError
 from kwsfst.marks import Mark
+from kwsfst.query.pattern_syntax import parse
 from kwsfst.web import catalogue, schemas
 from kwsfst.web.finder import Finder, term_of
-from kwsfst.web.limits import Lane, over_limit
+from kwsfst.web.limits import Lane, has_wildcard, over_limit
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +45,7 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
     exact = Lane("exact searches", 4, limits.waiting)
     fuzzy = Lane("fuzzy searches", 4, limits.waiting)
     patterns = Lane("patterns", 2, limits.waiting)
+    wildcards = Lane("patterns with wildcards", 2, limits.waiting)
     reranking = Lane("searches with feedback", 2, limits.waiting)
     downloads = Lane("downloads", 2, limits.waiting)
     sound = Lane("clips", 4, limits.waiting)
@@ -54,7 +56,7 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
         if isinstance(query, schemas.DownloadQuery):
             return downloads
         if query.pattern:
-            return patterns
+            return wildcards if has_wildcard(parse(query.q)) else patterns
         if query.feedback and marks.of(query.q):
             return reranking
         return exact if query.exact else fuzzy

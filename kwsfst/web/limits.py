@@ -56,6 +56,11 @@ def over_limit(what: str, limit: int) -> HTTPException:
     return HTTPException(422, f"{what}, and the server's limit is {limit:,}. Ask for less, or use the command line.")
 
 
+def has_wildcard(node: Node) -> bool:
+    """Whether a pattern has a place for any word, which can make it a thousand times dearer."""
+    return node.kind == "wildcard" or any(map(has_wildcard, node.parts))
+
+
 def _size(node: Node) -> tuple[int, int, int]:
     """A pattern's longest match in words, its stars, and the phrases that it stands for."""
     if not node.parts:

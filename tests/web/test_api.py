@@ -292,7 +292,7 @@ def test_slow_queries_hold_up_no_others_and_their_queue_is_bounded(index, monkey
     entered, release, real = threading.Semaphore(0), threading.Event(), index.search
 
     def slow(term, **options):
-        if term.pattern:
+        if "*" in term.words:
             entered.release()
             release.wait(120)
         return real(term, **options)
@@ -301,9 +301,10 @@ def test_slow_queries_hold_up_no_others_and_their_queue_is_bounded(index, monkey
     with client_of(index, limits=Limits(waiting=0)) as client:
         with ThreadPoolExecutor() as pool:
             try:
-                stuck = [pool.submit(search, client, q=f"{word}*", pattern=True, exact=True) for word in ("ca", "cr")]
+                stuck = [pool.submit(search, client, q=f"{word} *", pattern=True) for word in ("card", "credit")]
                 assert entered.acquire(timeout=60) and entered.acquire(timeout=60)
-                assert client.get("/api/search?q=g*&pattern=true").status_code == 429
+                assert client.get("/api/search?q=my+*&pattern=true").status_code == 429
+                assert search(client, q="car*", pattern=True)["hits"]
                 assert search(client, **CARD)["total"] == 4
                 assert not any(one.done() for one in stuck)
             finally:
