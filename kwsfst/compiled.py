@@ -26,7 +26,7 @@ intrinsic = cast(Callable[[Callable[..., Any]], Callable[..., Any]], extending.i
 
 @cache
 def _announce() -> None:
-    log.info("Compiling kwsfst's kernels for this machine. This takes up to a minute, the first time only.")
+    log.info("Compiling the kernels that this needs. It takes up to a minute, and only on their first use.")
 
 
 def _names(code: CodeType) -> list[str]:

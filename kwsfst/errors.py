@@ -1,5 +1,7 @@
 """The errors that users can cause and mend. The command line prints these without a traceback."""
 
+import shlex
+import sys
 from importlib import import_module
 from os import PathLike
 from typing import Any
@@ -56,5 +58,14 @@ def require(module: str, extra: str | None = None) -> Any:
         if module.split(".")[0] in ("pynini", "pywrapfst"):
             remedy = "Its wheels are for x86-64 Linux only; elsewhere run: conda install -c conda-forge pynini"
         else:
-            remedy = f'In your clone of kwsfst, run: pip install ".[{extra or "all"}]"'
+            remedy = _install_command(extra or "all")
         raise MissingExtraError(f"this needs the package {module} ({error}). {remedy}") from error
+
+
+def _install_command(extra: str) -> str:
+    """Where kwsfst is installed, from any source, pip adds its extras and does not look for kwsfst itself."""
+    from importlib import metadata
+
+    if next(iter(metadata.distributions(name="kwsfst")), None) is None:
+        return f'In your clone of kwsfst, run: pip install ".[{extra}]"'
+    return f'Run: {shlex.quote(sys.executable)} -m pip install "kwsfst[{extra}]"'

@@ -1,19 +1,17 @@
 """Whatever users have, as one source of lattices."""
 
-import atexit
 import glob
 import logging
 import math
 import os
 import re
-import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 from kwsfst.errors import InputError
 from kwsfst.formats import detect, text
@@ -78,10 +76,7 @@ def _checked(options: dict[str, Any]) -> ReadOptions:
         path = Path(given[name]).expanduser()
         if not path.exists():
             raise text.missing(path)
-        if not path.is_file() and not path.is_dir():
-            with open(path, "rb") as pipe:
-                path = _spool(pipe, name)
-        given[name] = path
+        given[name] = text.rereadable(path)
     for name in given.keys() & {"acoustic_scale", "lm_scale", "word_penalty", "beam", "frame_shift"}:
         value, flag = given[name], "--" + name.replace("_", "-")
         if not hasattr(value, "__float__") or math.isnan(value) or (math.isinf(value) and name != "beam"):
@@ -104,17 +99,6 @@ def _checked(options: dict[str, Any]) -> ReadOptions:
     if "encoding" in given:
         text.check_encoding(given["encoding"])
     return ReadOptions(**given)
-
-
-def _spool(pipe: BinaryIO, name: str) -> Path:
-    """A pipe's bytes in a file, for readers that look at them twice or run in another process."""
-    import tempfile
-
-    folder, owner = tempfile.mkdtemp(prefix="kwsfst-"), os.getpid()
-    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
-    with open(Path(folder, name), "wb") as file:
-        shutil.copyfileobj(pipe, file)
-    return Path(folder, name)
 
 
 def _read_file(module: str, path: Path, options: ReadOptions) -> Iterable["Lattice | InputError"]:
@@ -154,8 +138,7 @@ class _Finder:
         elif os.path.isfile(path):
             self._add_file(path, named=True)
         elif os.path.exists(path) and spec:
-            with open(path, "rb") as pipe:
-                self._add_file(_spool(pipe, path.name), named=True)
+            self._add_file(text.rereadable(path), named=True)
         elif matches := sorted(glob.glob(str(path))) if glob.has_magic(spec) else []:
             for match in matches:
                 self.add(match)
@@ -172,7 +155,7 @@ class _Finder:
         pipe: Any = sys.stdin.buffer
         start = pipe.peek(detect.HEAD) if hasattr(pipe, "peek") and not pipe.isatty() else b""
         if detect.format_of(start):
-            self._add_file(_spool(pipe, "stdin"), named=True)
+            self._add_file(text.spool(pipe, "stdin"), named=True)
         else:
             self._add_kaldi("ark:-")
 
@@ -260,7 +243,7 @@ class _Finder:
     def finish(self) -> Source:
         beside = {name: str(path.absolute()) for path in self.audio if (name := text.stem(path)) in self.transcribed}
         if beside:
-            log.info("%d recordings have a transcript of the same name, and are not decoded again.", len(beside))
+            log.info("Recordings with a transcript of the same name are not decoded again: %d.", len(beside))
             self.source.audio.update(beside)
         if undecoded := [path for path in dict.fromkeys(self.audio) if text.stem(path) not in beside]:
             from kwsfst.acoustic.recogniser import parts

@@ -50,7 +50,7 @@ def command(
         for title, term in _SEARCHES:
             hits = index.search(term)
             print(title)
-            write_table(index, hits[hits.decision], sys.stdout)
+            write_table(index, hits[hits.decision | (hits.rank() == 0)], sys.stdout)
             sys.stdout.flush()
         if serve:
             from kwsfst.web.server import serve as serve_index

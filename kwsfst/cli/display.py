@@ -39,7 +39,7 @@ def progress_bar(description: str, total: float | None) -> Iterator[Advance]:
     def advance(amount: float) -> None:
         nonlocal done, shown
         done += amount
-        if time.monotonic() - shown >= _LOG_EVERY:
+        if time.monotonic() - shown >= _LOG_EVERY and not (total and done >= total):
             shown = time.monotonic()
             print(f"{description}: {f'{min(done / total, 1):.0%}' if total else f'{done:.0f}'}", file=sys.stderr)
 

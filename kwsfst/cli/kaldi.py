@@ -8,7 +8,11 @@ from typer.core import TyperCommand
 
 from kwsfst.errors import InputError
 
-command = typer.Typer(no_args_is_help=True, help="Kaldi's keyword search programs, with Kaldi's own arguments.")
+command = typer.Typer(
+    no_args_is_help=True,
+    help="Kaldi's keyword search programs, with Kaldi's own arguments.\n\n"
+    "kwsfst kaldi kws-search ark:index ark:keywords.fsts ark,t:results.txt",
+)
 
 _SWITCHES = ("--strict", "--allow-partial", "--skip-optimization")
 _LOGGING = ("--verbose", "--print-args")

@@ -34,6 +34,9 @@ class Format(StrEnum):
     textgrid = "textgrid"
 
 
+_FORMATS = f"One of {', '.join(Format)}. By default a table, or as -o's suffix says."
+
+
 class Normalise(StrEnum):
     kst = "kst"
     sto = "sto"
@@ -75,7 +78,7 @@ def command(
     end: Annotated[str, _option(_FILTERS, "Only up to this time of each recording.", metavar="TIME")] = "inf",
     limit: Annotated[int | None, _option(None, "Hits for each term; 0 for all. A table shows ten.", min=0)] = None,
     offset: Annotated[int, _option(None, "Skip each term's best hits, for paging.", min=0)] = 0,
-    form: Annotated[Format | None, _option(None, "By default a table, or as -o's suffix says.", "--format")] = None,
+    form: Annotated[Format | None, _option(None, _FORMATS, "--format", metavar="FORMAT")] = None,
     output: Annotated[Path | None, _option(None, "Write to this file.", "--output", "-o")] = None,
     explain: Annotated[bool, _option(None, "Show the evidence behind each score.", "--explain")] = False,
     jobs: Annotated[int | None, _option(_RUN, "Cores to use.", "--jobs", "-j", min=1)] = None,

@@ -10,7 +10,7 @@ import numpy as np
 from kwsfst.errors import InputError
 from kwsfst.evaluation.reference import Reference
 from kwsfst.formats.data_files import read_transcripts
-from kwsfst.formats.text import File, read_lines
+from kwsfst.formats.text import File, read_lines, rereadable
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
 from kwsfst.lattice.units import graphemes
@@ -20,9 +20,11 @@ from kwsfst.search.context import best_words
 Transcripts = dict[int, list[TimedWord]]
 """By the utterance's row, with times from its start."""
 
-_TIMED = re.compile(r"([A-Z/_-]+[\s,]+)?\S+?[\s,]+\S+?[\s,]+\d+\.\d+[\s,]+\d*\.?\d+[\s,]+\S")
+# A start and a duration, of which one has decimals: whole numbers alone may be the words of a digit string.
+_TIMED = re.compile(r"([A-Z/_-]+[\s,]+)?\S+?[\s,]+\S+?[\s,]+(\d*\.\d+[\s,]+\d*\.?\d+|\d+[\s,]+\d*\.\d+)[\s,]+\S")
 # A reference whose words the best path shares fewer of than this is of other speech.
 _LEAST_AGREEMENT = 0.12
+_PUNCTUATION = '.,;:?!"“”„«»…¿¡。，、！？；：،؟।'
 _GAP, _MOST_CELLS = 3, 25_000_000
 
 
@@ -84,7 +86,8 @@ def transcripts_of(
     """From an RTTM, a CTM, Kaldi's `text`, or the same in memory. Utterances that it leaves out are left out."""
     file = None if isinstance(reference, Reference | Mapping) else reference
     if file is not None:
-        reference = Reference.read(file, encoding) if _has_times(file, encoding) else read_transcripts(file, encoding)
+        copy = rereadable(file)
+        reference = Reference.read(copy, encoding) if _has_times(copy, encoding) else read_transcripts(copy, encoding)
     rows = np.flatnonzero(snapshot.live & (snapshot.primary == np.arange(len(snapshot.primary)))).tolist()
     places, transcripts = {row: snapshot.utterances[row] for row in rows}, {}
     for row, place in places.items():
@@ -94,7 +97,7 @@ def transcripts_of(
                 transcripts[row] = words
         elif isinstance(reference, Mapping) and (said := reference.get(place.name)):
             said = said.split() if isinstance(said, str) else said
-            transcripts[row] = time_words(said, best_words(snapshot, row), place.duration)
+            transcripts[row] = time_words(_unpunctuated(said, snapshot), best_words(snapshot, row), place.duration)
     if not transcripts:
         theirs = [name for name, _ in reference.places] if isinstance(reference, Reference) else list(reference)  # type: ignore[arg-type]
         names = [repr(next(iter(each), "nothing")) for each in (theirs, [place.name for place in places.values()])]
@@ -103,6 +106,13 @@ def transcripts_of(
     if snapshot.units[0] == "word":
         _check_agreement(snapshot, transcripts, file)
     return transcripts
+
+
+def _unpunctuated(words: Sequence[str], snapshot: Snapshot) -> list[str]:
+    """A transcript that people wrote has "Yes," where the recogniser has "yes"."""
+    vocabulary = snapshot.vocabulary(snapshot.units[0])
+    bare = (word if word.isalpha() or vocabulary.find(word) else word.strip(_PUNCTUATION) for word in words)
+    return list(filter(None, bare))
 
 
 def _check_agreement(snapshot: Snapshot, transcripts: Transcripts, file: File | None) -> None:

@@ -16,6 +16,7 @@ from kwsfst.lattice.units import UNSPACED
 _PUNCTUATION = "\"'.,;:!?()[]{}<>-*_~/\\|¿¡«»‹›“”„‘‚♪♫「」『』（）《》【】،؛؟۔।॥\u200e\u200f"
 _BREAKS = re.compile(r"\s+|--+|\.\.\.+|[–—―…。，、！？；：]")
 _SOUNDS = re.compile(r"\[[^\[\]]*\]|<\|[^<>]*\|>")
+_BARE_DECIMAL = re.compile(r"(?<!\S)\.(?=\d)")
 _CLOCK = re.compile(r"(?:(\d{1,4}):)?(?:(\d{1,4}):)?(\d{1,9}(?:[.,]\d*)?)")
 # How long a word lasts when nothing bounds it.
 _USUAL_WORD: Seconds = 0.4
@@ -45,7 +46,7 @@ def seconds(value: Any) -> Seconds | None:
 def plain_words(prose: str) -> list[str]:
     """The words of written text, without the punctuation around them."""
     prose = unicodedata.normalize("NFC", prose).replace("’", "'").replace("\0", " ")
-    prose = prose.encode(errors="replace").decode()
+    prose = _BARE_DECIMAL.sub("0.", prose.encode(errors="replace").decode())
     words = (piece if piece == "<unk>" else piece.strip(_PUNCTUATION) for piece in _BREAKS.split(prose))
     return [word for word in words if word]
 

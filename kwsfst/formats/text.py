@@ -1,5 +1,6 @@
 """Decompression and text decoding, for every reader."""
 
+import atexit
 import bz2
 import codecs
 import io
@@ -9,6 +10,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from os import PathLike
+from pathlib import Path
 from typing import Any, BinaryIO, TypeAlias, cast
 
 from isal import igzip, isal_zlib
@@ -111,6 +113,27 @@ def read_bytes(path: File, limit: int = LARGEST_FILE) -> bytes:
     if max(size, on_disk) > limit:
         raise InputError(f"it holds over {limit >> 20} MB, the limit for one such file. Split it.", path)
     return b"".join(pieces)
+
+
+def spool(pipe: BinaryIO, name: str) -> Path:
+    """A pipe's bytes in a file, for readers that look at them twice or run in another process."""
+    import shutil
+    import tempfile
+
+    folder, owner = tempfile.mkdtemp(prefix="kwsfst-"), os.getpid()
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
+    with open(Path(folder, name), "wb") as file:
+        shutil.copyfileobj(pipe, file)
+    return Path(folder, name)
+
+
+def rereadable(path: File) -> Path:
+    """The path itself, or a copy of what it gives if it is a pipe."""
+    path = Path(path)
+    if path.is_file() or path.is_dir() or not path.exists():
+        return path
+    with open(path, "rb") as pipe:
+        return spool(pipe, path.name)
 
 
 def check_encoding(encoding: str) -> None:

@@ -14,6 +14,7 @@ Record: TypeAlias = dict[str, Any]
 _SEGMENTS = ("segments", "transcription", "chunks")
 _WORDS = ("word_segments", "words")
 _CONFIDENCE = ("probability", "confidence", "score", "conf", "p")
+_LONGEST_GAP_IN_A_WORD = 1.0
 
 
 def records(holder: Record, *keys: str) -> list[Record]:
@@ -69,6 +70,8 @@ def _joined(pieces: list[Piece], are_tokens: bool) -> list[Piece]:
         cut = "\udc80" <= first <= "\udcbf" or unicodedata.category(first or " ").startswith("M")
         unspaced = "\u3000" <= first <= "\u9fff" or "\udce3" <= first <= "\udce9" or UNSPACED.match(first)
         continues = spaced and not first.isspace() and not unspaced
+        if words and first.isalnum() and this.start and words[-1].end is not None:
+            continues = continues and this.start - words[-1].end < _LONGEST_GAP_IN_A_WORD
         if words and (cut or continues) and not words[-1].text[-1:].isspace():
             last = words.pop()
             if any(map(str.isalnum, this.text)) or not _whole_characters(this.text) == this.text:

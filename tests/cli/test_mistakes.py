@@ -4,12 +4,14 @@ import json
 import os
 import pickle
 import sys
+from contextlib import contextmanager
 
 import pytest
 
 import kwsfst
 from kwsfst.cli import main
-from kwsfst.errors import DamagedIndexError, InputError
+from kwsfst.errors import DamagedIndexError, InputError, MissingExtraError, require
+from kwsfst.evaluation.transcripts import transcripts_of
 
 CTM = "call 1 1 0.4 credit 0.9\ncall 1 1.4 0.4 card 0.9\ncall 1 95 0.4 credit 0.8\n"
 KWLIST = '<kwlist compareNormalize="lowercase"><kw kwid="K1"><kwtext>card</kwtext></kw></kwlist>'
@@ -61,13 +63,31 @@ def test_a_term_given_twice_is_searched_once(search):
     assert listed.count('kwid="card"') == listed.count('kwid="credit"') == 1
 
 
-@pytest.mark.parametrize("content", ["card\n", KWLIST])
-def test_a_term_list_may_come_through_a_pipe(search, content):
+@contextmanager
+def piped(content):
     reader, writer = os.pipe()
     os.write(writer, content.encode())
     os.close(writer)
-    assert starts(search("--kwlist", f"/dev/fd/{reader}", "--format", "jsonl")) == [1.4]
+    yield f"/dev/fd/{reader}"
     os.close(reader)
+
+
+@pytest.mark.parametrize("content", ["card\n", KWLIST])
+def test_a_term_list_may_come_through_a_pipe(search, content):
+    with piped(content) as path:
+        assert starts(search("--kwlist", path, "--format", "jsonl")) == [1.4]
+
+
+@pytest.mark.parametrize("content", [CTM, "call credit card credit\n", 'call "credit card," ... credit?\n'])
+def test_a_reference_may_be_piped_and_punctuated(here, content):
+    with piped(content) as path:
+        (words,) = transcripts_of(kwsfst.Index.open("calls.idx").snapshot, path).values()
+    assert [(word, round(start)) for word, start, _ in words] == [("credit", 1), ("card", 1), ("credit", 95)]
+
+
+def test_a_missing_extra_gives_the_command_that_installs_it():
+    with pytest.raises(MissingExtraError, match=r'pip install "(kwsfst|\.)\[plot\]"'):
+        require("a_package_that_is_absent", "plot")
 
 
 @pytest.mark.parametrize(

@@ -205,3 +205,11 @@ def test_phrases_match_whole_words_in_order_in_any_case(tmp_path):
     expected = {"i am": [1], "this team": [1, 1], "my old card": [0.09], "my card": []}
     for term, found in expected.items():
         assert [hit.posterior for hit in index.search(term, exact=True)] == pytest.approx(found, abs=2e-3)
+
+
+def test_one_word_segments_far_apart_stay_words_and_a_decimal_keeps_its_point(tmp_path):
+    texts = [" Yes.", "No.", " .5", "Okay"]
+    segments = [{"start": 5 * i, "end": 5 * i + 1, "text": text} for i, text in enumerate(texts)]
+    (tmp_path / "talk.json").write_text(json.dumps({"segments": segments}))
+    (lattice,) = read_lattices(tmp_path / "talk.json")
+    assert lattice.best_words() == [("Yes", 0, 1), ("No", 5, 6), ("0.5", 10, 11), ("Okay", 15, 16)]
