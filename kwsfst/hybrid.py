@@ -10,6 +10,7 @@ from kwsfst.arrays import Array
 from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
+from kwsfst.lattice.vocabulary import EPSILON, WORD, Vocabulary, fold
 from kwsfst.model import Model
 from kwsfst.query.term import Term
 from kwsfst.search.candidates import USUAL_DURATION, Spans, apart, kept_for
@@ -55,12 +56,13 @@ def gather(
     # A word as common as "the" has nothing to gain, and its postings are not all read.
     common = np.bincount(best.term[(rank == cap) & (best.posterior >= 0.5)], minlength=size) > 0
     unsound = np.array([i in problems and not problems[i].unknown for i in range(size)], bool)
-    weighed = np.array([term.fst is None and not term.pattern for term in terms], bool) & ~common & ~unsound
+    weighed = _are_words(terms) & ~common & ~unsound
 
     head = best[weighed[best.term] & (rank < cap)]
     asked = np.flatnonzero(weighed).tolist()
-    found = searcher.candidates(head, asked, kept, matching.max_silence, matching.grammar, matching.jobs)
     known = np.array([query is not None for query in queries], float)
+    found = searcher.candidates(head, asked, known, kept, matching.max_silence, matching.grammar, matching.jobs)
+    found = _without_other_case(found, snapshot.vocabulary(matching.unit or "word").cased)
     found = found.with_features({"known": known[found.term], "count": counts[found.term]})
 
     plain = [search_exactly(snapshot, terms, only(queries, ~weighed), matching, limit, where).hits]
@@ -83,6 +85,23 @@ def gather(
     return Gathered(
         found.replace(problems=(*reported, *best.problems)), Hits.concatenate(plain).replace(problems=()), rest
     )
+
+
+def _are_words(terms: Sequence[Term]) -> Array:
+    """Which terms can be spelled: not an FST or a pattern, nor a token such as <unk>."""
+    tokens = Vocabulary([EPSILON, *(" ".join(term.words) for term in terms)]).kinds()[1:]
+    return (tokens == WORD) & np.array([term.fst is None and not term.pattern for term in terms], bool)
+
+
+def _without_other_case(found: Hits, cased: frozenset[str]) -> Hits:
+    """Where case tells words apart, fuzzy search must not bring back the other one."""
+    strict = [term.keep_case or not cased.isdisjoint(fold(term.text).split()) for term in found.terms]
+    doubtful = np.flatnonzero(np.array(strict, bool)[found.term] & np.isnan(found.features["exact"]))
+    typed = [" ".join(found.terms[i].words) for i in found.term[doubtful].tolist()]
+    other = [
+        heard != text and fold(heard) == fold(text) for heard, text in zip(found.matched[doubtful], typed, strict=True)
+    ]
+    return found[np.delete(np.arange(len(found)), doubtful[np.array(other, bool)])] if any(other) else found
 
 
 def _spans(hits: Hits) -> Spans:
@@ -134,10 +153,8 @@ def search_hybrid(
     parts, expected, step = [], np.zeros(len(terms)), max(_CANDIDATES_A_BATCH // (2 * kept), 1)
     for begin in range(0, max(len(flat), 1), step):
         found, plain, counts = gather(searcher, flat[begin : begin + step], matching, kept, limit, where)
-        if options.exact:
-            found = found[~np.isnan(found.features["exact"])]
         found = model(found)
-        found = found[(found.score >= _LEAST_PROBABILITY) | ~np.isnan(found.features["exact"])]
+        found = found[~np.isnan(found.features["exact"]) | ((found.score >= _LEAST_PROBABILITY) & (not options.exact))]
         plain = plain.with_features({"exact": plain.posterior})
         expected += np.bincount(owner[begin : begin + step], counts, len(terms))
         parts += [

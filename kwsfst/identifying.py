@@ -86,7 +86,7 @@ def by_cdapp(
 
     def weigh(name: Term) -> tuple[Array, Array, Array, Array]:
         try:
-            query = searcher.queries(name)[matcher]
+            query = searcher.queries(name)[0][matcher]
         except QueryError as error:
             log.warning("cannot search %r: %s", name.text[:80], error)
             return np.full(len(rows), -np.inf), *np.ones((3, len(rows)))  # type: ignore[return-value]

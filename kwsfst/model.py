@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from kwsfst.confidence.stack import Stack
+from kwsfst.confidence.trust import fall_back
 from kwsfst.confidence.weights import Weights, built_in_weights
 from kwsfst.errors import InputError
 from kwsfst.index.manifest import checksum
@@ -145,24 +146,25 @@ class Model:
 
     def __call__(self, hits: Hits) -> Hits:
         """Candidates with their evidence, scored by the probability that each is right."""
-        hits = self.weights(hits)
+        hits = self._rescored(self.weights(hits))
+        probability = fall_back(hits, trained=bool(self.confusions or self.rescorers))
+        return hits.replace(score=probability).with_features({"probability": probability})
+
+    def _rescored(self, hits: Hits) -> Hits:
         chosen = np.flatnonzero(hits.score >= LEAST_RESCORED)
         if not (self.text or self.audio) or not len(chosen):
-            return hits.with_features({"probability": hits.score})
+            return hits
         likely = hits[chosen]
         for rescore in self.rescorers.values():
             likely = rescore(likely)
-        fused = self.text(likely) if self.text else likely.score
+        score = hits.score.copy()
+        score[chosen] = self.text(likely) if self.text else likely.score
         if self.audio and (heard := ~np.isnan(likely.features["acoustic"])).any():
-            fused = np.where(heard, self.audio(likely), fused)
-        score, added = (
-            hits.score.copy(),
-            {name: np.full(len(hits), np.nan) for name in likely.features if name not in hits.features},
-        )
-        score[chosen] = fused
+            score[chosen[heard]] = self.audio(likely)[heard]
+        added = {name: np.full(len(hits), np.nan) for name in likely.features if name not in hits.features}
         for name, column in added.items():
             column[chosen] = likely.features[name]
-        return hits.replace(score=score).with_features({**added, "probability": score})
+        return hits.replace(score=score).with_features(added)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the model whole, or not at all. It replaces a model, and never anything else."""

@@ -6,7 +6,9 @@ from functools import cache, partial
 import numpy as np
 
 from kwsfst.arrays import Array
+from kwsfst.confidence import logistic
 from kwsfst.confidence.graph import Similarities, Weights
+from kwsfst.confidence.logistic import sigmoid
 from kwsfst.confidence.normalise import NIST_BETA, kst
 from kwsfst.search.hits import Hits
 
@@ -71,24 +73,12 @@ def fit_logistic(columns: Array, correct: Array, ridge: float = 3.0) -> Array:
     mean = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.where(known, columns - mean, 0)
     spread = np.append(np.sqrt((centred**2).sum(axis=0) / max(len(columns), 1)) + 1e-6, 1)
-    design = np.column_stack([centred, np.ones(len(columns))]) / spread
-    weights = np.zeros(len(spread))
-    for _ in range(50):
-        probability = sigmoid(design @ weights)
-        curvature = design.T @ (design * (probability * (1 - probability))[:, None]) + ridge * np.eye(len(weights))
-        step = np.linalg.solve(curvature, design.T @ (correct - probability) - ridge * weights)
-        weights += step / max(1.0, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-6:
-            break
+    weights = logistic.fit_logistic(centred / spread[:-1], correct, np.ones(len(columns)), strength=ridge)
     return np.column_stack([np.append(mean, 0), weights / spread])
 
 
 def apply_logistic(rows: Array, columns: Array) -> Array:
     return sigmoid(np.nan_to_num(columns - rows[:-1, 0]) @ rows[:-1, 1] + rows[-1, 1])
-
-
-def sigmoid(log_odds: Array) -> Array:
-    return 1 / (1 + np.exp(-np.clip(log_odds, -60, 60)))
 
 
 def log_odds(probability: Array) -> Array:

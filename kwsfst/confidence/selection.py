@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.arrays import Array, Seconds
+from kwsfst.confidence.logistic import logit
 from kwsfst.confidence.normalise import NIST_BETA, kst
 from kwsfst.confidence.stack import Stack
-from kwsfst.confidence.weights import logit
 from kwsfst.search.candidates import USUAL_DURATION
 from kwsfst.search.hits import Hits
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from kwsfst.arrays import Array
+from kwsfst.confidence.logistic import fit_logistic, linear, logit, sigmoid
 from kwsfst.confidence.trees import Trees
-from kwsfst.confidence.weights import AS_IT_IS, Crowd, fit_logistic, linear, logit, sigmoid
+from kwsfst.confidence.weights import AS_IT_IS, Crowd
 from kwsfst.search.hits import Hits
 
 

@@ -12,10 +12,14 @@ from kwsfst.query.term import Term
 # Of each kind of term, its share: single words and phrases, known and not, and terms that are never said.
 _SHARES = {"unknown": 0.33, "known": 0.3, "phrase": 0.22, "unknown phrase": 0.1, "absent": 0.05}
 _LONGEST_PAUSE = 0.5
+# A word that is said more often than this in a few hours is not what people search for.
+COMMON = 30
 
 
-def _substantial(word: str) -> bool:
+def is_substantial(word: str) -> bool:
     """Four letters, or two characters that are syllables."""
+    if word.isascii() and word.isalpha():
+        return len(word) >= 4
     return sum(2 if unit >= "\u2e80" else 1 for unit in graphemes(word)) >= 4
 
 
@@ -25,8 +29,8 @@ def pick_terms(transcripts: Iterable[Sequence[TimedWord]], vocabulary: Vocabular
     tokens = Vocabulary(["<eps>", *counts])
     plain = {word for word, kind in zip(tokens.words, tokens.kinds().tolist(), strict=True) if kind == WORD}
     # Where there are few words, such as digits, all of them are fair terms.
-    common = max(30, sum(counts.values()) // 1000) if len(counts) > 200 else sum(counts.values())
-    content = {word for word in plain if counts[word] <= common and (_substantial(word) or len(counts) <= 200)}
+    common = max(COMMON, sum(counts.values()) // 1000) if len(counts) > 200 else sum(counts.values())
+    content = {word for word in plain if counts[word] <= common and (is_substantial(word) or len(counts) <= 200)}
     unknown = {word for word in counts if not vocabulary.find(word)}
     phrases = set()
     for words in said:

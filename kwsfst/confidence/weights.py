@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from kwsfst.arrays import Array, Seconds
+from kwsfst.confidence.logistic import fit_logistic, linear, logit, sigmoid
+from kwsfst.search.candidates import USUAL_DURATION
 from kwsfst.search.hits import Hits
 
 DETAILS = (
@@ -28,46 +30,14 @@ _LIKE = {
     "phone": ("toneless", "grapheme"),
     "grapheme": ("phone",),
 }
-_TINY = 1e-6
+_RANGES = {"length": (-1, 1), "overhang_before": (-99, 2), "overhang_after": (-99, 2)}
+# In the usual amount of speech, a runner-up may be this many nats under the usual one.
+_LEEWAY = 5.0
 _PULL = 3.0
 # Only so many of the best hits make the crowd, so that it does not depend on how many candidates are kept.
 _CROWD = 10
 # The second regression that changes nothing.
 AS_IT_IS = np.array([1.0, 0, 0, 0])
-
-
-def logit(probability: Array) -> Array:
-    probability = np.clip(probability, _TINY, 1 - _TINY)
-    return np.log(probability) - np.log1p(-probability)
-
-
-def sigmoid(log_odds: Array) -> Array:
-    return 1 / (1 + np.exp(-np.clip(log_odds, -40, 40)))
-
-
-def fit_logistic(
-    inputs: Array, correct: Array, weight: Array, prior: Array | None = None, strength: float = 1.0
-) -> Array:
-    """Coefficients and then the bias, by Newton's method, drawn towards `prior` (or zero)."""
-    design = np.column_stack([inputs, np.ones(len(inputs))])
-    centre = np.zeros(design.shape[1]) if prior is None else prior
-    coefficients, pull = centre.copy(), np.full(design.shape[1], strength)
-
-    def loss(at: Array) -> float:
-        margin = design @ at
-        return float(weight @ (np.logaddexp(0, margin) - correct * margin) + pull @ (at - centre) ** 2 / 2)
-
-    for _ in range(50):
-        probability = sigmoid(design @ coefficients)
-        gradient = design.T @ (weight * (probability - correct)) + pull * (coefficients - centre)
-        curvature = (design.T * (weight * probability * (1 - probability))) @ design + np.diag(pull)
-        step, before = np.linalg.solve(curvature, gradient), loss(coefficients)
-        while loss(coefficients - step) > before and np.abs(step).max() > 1e-9:
-            step /= 2
-        coefficients -= step
-        if np.abs(step).max() < 1e-5:
-            break
-    return coefficients
 
 
 @dataclass(frozen=True)
@@ -134,15 +104,17 @@ class Weights:
 
     def __call__(self, hits: Hits) -> Hits:
         """The hits, scored by their probability. A fuzzy match takes it as its posterior too."""
-        log_odds = np.zeros(len(hits))
+        log_odds, features = np.zeros(len(hits)), dict[str, Array]()
         for known, weights in ((True, self.known), (False, self.unknown)):
             if (rows := (hits.features["known"] > 0) == known).any():
                 part = hits[rows]
-                first = linear(_inputs(part, self.tiers, weights.usual), weights.first)
-                log_odds[rows] = linear(weights.crowd.features(part, first), weights.second)
+                inputs, leads = _inputs(part, self.tiers, weights.usual)
+                log_odds[rows] = linear(weights.crowd.features(part, linear(inputs, weights.first)), weights.second)
+                for name, lead in leads.items():
+                    features.setdefault(name, np.empty(len(hits)))[rows] = lead
         probability = sigmoid(log_odds)
         posterior = np.where(np.isnan(hits.features["exact"]), probability, hits.posterior)
-        return hits.replace(score=probability, posterior=posterior).with_features({"fuzzy": probability})
+        return hits.replace(score=probability, posterior=posterior).with_features(features | {"fuzzy": probability})
 
     def as_json(self) -> dict[str, Any]:
         def one(weights: Regression) -> dict[str, Any]:
@@ -177,11 +149,6 @@ def built_in_weights(tiers: tuple[str, ...]) -> Weights:
     )
 
 
-def linear(inputs: Array, coefficients: Array) -> Array:
-    # A plain sum, since BLAS rounds a row differently according to its place in the batch.
-    return (inputs * coefficients[:-1]).sum(axis=1) + coefficients[-1]
-
-
 def _tier_odds(hits: Hits, tiers: tuple[str, ...], usual: Mapping[str, float]) -> list[Array]:
     """Each tier's log odds. Where one has none, the mean of the others stands in, as a distance from the usual."""
     held = {name: column for name, column in hits.features.items() if name.removeprefix("decoded-") in _LIKE}
@@ -194,32 +161,71 @@ def _tier_odds(hits: Hits, tiers: tuple[str, ...], usual: Mapping[str, float]) -
     return [np.where(np.isnan(column), mean, column) for column in columns]
 
 
-def _inputs(hits: Hits, tiers: tuple[str, ...], usual: Mapping[str, float]) -> Array:
-    def feature(name: str) -> Array:
-        return (
-            np.nan_to_num(hits.features[name] - usual.get(name, 0.0)) if name in hits.features else np.zeros(len(hits))
-        )
+def _ratio(hits: Hits) -> float:
+    return (hits.duration or USUAL_DURATION) / USUAL_DURATION
 
-    exact = hits.features["exact"]
+
+def _runners_up(hits: Hits, odds: Array, ratio: float) -> tuple[Array, Array]:
+    """For each hit, its term's best odds and the next best, as they would be in one `ratio`-th of the speech."""
+    ordered, step = np.append(odds[np.lexsort((-odds, hits.term))], -np.inf), max(round(ratio), 1)
+    count = np.bincount(hits.term)
+    first = np.cumsum(count) - count
+    best, second = (ordered[np.where(count >= place, first + place - 1, -1)] for place in (step, 2 * step))
+    return best[hits.term], second[hits.term]
+
+
+def _leads(hits: Hits, odds: Mapping[str, Array], usual: Mapping[str, float]) -> dict[str, Array]:
+    """How far each hit's log odds are ahead of those of its term's best other hit, by tier.
+
+    The less speech there is, the more surely the usual runner-up stands in for that.
+    """
+    ratio, leads = _ratio(hits), {}
+    for name, column in odds.items():
+        best, second = _runners_up(hits, column, ratio)
+        floor = usual.get(f"lead.{name}", 0.0) - _LEEWAY * min(ratio, 1)
+        leads[f"lead.{name}"] = column - np.maximum(np.where(column >= best, second, best), floor)
+    return leads
+
+
+def _centred(hits: Hits, name: str, usual: Mapping[str, float]) -> Array:
+    return np.nan_to_num(hits.features[name] - usual.get(name, 0.0)) if name in hits.features else np.zeros(len(hits))
+
+
+def _all_odds(hits: Hits, tiers: tuple[str, ...], usual: Mapping[str, float]) -> dict[str, Array]:
+    if not tiers:
+        return {}
+    return dict(zip(tiers, _tier_odds(hits, tiers, usual), strict=True)) | {
+        "lattice": _centred(hits, "fuzzy.lattice", usual)
+    }
+
+
+def _inputs(hits: Hits, tiers: tuple[str, ...], usual: Mapping[str, float]) -> tuple[Array, dict[str, Array]]:
+    """The first regression's columns, and the leads among them."""
+    exact, odds = hits.features["exact"], _all_odds(hits, tiers, usual)
     found, sure = ~np.isnan(exact), np.nan_to_num(logit(np.clip(exact, 1e-4, 1 - 1e-3)))
-    columns = [found, sure, np.maximum(sure, 0)]
+    columns, leads = [found, sure, np.maximum(sure, 0)], _leads(hits, odds, usual)
     if tiers:
-        odds, length = _tier_odds(hits, tiers, usual), feature("fuzzy.length").clip(-1, 1)
-        details = {name: feature(f"fuzzy.{name}") for name in DETAILS} | {"length": length}
-        details["overhang_before"], details["overhang_after"] = (
-            details[f"overhang_{end}"].clip(max=2) for end in ("before", "after")
-        )
-        columns += [*odds, feature("fuzzy.lattice"), *details.values(), details["pace"].clip(-1, 1) ** 2]
-        columns += [odds[0] * length, odds[0] * found, length * found, details["rival"] * found]
-    return np.column_stack(columns).astype(float)
+        details = {name: _centred(hits, f"fuzzy.{name}", usual).clip(*_RANGES.get(name, (-99, 99))) for name in DETAILS}
+        first, length = odds[tiers[0]], details["length"]
+        columns += [*odds.values(), *details.values(), details["pace"].clip(-1, 1) ** 2]
+        columns += [first * length, first * found, length * found, details["rival"] * found]
+        columns += [lead.clip(*limits) for lead in leads.values() for limits in ((-2, 0), (-30, 0), (0, 5))]
+    return np.column_stack(columns).astype(float), leads
 
 
-def _fit(hits: Hits, correct: Array, weight: Array, tiers: tuple[str, ...], prior: Regression | None) -> Regression:
+def _usual(hits: Hits, tiers: tuple[str, ...]) -> dict[str, float]:
     names = [
         name for name in (*tiers, "fuzzy.lattice", *(f"fuzzy.{name}" for name in DETAILS)) if name in hits.features
     ]
-    usual = prior.usual if prior else {name: round(float(np.nanmean(hits.features[name])), 4) for name in names}
-    inputs = _inputs(hits, tiers, usual)
+    usual = {name: float(np.nanmean(hits.features[name])) for name in names}
+    for name, odds in _all_odds(hits, tiers, usual).items():
+        usual[f"lead.{name}"] = float(np.median(_runners_up(hits, odds, _ratio(hits))[1]))
+    return {name: round(value, 4) for name, value in usual.items()}
+
+
+def _fit(hits: Hits, correct: Array, weight: Array, tiers: tuple[str, ...], prior: Regression | None) -> Regression:
+    usual = prior.usual if prior else _usual(hits, tiers)
+    inputs, _ = _inputs(hits, tiers, usual)
     first = fit_logistic(inputs, correct, weight, prior.first if prior else None, _PULL)
     log_odds = linear(inputs, first)
     crowd = Crowd.fit(hits, log_odds, correct)

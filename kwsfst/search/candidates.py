@@ -11,7 +11,9 @@ from kwsfst.search import fuzzy_kernels as k
 from kwsfst.search.tier import Query, TierSearch, windows_of
 
 # How many places are seeded, and how many kept, in up to USUAL_DURATION of speech. More speech gets more.
-SEEDS, KEPT, USUAL_DURATION, _GROWTH = 240, 30, 3.5 * 3600, 0.6
+SEEDS, KEPT, USUAL_DURATION, _GROWTH = 180, 30, 3.5 * 3600, 0.6
+# A second derived tier adds few places, and its votes cost more as the index grows.
+_ALL_TIERS_SEED = 4 * KEPT
 _NEAR = 120.0
 # The first look at a seed is at the likelier words alone.
 _ROUGH = 0.01
@@ -70,9 +72,12 @@ def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int
     leaders = list({tier.tier.unit: tier for tier in reversed(list(queries))}.values())[::-1]
     length = queries[leaders[0]].length
     wanted = kept * SEEDS // KEPT
-    seeds = [tier.seeds(query, wanted if tier is leaders[0] else wanted // 3) for tier, query in queries.items()]
+    seeding = queries if kept <= _ALL_TIERS_SEED else leaders
+    seeds = [tier.seeds(queries[tier], wanted if tier is leaders[0] else wanted // 3) for tier in seeding]
     row, middle = (np.concatenate(column) for column in zip(*seeds, strict=True))
     fresh = apart(Spans(row, middle - 130, middle + 130), np.arange(len(row)))
+    # In order of row, so that the windows are read in the order in which they are stored.
+    fresh = fresh[np.argsort(row[fresh], kind="stable")]
     row, middle = row[fresh], middle[fresh]
     wide = windows_of(row, middle - length / 2, middle + length / 2, 160 + length / 5)
 
@@ -81,7 +86,7 @@ def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int
         _log_odds(each, queries[tier]) * (0.5 if i else 1)
         for i, (tier, each) in enumerate(zip(leaders, odds, strict=True))
     )
-    best = np.argsort(-rough, kind="stable")[: kept + kept // 3]
+    best = np.lexsort((fresh, -rough))[: kept + kept // 3]
     windows = np.concatenate([windows_of(*exact, _NEAR), wide[best]])
     fixed = len(exact.row)
 

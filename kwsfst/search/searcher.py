@@ -1,5 +1,6 @@
 """Terms to candidates: exact hits and fuzzy matches, with the evidence that weighs them."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.progress import progress
+from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.spellers import Spellers
@@ -22,6 +24,8 @@ from kwsfst.workers import map_in_threads
 
 if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P
+
+log = logging.getLogger(__name__)
 
 SPELLINGS = 4
 # A fuzzy match must be likelier than chance by this much, in nats, in some tier.
@@ -45,26 +49,34 @@ class Searcher:
         if any(tier.kind in ("phone", "toneless") for tier in self.tiers) and self.spellers.pronouncer:
             self.spellers.pronouncer.prepare([term for term in terms if len(term.text) < 200], SPELLINGS)
 
-    def queries(self, term: Term, grammar: GrammarSource = None) -> dict[TierSearch, Query]:
-        """The term's query in each tier that can spell it."""
+    def queries(self, term: Term, grammar: GrammarSource = None) -> tuple[dict[TierSearch, Query], QueryError | None]:
+        """The term's query in each tier that can spell it, and why another tier cannot."""
         queries, failures = {}, []
         for search in self.searches:
             sounded = search.tier.kind in ("phone", "toneless")
             try:
-                queries[search] = search.query(self.spellers.term(term, search.tier.kind, SPELLINGS, grammar))
+                query = search.query(self.spellers.term(term, search.tier.kind, SPELLINGS, grammar))
             except QueryError as error:
                 # The user's own pronunciation must not be passed over.
                 if sounded and term.pronunciations:
                     raise
                 failures.append(error)
-        if failures and not queries:
-            raise failures[0]
-        return queries
+            else:
+                if sounded or (query.lanes.same > 1).any():
+                    queries[search] = query
+        if self.searches and not queries:
+            raise (
+                failures[0]
+                if failures
+                else UnknownWordError("it is not in the vocabulary, nor are any of its letters.")
+            )
+        return queries, failures[0] if failures else None
 
     def candidates(
         self,
         exact: Hits,
         asked: Sequence[int],
+        known: Array,
         kept: int,
         max_silence: Seconds = 0.5,
         grammar: GrammarSource = None,
@@ -72,7 +84,7 @@ class Searcher:
     ) -> Hits:
         """The `exact` hits of the terms numbered in `asked`, and those terms' fuzzy matches. `exact` is by term.
 
-        A fuzzy match has no "exact" feature, and as yet no posterior.
+        `known` marks the terms whose words the recogniser has. A fuzzy match has no "exact" feature, and as yet no posterior.
         """
         terms = exact.terms
         self.prepare([terms[i] for i in asked])
@@ -84,10 +96,15 @@ class Searcher:
         def one(i: int) -> Candidates:
             own = Spans(*(column[bounds[i] : bounds[i + 1]] for column in spans))
             try:
-                if queries := self.queries(terms[i], grammar):
+                queries, failure = self.queries(terms[i], grammar)
+                if queries and not known[i] and not any(tier.can_seed(query) for tier, query in queries.items()):
+                    raise UnknownWordError("it is not in the vocabulary, and is too short to find by its sound.")
+                if failure and not known[i]:
+                    log.warning("%r is not searched in every tier: %s", terms[i].text[:80], failure)
+                if queries:
                     return find_candidates(queries, own, kept, max_silence)
             except QueryError as error:
-                problems.append(Problem(terms[i], str(error), getattr(error, "unknown", False)))
+                problems.append(Problem(terms[i], str(error), isinstance(error, UnknownWordError)))
             finally:
                 advance(1)
             return Candidates(own, {}, [])

@@ -138,6 +138,10 @@ class TierSearch:
         lanes = Lanes(substitute.reshape(-1, WIDTH), skip, final, self.channel.insertions, entry, same)
         return Query(spellings, lanes, sum(self._lengths(spellings[0][0])), scale)
 
+    def can_seed(self, query: Query) -> bool:
+        """Whether the term is long enough to hold a gram."""
+        return any(len(units) > 2 or stands_alone(units, self.tier.kind).any() for units, _ in query.spellings)
+
     def seeds(self, query: Query, wanted: int) -> tuple[Array, Array]:
         """The rows and middles of the places most worth composing."""
         grams = self._seeder.grams(query.spellings, self._lengths(query.spellings[0][0]))

@@ -37,7 +37,7 @@ def test_an_unknown_name_is_found_where_it_was_said(demo_index):
 
 def test_terms_that_were_never_said_are_not_accepted(demo_index):
     hits = demo_index.search(["elephant", "xylophone", "cat", "ox", "zq", "mississippi river"])
-    assert not hits.decision.any() and not hits.problems
+    assert not hits.decision.any()
 
 
 def test_an_exact_hit_keeps_its_posterior_and_times(demo_index):
@@ -63,6 +63,25 @@ def test_a_users_pronunciation_replaces_the_guess(demo_index):
 def test_a_term_that_is_too_long_is_refused_alone(demo_index):
     hits = demo_index.search(["bla" * 60, "refund"])
     assert len(hits.problems) == 1 and {hit.term for hit in hits} == {"refund"}
+
+
+def test_a_term_that_no_tier_can_look_for_is_named(demo_index):
+    hits = demo_index.search(["北京", "Привет", "!!!", "ao", "<unk>", "refund"])
+    assert {problem.term.text for problem in hits.problems} >= {"北京", "Привет", "!!!", "ao"}
+    assert {hit.term for hit in hits} == {"refund"}
+
+
+def test_words_that_differ_only_in_case_stay_apart(tmp_path):
+    index = Index.build(tmp_path / "idx", [said("u", "the Polish people polish shoes")])
+    assert [[hit.matched for hit in index.search(term)] for term in ("Polish", "polish")] == [["Polish"], ["polish"]]
+    assert not index.search("SHOES", keep_case=True)
+
+
+def test_a_sure_recognisers_words_are_all_accepted(samples, tmp_path):
+    index = Index.build(tmp_path / "idx", kwsfst.read_lattices(samples / "kaldi-indonesian/exp/tri1/decode"))
+    words = index.snapshot.vocabulary().words[5::8]
+    exact, hybrid = ({hit[:7] for hit in index.search(words, exact=flag) if hit.decision} for flag in (True, False))
+    assert len(exact) > 100 and len(exact & hybrid) > 0.98 * len(exact | hybrid)
 
 
 def test_a_pattern_finds_the_unknown_names_of_its_list(demo_index):

@@ -8,8 +8,8 @@ import pytest
 
 import kwsfst
 from kwsfst import InputError, Model
+from kwsfst.confidence.logistic import fit_logistic, sigmoid
 from kwsfst.confidence.trees import Trees
-from kwsfst.confidence.weights import fit_logistic, sigmoid
 from kwsfst.evaluation import Reference
 from kwsfst.evaluation.transcripts import transcripts_of
 
