@@ -85,7 +85,7 @@ class Index:
             from kwsfst.index.snapshot import Snapshot
 
             try:
-                self._opened = data, Snapshot(self.path, parse_manifest(data, self.path))
+                self._opened = data, Snapshot(self.path, parse_manifest(data, self.path), opened[1] if opened else None)
                 return self._opened[1]
             except DamagedIndexError:
                 # A writer may have just replaced these files.

@@ -141,10 +141,16 @@ class SegmentBuilder:
 class Segment:
     """A stored segment, mapped into memory."""
 
-    def __init__(self, folder: Path, info: SegmentInfo, shared: dict[str, Vocabulary] | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        info: SegmentInfo,
+        shared: dict[str, Vocabulary] | None = None,
+        opened: Container | None = None,
+    ) -> None:
         """Segments that are given one `shared` dictionary read each distinct vocabulary once."""
         self.info = info
-        self.container = Container(folder, info.file)
+        self.container = opened or Container(folder, info.file)
         self._vocabularies = {} if shared is None else shared
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.index.container import map_file
-from kwsfst.index.manifest import Manifest, checksum, damaged_file
+from kwsfst.index.manifest import Manifest, StoredFile, checksum, damaged_file
 from kwsfst.index.record import Graph, Record, restore_lattice
 from kwsfst.index.segment import Segment, key_of
 from kwsfst.index.table import Table, positions
@@ -62,18 +62,33 @@ class Snapshot:
     first. Rows mean nothing outside their snapshot.
     """
 
-    def __init__(self, path: Path, manifest: Manifest) -> None:
+    def __init__(self, path: Path, manifest: Manifest, earlier: "Snapshot | None" = None) -> None:
+        """It shares what has not changed with an `earlier` version, and does not keep that version alive."""
         self.path, self.manifest = path, manifest
         self.units = manifest.units
         _allow_open_files(len(manifest.files))
-        shared: dict[str, Vocabulary] = {}
+        opened = {segment.info.file: segment.container for segment in earlier.segments} if earlier else {}
+        self._vocabularies: dict[str, Vocabulary] = {}
         ordered = [info for unit in self.units for info in manifest.segments if info.unit == unit]
-        self.segments = [Segment(path, info, shared) for info in ordered]
+        self.segments: list[Segment] = [
+            Segment(path, info, self._vocabularies, opened.get(info.file)) for info in ordered
+        ]
         self.first_rows = np.cumsum([0] + [info.utterances for info in ordered])
         self.utterances = Utterances(self.segments, self.first_rows)
         self._attachments = {name: map_file(path, stored) for name, stored in manifest.attachments.items()}
         self._derived: dict[Hashable, Any] = {}
+        self._of_attachments: dict[tuple[Hashable, frozenset[StoredFile]], Any] = {}
         self._deriving = threading.RLock()
+        if earlier:
+            self._inherit(earlier)
+
+    def _inherit(self, earlier: "Snapshot") -> None:
+        # Copies, since other threads may be adding to them.
+        vocabularies, values = earlier._vocabularies.copy(), earlier._of_attachments.copy()
+        used = {digest for segment in self.segments for digest in segment.container.meta["vocabularies"].values()}
+        attached = set(self.manifest.attachments.values())
+        self._vocabularies.update({digest: words for digest, words in vocabularies.items() if digest in used})
+        self._of_attachments.update({key: value for key, value in values.items() if key[1] <= attached})
 
     def memo(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """A value derived from this version, made once."""
@@ -82,6 +97,15 @@ class Snapshot:
                 if key not in self._derived:
                     self._derived[key] = make()
         return self._derived[key]
+
+    def memo_of(self, attachments: Sequence[str], key: Hashable, make: Callable[[], Value]) -> Value:
+        """A value derived from these attachments alone, which later versions keep until one of them changes."""
+        files = frozenset(stored for name, stored in self.manifest.attachments.items() if name in attachments)
+        if (key, files) not in self._of_attachments:
+            with self._deriving:
+                if (key, files) not in self._of_attachments:
+                    self._of_attachments[key, files] = make()
+        return self._of_attachments[key, files]
 
     def make_table(
         self, keep: Callable[[Segment], bool], labels: str, plain: Sequence[str], ragged: Sequence[str]

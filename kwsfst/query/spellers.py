@@ -30,14 +30,21 @@ class Spellers:
 
     def __init__(self, attachments: dict[str, bytes], g2p: "G2P | None" = None) -> None:
         self.attachments, self._g2p = attachments, g2p
+        self._other: Spellers | None = None
 
     @classmethod
     def of(cls, snapshot: Snapshot, g2p: "G2P | None" = None) -> "Spellers":
         """With a `g2p`, that one replaces the index's own."""
-        held = snapshot.memo(
-            "spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))})
+        held = snapshot.memo_of(
+            ATTACHMENTS, "spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))})
         )
-        return held if g2p is None else cls(held.attachments, g2p)
+        return held if g2p is None else held._with(g2p)
+
+    def _with(self, g2p: "G2P") -> "Spellers":
+        """Only the last is kept, so that a series of models does not pile up."""
+        if (other := self._other) is None or other._g2p is not g2p:
+            other = self._other = Spellers(self.attachments, g2p)
+        return other
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Spellers, (self.attachments, self._g2p)

@@ -1,11 +1,14 @@
 """Fuzzy search gives the same hits however the index was built up."""
 
+import gc
 import shutil
+import weakref
 
 import pytest
 
 from kwsfst import Index, Lattice
 from kwsfst.index.manifest import read_manifest
+from kwsfst.query.spellers import Spellers
 from tests.archive.calls import FUZZY_TERMS, LEXICON, assert_same_hits, calls
 
 
@@ -73,3 +76,21 @@ def test_merged_words_are_cut_into_the_targets_morphs(tmp_path):
     hits = merged.search(["walking", "walkings"])
     merged.compact()
     assert_same_hits(hits, merged.search(["walking", "walkings"]), 1e-5)
+
+
+def test_an_open_index_shares_what_did_not_change_and_lets_the_old_version_go(fresh, tmp_path):
+    index = build(tmp_path / "index", calls(range(6)))
+    index.search(FUZZY_TERMS)
+    old, spellers, words = weakref.ref(index.snapshot), Spellers.of(index.snapshot), index.snapshot.vocabulary()
+    build(index.path, calls(range(6, 12)))
+    assert_same_answers(index, fresh)
+    assert Spellers.of(index.snapshot) is spellers and index.snapshot.segments[0].vocabulary() is words
+    gc.collect()
+    assert old() is None
+
+
+def test_an_open_index_takes_up_a_new_lexicon(tmp_path):
+    index = build(tmp_path / "index", calls([0]), lexicon=None)
+    assert Spellers.of(index.snapshot).pronouncer is None
+    build(index.path, calls([1]))
+    assert Spellers.of(index.snapshot).pronouncer.knows("pink")
