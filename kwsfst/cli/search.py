@@ -61,6 +61,9 @@ def command(
     encoding: Annotated[str | None, _option(_TERMS, "The term list's encoding, if it is not Unicode.")] = None,
     exact: Annotated[bool, _option(_SCORES, "Match words exactly, and nothing else.", "--exact")] = False,
     model: Annotated[Path | None, _option(_SCORES, "A model from kwsfst train.")] = None,
+    score_by: Annotated[
+        str | None, _option(_SCORES, "Score by one method alone, such as nbest or crf.", metavar="METHOD")
+    ] = None,
     marks: Annotated[Path | None, _option(_SCORES, "Re-rank by these marks, or by this index's.")] = None,
     features: Annotated[Path | None, _option(_SCORES, "This speech's matrices, if the model takes yours.")] = None,
     tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
@@ -107,6 +110,11 @@ def command(
         raise InputError("--list names the phrases of a pattern's @NAME. Add --pattern.")
     if threshold > 1:
         log.warning("scores run from 0 to 1, so --threshold %g accepts nothing.", threshold)
+    rescorers = []
+    if score_by is not None:
+        from kwsfst.confidence.single_method import ScoreBy
+
+        rescorers.append(ScoreBy(score_by))
     hits = opened.search(
         asked,
         exact=exact,
@@ -126,6 +134,7 @@ def command(
         grammar=grammar,
         tiers=tiers,
         candidates=candidates,
+        rescorers=rescorers,
         marks=marks,
         features=features,
         jobs=jobs,

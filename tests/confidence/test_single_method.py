@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -35,3 +37,10 @@ def test_a_models_method_is_read_from_its_feature_and_kept_within_one(index_of):
         ScoreBy("crf.word")(hits)
     with pytest.raises(InputError, match="Choose from: nbest"):
         ScoreBy("ratio")
+
+
+def test_the_command_line_scores_by_one_method(index_of, cli):
+    index = index_of(listed((3, [("card", 1, 1.5, 90)]), (1, [("card", 3, 3.5, 10)])))
+    result = cli("search", index.path, "card", "--exact", "--score-by", "nbest.per_frame", "--format", "jsonl")
+    assert [json.loads(line)["start"] for line in result.out.splitlines()] == [3, 1]
+    assert "Choose from: nbest" in cli("search", index.path, "card", "--score-by", "ratio").err
