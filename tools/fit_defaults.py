@@ -31,7 +31,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("index", type=Path, help="corpus/train, with its lexicon and its phone decode")
     parser.add_argument("--corpus", type=Path, default=CORPUS)
-    parser.add_argument("--terms", type=int, default=2000)
+    parser.add_argument("--terms", type=int, default=3000)
     arguments = parser.parse_args()
     snapshot = kwsfst.Index.open(arguments.index).snapshot
     transcripts = transcripts_of(snapshot, arguments.corpus / "train" / "ref.rttm")

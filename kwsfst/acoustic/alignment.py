@@ -142,7 +142,7 @@ def align(scores: Array, chains: Chains, stretches: Stretches, slack: int = 0, d
         np.empty(np.sum(high - low), np.int32),
     )
     moves = np.empty((int(np.max(high - low, initial=0)), longest), np.int8)
-    scores = np.require(scores, np.float32, "CW")
+    scores = np.require(scores, np.float32, ["C", "W"])
     _viterbi(scores, chains, Stretches(entry, start, end, low, high), slack, float(drift_cost), moves, found)
     return found._replace(link=found.link[: np.sum(found.end - found.start)])
 

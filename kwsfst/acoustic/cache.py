@@ -70,9 +70,9 @@ class FeatureCache:
 
     def _kept(self, path: Path, compute: Callable[[], Array]) -> Array:
         with suppress(Exception):  # NumPy raises many kinds for a damaged header
-            matrix = np.lib.format.open_memmap(path, "r")
-            if matrix.ndim == 2 and matrix.dtype == np.float16:
-                return np.asarray(matrix)
+            stored = np.lib.format.open_memmap(path, "r")
+            if stored.ndim == 2 and stored.dtype == np.float16:
+                return np.asarray(stored)
         # Rounded before use, so that the first search scores as the later ones do.
         matrix = np.ascontiguousarray(compute(), np.float16)
         pending = path.with_name(f"{uuid.uuid4().hex}.tmp")

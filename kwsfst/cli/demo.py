@@ -14,7 +14,7 @@ from kwsfst.errors import require
 SAMPLE = Path(__file__).parent.parent / "demo"
 _SEARCHES = (
     ("A phrase that the recogniser heard:", "credit card"),
-    ("A word that its best path misses, but its lattice holds:", "copy"),
+    ("A word that its best path misses, but its lattice holds:", "number"),
     ("A name that is not in its vocabulary at all, found by its sound:", "albuquerque"),
 )
 

@@ -54,8 +54,9 @@ def command(
     )
     report = model.report
     if "atwv" in report:
-        print(f"Cross-validated ATWV on {report['terms']:,} terms in {report['hours']:.2f} hours, and the gain:")
+        print(f"Cross-validated ATWV on {report['terms']:,} terms in {report['hours']:.2f} hours:")
         baseline, width = report["atwv"]["exact search"], max(map(len, report["atwv"]))
+        print(f"  {'system':<{width}}   ATWV    gain")
         for name, value in report["atwv"].items():
             print(f"  {name:<{width}}  {value:.3f}  {value - baseline:+.3f}")
         for name, gain in report.get("tried", {}).items():

@@ -72,10 +72,10 @@ def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], f
             for number, members in enumerate(np.array_split(group, -(-len(group) // GRAPH_SIZE))):
                 graphs.append(_Graph(clips, members, samples, nodes, number == 0))
             nodes += len(samples)
-        for graph, found in zip(graphs, map_in_threads(_compare, graphs), strict=True):
-            to_samples[graph.members, : len(graph.samples)] = found[0]
-            among_hits.append(found[1])
-            with_samples.append(found[2])
+        for graph, (similarity, among, across) in zip(graphs, map_in_threads(_compare, graphs), strict=True):
+            to_samples[graph.members, : len(graph.samples)] = similarity
+            among_hits.append(among)
+            with_samples.append(across)
     if networked:
         measures["cohort"] = acoustic_match.cohort(hits, measures["ratio"])
     edges = Edges.concatenate(among_hits), Edges.concatenate(with_samples)

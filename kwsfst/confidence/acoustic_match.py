@@ -16,7 +16,7 @@ from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
 from kwsfst.lattice.vocabulary import fold
-from kwsfst.query.readings import best_combinations
+from kwsfst.query.readings import Weighted, best_combinations
 from kwsfst.query.term import Term
 from kwsfst.search.hits import Hits
 from kwsfst.search.pronouncer import pronouncer_of
@@ -60,7 +60,9 @@ def pronounce(snapshot: Snapshot, terms: Sequence[Term | str], n: int = VARIANTS
         try:
             if term.pronunciations or not all(pronouncer.knows(word) or word.isalpha() for word in term.words):
                 return [([phones], probability) for phones, probability in pronouncer.term(term, n)]
-            parts = [[((" ".join(phones),), p) for phones, p in pronouncer.word(word, n)] for word in term.words]
+            parts: list[Weighted] = [
+                [((" ".join(phones),), p) for phones, p in pronouncer.word(word, n)] for word in term.words
+            ]
         except QueryError:
             return []
         return [

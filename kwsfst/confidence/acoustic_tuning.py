@@ -40,7 +40,8 @@ def tune(hits: Hits, correct: Array, similarities: Similarities) -> dict[str, We
         peak = int(curve.argmax())
         return float(curve[int(0.8 * peak) : int(1.2 * peak) + 1].mean())
 
-    methods = similarities.rms, partial(similarities.gbr, tolerance=1e-5), partial(similarities.gbrws, tolerance=1e-5)
+    walks = (partial(walk, tolerance=1e-5) for walk in (similarities.gbr, similarities.gbrws))
+    methods: list[Callable[[Array, Weights], Array]] = [similarities.rms, *walks]
     if not (correct & similarities.judged).any():
         return dict.fromkeys(METHODS, _STARTS[0])
     return {name: _search(cache(partial(value, run)), _TUNED[name]) for name, run in zip(METHODS, methods, strict=True)}
@@ -60,7 +61,7 @@ def _climb(value: Callable[[Weights], float], names: tuple[str, ...], best: Weig
             grid = _GRID[name]
             for direction in (1, -1):
                 while 0 <= (at := grid.index(getattr(best, name)) + direction) < len(grid):
-                    trial = Weights(**(best._asdict() | {name: grid[at]}))
+                    trial = Weights._make((best._asdict() | {name: grid[at]}).values())
                     if not trial.is_valid() or value(trial) <= value(best):
                         break
                     best = trial

@@ -62,7 +62,7 @@ class SausageCrf:
         if features is None:
             features = [name for name in FEATURES if model or not name.startswith("lmbb")]
             if model is None:
-                log.info("sausage: no language model was given, so the lmbb features are left out")
+                log.info("sausage: no language model was given, so lmbb is left out. Pass --lm to add it")
 
         rows = np.array(sorted(data.transcripts), np.int64)
         rows = np.random.default_rng(data.seed).permutation(rows[words.decoded(rows)])

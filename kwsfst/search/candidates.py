@@ -86,7 +86,7 @@ def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int
         _log_odds(each, queries[tier]) * (0.5 if i else 1)
         for i, (tier, each) in enumerate(zip(leaders, odds, strict=True))
     )
-    best = np.lexsort((fresh, -rough))[: kept + kept // 3]
+    best = np.lexsort((fresh, np.negative(rough)))[: kept + kept // 3]
     windows = np.concatenate([windows_of(*exact, _NEAR), wide[best]])
     fixed = len(exact.row)
 

@@ -65,11 +65,8 @@ class Searcher:
                 if sounded or (query.lanes.same > 1).any():
                     queries[search] = query
         if self.searches and not queries:
-            raise (
-                failures[0]
-                if failures
-                else UnknownWordError("it is not in the vocabulary, nor are any of its letters.")
-            )
+            failures.append(UnknownWordError("it is not in the vocabulary, nor are any of its letters."))
+            raise failures[0]
         return queries, failures[0] if failures else None
 
     def candidates(
@@ -84,7 +81,8 @@ class Searcher:
     ) -> Hits:
         """The `exact` hits of the terms numbered in `asked`, and those terms' fuzzy matches. `exact` is by term.
 
-        `known` marks the terms whose words the recogniser has. A fuzzy match has no "exact" feature, and as yet no posterior.
+        `known` marks the terms whose words the recogniser has. A fuzzy match has no "exact" feature, and as yet no
+        posterior.
         """
         terms = exact.terms
         self.prepare([terms[i] for i in asked])
@@ -100,7 +98,7 @@ class Searcher:
                 if queries and not known[i] and not any(tier.can_seed(query) for tier, query in queries.items()):
                     raise UnknownWordError("it is not in the vocabulary, and is too short to find by its sound.")
                 if failure and not known[i]:
-                    log.warning("%r is not searched in every tier: %s", terms[i].text[:80], failure)
+                    log.warning("%r is not searched in every tier: %s", terms[i].text[:80], str(failure))
                 if queries:
                     return find_candidates(queries, own, kept, max_silence)
             except QueryError as error:

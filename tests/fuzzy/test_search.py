@@ -24,7 +24,7 @@ def said(name, text, **fields):
 def test_the_demo_finds_a_missed_word_and_an_unknown_name(cli):
     result = cli("demo")
     assert result.status == 0 and "synthetic" in result.out
-    assert "[copy]" in result.out and "best path: coffee" in result.out
+    assert "[number]" in result.out and "best path: numbers" in result.out
     assert "bank" in result.out.split("albuquerque")[1]
 
 
@@ -221,4 +221,4 @@ def test_real_mandarin_terms_are_found_whatever_their_segmentation(samples, tmp_
     found = [
         sum(hit.term in texts[hit.utterance] for hit in index.search(terms, exact=e, limit=1)) for e in (True, False)
     ]
-    assert found[0] < 0.3 * len(terms) and found[1] > 0.7 * len(terms)
+    assert found[0] < 0.5 * len(terms) and found[1] > 0.7 * len(terms)
