@@ -1,5 +1,6 @@
 """The symbols that a lattice's labels stand for."""
 
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -19,6 +20,7 @@ _SILENCES = frozenset(
 )
 _UNKNOWNS = frozenset("<unk> [unk] <oov> [oov] !oov <spoken_noise> [speech] +spn+ <hes> <foreign>".split())
 _PHONE_SILENCES = frozenset({"sil", "sp", "nsn", "pau", "h#"})
+_NUMERAL = re.compile(r"\n[-$£€]?[0-9]")
 
 
 def fold(text: str) -> str:
@@ -88,6 +90,16 @@ class Vocabulary:
         return frozenset(
             key for key, labels in self._spellings.items() if len({_composed(self.words[i]) for i in labels}) > 1
         )
+
+    @cached_property
+    def before_hyphens(self) -> frozenset[str]:
+        """The folded first parts of the hyphenated words."""
+        return frozenset(word.partition("-")[0] for word in self.folded if "-" in word)
+
+    @cached_property
+    def has_digits(self) -> bool:
+        """Whether the recogniser writes numbers in digits. Kaldi's #0 is no number."""
+        return bool(_NUMERAL.search("\n" + "\n".join(self.words)))
 
     @cached_property
     def defined(self) -> Array:

@@ -12,6 +12,7 @@ from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.readings import MAX_READINGS, Known, readings
 from kwsfst.query.term import Term
+from kwsfst.query.written import written_forms
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
 
@@ -69,6 +70,8 @@ def label_phrases(
     for words, weight in spoken:
         if all(labels := tuple(map(find, words))):
             phrases.setdefault(labels, weight)
+    for written in written_forms(spoken[0][0], vocabulary, find, MAX_READINGS):
+        phrases.setdefault(tuple(map(find, written)), 1.0)
     if not phrases:
         for words, weight in spoken:
             for cut in _cuts(words, find):

@@ -31,10 +31,11 @@ def table(name: str) -> list[list[str]]:
 
 
 @cache
-def built_in(name: str) -> "Grammar":
-    """The transducer that `grammars/NAME.py` builds."""
+def built_in(name: str, inverse: bool = False) -> "Grammar":
+    """The transducer that `grammars/NAME.py` builds, or its inverse, from spoken to written."""
     require("pynini")
-    return Grammar([runpy.run_path(str(folder() / f"{name}.py"))["build"]()])
+    fst = runpy.run_path(str(folder() / f"{name}.py"))["build"]()
+    return Grammar([fst.invert() if inverse else fst])
 
 
 class Grammar:

@@ -30,8 +30,8 @@ _RUNS = re.compile(r"(\d+(?:[.,:]\d+)*%?|&)")
 def readings(term: Term | str, grammar: GrammarSource = None, known: Known | None = None) -> Weighted:
     """The term as typed, and then its other spoken forms, each as (words, weight).
 
-    `known` tells which words the recogniser has. Such a word stands for itself alone, unless it is written as an
-    abbreviation ("Dr", "dr.") or the user's grammar rewrites it.
+    `known` tells which words the recogniser has. Such a word stands for itself alone, unless it is a number, is
+    written as an abbreviation ("Dr", "dr.") or the user's grammar rewrites it.
     """
     text = term if isinstance(term, str) else term.text
     words = tuple(text.split())
@@ -93,6 +93,8 @@ def _forms(word: str, grammar: Grammar | None, known: Known | None, chinese: boo
         forms += _rewrites(grammar, word)
     if not (known and known(word)):
         forms += _expansions(word, known, chinese)
+    elif any(map(str.isdigit, word)):
+        forms += _numbers(word, chinese)
     elif word.istitle() or word.endswith("."):
         forms += _abbreviated(word)
     if not any(character.isalnum() for character in word) and len(forms) == 1 and not (known and known(word)):

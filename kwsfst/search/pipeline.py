@@ -8,7 +8,9 @@ import numpy as np
 from kwsfst.arrays import Seconds
 from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.term import Term
+from kwsfst.query.written import may_be_written
 from kwsfst.search.exact import Found, search_automata
 from kwsfst.search.filters import Filter
 from kwsfst.search.hits import Problem
@@ -31,11 +33,12 @@ class Compiled(NamedTuple):
     problems: dict[int, Problem]
 
 
-def _is_plain(term: Term, matching: Matching) -> bool:
+def _is_plain(term: Term, matching: Matching, vocabulary: Vocabulary) -> bool:
     """Whether the term has no reading but its own words, so that no grammar need be loaded."""
     text = term.text.replace("'", "").replace(" ", "")
     ordinary = text.isalpha() and term.text.islower() and len(text) < 50
-    return ordinary and term.fst is None and not term.pattern and matching.grammar is None
+    plain = ordinary and term.fst is None and not term.pattern and matching.grammar is None
+    return plain and not may_be_written(term.words, vocabulary)
 
 
 def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching) -> Compiled:
@@ -46,7 +49,9 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
         )
     vocabulary, problems = snapshot.vocabulary(matching.unit), {}
     for i, term in enumerate(terms):
-        if _is_plain(term, matching) and all(phrase := [vocabulary.find(word, term.keep_case) for word in term.words]):
+        if _is_plain(term, matching, vocabulary) and all(
+            phrase := [vocabulary.find(word, term.keep_case) for word in term.words]
+        ):
             queries[i] = phrase
             continue
         from kwsfst.query.compile import UnknownWordError, compile_term

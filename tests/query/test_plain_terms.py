@@ -6,9 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kwsfst import Index, Lattice
 from kwsfst.errors import InputError, QueryError
 from kwsfst.query.compile import UnknownWordError, compile_term, readings
+from kwsfst.query.grammar import built_in
 from kwsfst.query.term import Term
+from kwsfst.query.written import may_be_written
 from tests.query.paths import language, vocabulary_of
 
 WORDS = vocabulary_of(
@@ -44,6 +47,52 @@ def test_a_term_matches_how_it_is_said(term, phrases):
 @pytest.mark.parametrize("word", ["dr", "x-ray", "mar", "Mar", "a*"])
 def test_a_word_of_the_vocabulary_matches_only_itself(word):
     assert matches(word) == {word.lower(): 1.0}
+
+
+WRITTEN = "21 twenty one 21st twenty-one $5 1984 40th e-mail well-known well known mother-in-law room 1920s".split()
+
+
+@pytest.mark.parametrize(
+    ("term", "heard"),
+    [
+        ("21", {"21", "twenty one"}),
+        ("twenty one", {"21", "twenty one", "twenty-one"}),
+        ("Twenty-One", {"21", "twenty-one"}),
+        ("twenty first", {"21st"}),
+        ("five dollars", {"$5"}),
+        ("nineteen eighty four", {"1984"}),
+        ("fortieth email", {"40th e-mail"}),
+        ("well known", {"well-known", "well known"}),
+        ("mother in law room", {"mother-in-law room"}),
+        ("one", {"one"}),
+    ],
+)
+def test_a_term_matches_how_a_transcript_writes_it(tmp_path, term, heard):
+    said = Lattice.from_words("u", [(word, i, i + 1) for i, word in enumerate(WRITTEN)])
+    index = Index.build(tmp_path / "index", [said])
+    assert {hit.matched for hit in index.search(term, exact=True)} == heard
+    assert heard <= {hit.matched for hit in index.search(term) if hit.decision}
+
+
+@given(st.integers(0, 10**7), st.sampled_from(["{}", "{:,}", "${}", "{}%", "{}.5", "{}th", "{}0s"]))
+def test_every_reading_of_a_number_finds_its_digits(number, form):
+    written = form.format(number)
+    vocabulary = vocabulary_of(written)
+    for words in spoken(written)[1:]:
+        if built_in_readings(written) and len(words.split()) <= 12:
+            assert written in language(compile_term(words, vocabulary), vocabulary)
+
+
+def test_every_number_word_passes_the_first_test():
+    digits = vocabulary_of("1")
+    forms = [form.format(n) for n in [*range(21), *range(30, 101, 10), 1000] for form in ("{}", "{}th", "{}s")]
+    words = {said[-1] for form in forms for said, _ in built_in_readings(form)} - {"oh"}
+    assert len(words) > 60 and [word for word in words if not may_be_written([word], digits)] == []
+    assert not may_be_written(["the", "fortress", "often"], digits)
+
+
+def built_in_readings(written):
+    return [(said.split(), weight) for said, weight in built_in("english_numbers").rewrite(written)]
 
 
 def test_an_unknown_word_is_named():
