@@ -63,9 +63,13 @@ def write_container(path: Path, columns: Mapping[str, Sequence[Array]], meta: di
         writer = _BlockWriter(file)
         for name, pieces in columns.items():
             writer.pad(64)
-            layout[name] = [pieces[0].dtype.str, writer.position, sum(map(len, pieces))]
-            for piece in pieces:
-                writer.write(np.ascontiguousarray(piece).data.cast("B"))
+            count = sum(map(len, pieces))
+            layout[name] = [pieces[0].dtype.str, writer.position, count]
+            # Small pieces are joined first, about a buffer at a time: a copy costs less than a call for each.
+            group = _BUFFER * len(pieces) // (count * pieces[0].itemsize + 1) + 1
+            for begin in range(0, len(pieces), group):
+                run = pieces[begin : begin + group]
+                writer.write(np.ascontiguousarray(np.concatenate(run) if len(run) > 1 else run[0]).data.cast("B"))
         writer.pad(BLOCK)
         writer.flush(writer.position % _BUFFER)
         header = json.dumps({"columns": layout, "meta": meta}).encode()

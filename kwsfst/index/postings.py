@@ -69,12 +69,27 @@ def word_hits(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
     return label, postings
 
 
+@kernel
+def _deal(label: Array, postings: Array, order: Array, place: Array) -> Array:
+    """Deal the postings out to their labels, in `order`. `place` starts as each label's first row."""
+    dealt = np.empty((len(order), WIDTH), np.int32)
+    for i in range(len(order)):
+        row = order[i] & 0xFFFFFFFF
+        to = place[label[row]]
+        place[label[row]] = to + 1
+        for field in range(WIDTH):
+            dealt[to, field] = postings[row, field]
+    return dealt
+
+
 def invert(label: Array, postings: Array, labels: int) -> dict[str, Array]:
-    """The columns of a segment's posting lists: by label, and best first within each."""
-    postings_key = (label.astype(np.int64) << 32) - postings[:, POSTERIOR]
-    posterior = postings[:, POSTERIOR].view(np.float32)
+    """The columns of a segment's posting lists: by label, and best first within each. Ties keep their order."""
+    # Sorting keys that carry their rows is several times faster than an argsort.
+    order = np.arange(len(label)) - (postings[:, POSTERIOR].astype(np.int64) << 32)
+    order.sort()
+    first = np.concatenate([[0], np.cumsum(np.bincount(label, minlength=labels))])
     return {
-        "postings": postings.take(np.argsort(postings_key), axis=0).reshape(-1),
-        "label_first_posting": np.concatenate([[0], np.cumsum(np.bincount(label, minlength=labels))]),
-        "label_count": np.bincount(label, posterior, labels).astype(np.float64),
+        "postings": _deal(label, postings, order, first.copy()).reshape(-1),
+        "label_first_posting": first,
+        "label_count": np.bincount(label, postings[:, POSTERIOR].view(np.float32), labels).astype(np.float64),
     }

@@ -29,14 +29,10 @@ class FrameLattice(NamedTuple):
 
     def timed(self, utterance: str, vocabulary: Vocabulary, frame_shift: Seconds, **fields: Any) -> Lattice:
         """The lattice in which each word lasts as long as its own arc's frames."""
+        # Cast first: NumPy multiplies mixed types through a slow buffer.
+        length, finals = self.frames.astype(np.float64) * frame_shift, Finals(self.end)
         return Lattice.from_arcs(
-            utterance,
-            vocabulary,
-            *self[:5],
-            finals=Finals([self.end]),
-            start=self.start,
-            length=self.frames * frame_shift,
-            **fields,
+            utterance, vocabulary, *self[:5], finals=finals, start=self.start, length=length, **fields
         )
 
     def joined(self) -> "FrameLattice":

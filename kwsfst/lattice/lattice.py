@@ -114,9 +114,9 @@ class Lattice:
             raise InputError("give either the states' times or the arcs' lengths.", utterance=utterance)
         try:
             count = len(source := np.ascontiguousarray(source, np.int32))
-            whole, costs = (_column(each, count, np.int32) for each in (target, label)), (acoustic, graph)
-            arcs = Arcs(source, *whole, *(_column(each, count, np.float32) for each in costs))  # type: ignore[call-arg]
-            ends = np.empty((np.size(finals.state), 4))
+            target, label = _column(target, count, np.int32), _column(label, count, np.int32)
+            arcs = Arcs(source, target, label, _column(acoustic, count, np.float32), _column(graph, count, np.float32))
+            ends = np.empty((np.asarray(finals.state).size, 4))
             ends[:, 0], ends[:, 1], ends[:, 2], ends[:, 3] = finals
             lengths = _NONE if length is None else _column(length, count, np.float64)
             times = _NONE if time is None else _column(time, np.size(time), np.float64)
@@ -157,7 +157,12 @@ class Lattice:
 
     def replace(self, **fields: Any) -> "Lattice":
         """A copy with other scales, or another place."""
-        return replace(self, **fields)
+        if not _PLACE.issuperset(fields):
+            return replace(self, **fields)
+        # Every indexed lattice is placed. No cached value depends on its place, so those are kept.
+        placed = object.__new__(type(self))
+        vars(placed).update(vars(self), **fields)
+        return placed
 
     @property
     def num_states(self) -> int:
@@ -228,6 +233,7 @@ class Lattice:
 
 
 _NONE = np.empty(0)
+_PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "speaker"})
 _FAULTS = {
     kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",
     kernels.BAD_TIME: "an arc ends before it starts, or a time is not a number.",

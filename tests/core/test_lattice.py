@@ -80,3 +80,13 @@ def test_scales_and_the_word_penalty_weigh_the_paths():
     lattice = Sketch("u", [0, 100, 300, 200], arcs, {2: 0}).lattice().replace(lm_scale=2, word_penalty=0.5)
     one, two = math.exp(-(1 + 2 + 0.5)), math.exp(-(0.4 + 4 + 1))
     assert lattice.arc_posterior[lattice.label == lattice.vocabulary.ids["one"]] == pytest.approx(one / (one + two))
+
+
+def test_a_copy_has_its_own_place_and_its_own_scales():
+    lattice = Lattice.from_arcs("u", VOCABULARY, **GOOD | {"acoustic": [1, 2]})
+    assert lattice.posteriors.total == -3
+    placed = lattice.replace(recording="r", offset=5.0)
+    assert (placed.place.recording, placed.offset, lattice.place.recording, lattice.offset) == ("r", 5.0, "u", 0.0)
+    assert placed.replace(acoustic_scale=2.0, speaker="s").posteriors.total == -6
+    with pytest.raises(TypeError):
+        lattice.replace(recordings="r")

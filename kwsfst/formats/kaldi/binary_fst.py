@@ -44,7 +44,7 @@ class Columns:
 
     def lattice(self, arcs: int, ids: int, start: int, end: int, compact: bool) -> FrameLattice:
         """A view, which holds until the next lattice is read."""
-        source, target, label, acoustic, graph, frames = (column[:arcs] for column in self.arcs)
+        source, target, label, acoustic, graph, frames = [column[:arcs] for column in self.arcs]
         return FrameLattice(source, target, label, acoustic, graph, frames, self.ids[:ids], start, end, compact)
 
 
