@@ -34,6 +34,7 @@ from tools.measure import CORPUS, inflate
 PARTS = ("word", "cores", "fuzzy", "kills")
 DEV_HOURS = 3.56
 _MARK = "~"
+_ROUNDS = 5
 
 
 def _dev(corpus: Path) -> Source:
@@ -150,6 +151,7 @@ class Benchmark:
             *("Hours", "GB", "Inflates a copy", "Peak MB", "Open, ms", "Open and first search, ms"),
             *("Best ten, all terms", "Against one copy", "Words", "Phrases"),
         )
+        self._elapsed(range(1), jobs=2)  # Compiles the kernels.
         folder, smallest = self.scratch / "index", 0.0
         for held, copies in zip([0, *self.sizes], self.sizes, strict=False):
             cpu, _, peak = grow(self.corpus, folder, range(held, copies))
@@ -171,9 +173,16 @@ class Benchmark:
     def cores(self) -> None:
         copies = range(min(self.sizes[-1], 40))
         _heading(f"Indexing {len(copies)} copies, words alone.", "One core, s", "Two cores, s", "Speed-up")
-        grow(self.corpus, self.scratch / "warm", range(1))
-        one, two = (grow(self.corpus, self.scratch / f"{jobs}", copies, jobs)[1] for jobs in (1, 2))
-        _row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+        self._elapsed(range(1), jobs=2)  # Compiles the kernels.
+        for _ in range(_ROUNDS):
+            one, two = (self._elapsed(copies, jobs) for jobs in (1, 2))
+            _row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
+
+    def _elapsed(self, copies: range, jobs: int) -> float:
+        """The index is deleted, so that every run finds the same free memory and disk."""
+        seconds = grow(self.corpus, self.scratch / "timed", copies, jobs)[1]
+        shutil.rmtree(self.scratch / "timed")
+        return seconds
 
     def fuzzy(self) -> None:
         _heading(
