@@ -151,7 +151,6 @@ class Benchmark:
             *("Hours", "GB", "Inflates a copy", "Peak MB", "Open, ms", "Open and first search, ms"),
             *("Best ten, all terms", "Against one copy", "Words", "Phrases"),
         )
-        self._elapsed(range(1), jobs=2)  # Compiles the kernels.
         folder, smallest = self.scratch / "index", 0.0
         for held, copies in zip([0, *self.sizes], self.sizes, strict=False):
             cpu, _, peak = grow(self.corpus, folder, range(held, copies))
@@ -173,7 +172,6 @@ class Benchmark:
     def cores(self) -> None:
         copies = range(min(self.sizes[-1], 40))
         _heading(f"Indexing {len(copies)} copies, words alone.", "One core, s", "Two cores, s", "Speed-up")
-        self._elapsed(range(1), jobs=2)  # Compiles the kernels.
         for _ in range(_ROUNDS):
             one, two = (self._elapsed(copies, jobs) for jobs in (1, 2))
             _row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
@@ -258,6 +256,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(prefix="kwsfst-archive-", dir=options.scratch) as root:
         benchmark = Benchmark(options, Path(root, "part"))
         print(f"`dev` is repeated under new ids. One inflate is {benchmark.inflate:.2f} s.")
+        grow(options.corpus, Path(root, "warm"), range(1))  # Compiles the kernels.
         for part in dict.fromkeys(options.parts):
             benchmark.scratch.mkdir()
             getattr(benchmark, part)()

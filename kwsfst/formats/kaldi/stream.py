@@ -53,11 +53,11 @@ class Stream:
         return bytes(self._view[self.position : min(self.position + count, self.end)])
 
     def take(self, count: int) -> bytes:
-        while self.end - self.position < count:
-            if not self.more():
-                raise InputError(CUT)
+        taken = self.peek(count)
+        if len(taken) < count:
+            raise InputError(CUT)
         self.position += count
-        return self._view[self.position - count : self.position].tobytes()
+        return taken
 
     def skip(self, expected: bytes) -> bool:
         """Use up these bytes if they come next."""
