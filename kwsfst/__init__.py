@@ -3,24 +3,29 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from kwsfst.moved import forward_moved_modules
+from kwsfst.runtime.version import VERSION
+
 if TYPE_CHECKING:
+    from kwsfst.api.index import Index
     from kwsfst.confidence.fusion import fuse
+    from kwsfst.confidence.marks import read_marks
+    from kwsfst.confidence.model import Model
     from kwsfst.confidence.normalise import decide, kst, sum_to_one
-    from kwsfst.engine import Index
     from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
     from kwsfst.evaluation import Reference, Report, compare, plot, score
     from kwsfst.formats.hit_lists import read_hits, write_hits
     from kwsfst.formats.term_list import read_terms
-    from kwsfst.inputs import read_lattices
+    from kwsfst.ingest.finder import read_lattices
     from kwsfst.lattice.lattice import Finals, Lattice
     from kwsfst.lattice.vocabulary import Vocabulary
-    from kwsfst.marks import read_marks
-    from kwsfst.model import Model
-    from kwsfst.query.term import Term
-    from kwsfst.search.hits import Hit, Hits
-    from kwsfst.training import train
+    from kwsfst.training.train import train
+    from kwsfst.values.hits import Hit, Hits
+    from kwsfst.values.term import Term
 
-__version__ = "0.1.0"
+forward_moved_modules()
+
+__version__ = VERSION
 __all__ = [
     "DamagedIndexError",
     "Finals",
@@ -54,19 +59,19 @@ __all__ = [
 _HOMES = {
     "confidence.fusion": ("fuse",),
     "confidence.normalise": ("kst", "sum_to_one", "decide"),
-    "engine": ("Index",),
+    "api.index": ("Index",),
     "errors": ("DamagedIndexError", "InputError", "KwsfstError"),
     "evaluation": ("score", "compare", "plot", "Reference", "Report"),
     "formats.hit_lists": ("read_hits", "write_hits"),
     "formats.term_list": ("read_terms",),
-    "inputs": ("read_lattices",),
+    "ingest.finder": ("read_lattices",),
     "lattice.lattice": ("Lattice", "Finals"),
     "lattice.vocabulary": ("Vocabulary",),
-    "marks": ("read_marks",),
-    "model": ("Model",),
-    "query.term": ("Term",),
-    "search.hits": ("Hit", "Hits"),
-    "training": ("train",),
+    "confidence.marks": ("read_marks",),
+    "confidence.model": ("Model",),
+    "values.term": ("Term",),
+    "values.hits": ("Hit", "Hits"),
+    "training.train": ("train",),
 }
 
 

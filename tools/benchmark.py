@@ -13,7 +13,7 @@ from pathlib import Path
 
 import kwsfst
 from kwsfst.evaluation import Report, expected_calibration_error
-from kwsfst.formats.kwlist import write_kwlist
+from kwsfst.formats.nist.kwlist import write_kwlist
 from tools.experiment_corpus import ACOUSTIC_SCALE, Split, arguments, print_table, splits
 from tools.measure import KWSFST, cpu_of, cpu_of_call, inflate, size_of
 

@@ -15,13 +15,13 @@ import numpy as np
 from dtaidistance import dtw_ndim
 from threadpoolctl import threadpool_limits
 
-from kwsfst.acoustic.audio import find_audio, read_audio
-from kwsfst.acoustic.dtw import Segments, distances, unit_rows
-from kwsfst.acoustic.extractors import Cepstra
-from kwsfst.acoustic.filterbank import STEP, log_mel
-from kwsfst.arrays import Array
+from kwsfst.audio.dtw import Segments, distances, unit_rows
+from kwsfst.audio.filterbank import STEP, log_mel
+from kwsfst.audio.media import find_audio, read_audio
+from kwsfst.confidence.acoustic.extractors import Cepstra
 from kwsfst.evaluation import Reference
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.utterance import Utterance
 
 
 def spoken_words(folder: Path, count: int) -> list[Array]:

@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.acoustic.audio import find_audio, read_audio
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
+from kwsfst.audio.media import find_audio, read_audio
 from kwsfst.formats.text import read_bytes, read_lines
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 
 RATE = 16000
 

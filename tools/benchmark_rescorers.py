@@ -10,14 +10,14 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.api.index import Index
+from kwsfst.confidence.papers.nbest import NBestRescorer
+from kwsfst.confidence.papers.sausage_crf.rescorer import SausageCrf
+from kwsfst.confidence.papers.term_crf.rescorer import TermCrf
 from kwsfst.confidence.rescorer import TrainingData
-from kwsfst.confidence.sausage_crf import SausageCrf
-from kwsfst.confidence.term_crf import TermCrf
-from kwsfst.engine import Index
 from kwsfst.evaluation import align
 from kwsfst.formats.language_model import POCKETSPHINX
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
 from tools.experiment_corpus import arguments, print_table, splits
 from tools.measure import inflate, size_of
 

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
+from kwsfst.api.index import Index
 from kwsfst.confidence.fusion import fuse
 from kwsfst.confidence.normalise import COUNT_SCALE, decide, keyword_threshold, kst
-from kwsfst.engine import Index
 from kwsfst.evaluation import Reference, Report, align, compare, score
 from kwsfst.formats.data_files import read_transcripts, read_utt2dur
 from kwsfst.formats.hit_lists import read_hits, write_hits
-from kwsfst.formats.kwlist import read_kwlist
-from kwsfst.inputs import read_lattices
-from kwsfst.search.hits import Hits
+from kwsfst.formats.nist.kwlist import read_kwlist
+from kwsfst.ingest.finder import read_lattices
+from kwsfst.values.hits import Hits
 from tools.measure import CORPUS, KWSFST, cpu_of, cpu_of_call, inflate
 
 

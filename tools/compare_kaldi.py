@@ -16,9 +16,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from kwsfst.formats.kwlist import read_kwlist
+from kwsfst.formats.nist.kwlist import read_kwlist
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tools.measure import CORPUS, KWSFST, cpu_of, cpu_of_call, inflate
 
 ACOUSTIC_SCALE = 0.05

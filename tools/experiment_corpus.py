@@ -14,14 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.evaluation import Reference
 from kwsfst.formats.data_files import read_utt2spk
-from kwsfst.formats.kwlist import read_kwlist
-from kwsfst.inputs import read_lattices
+from kwsfst.formats.nist.kwlist import read_kwlist
+from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.term import Term
 from tools.measure import CORPUS
 
 ACOUSTIC_SCALE = 0.05

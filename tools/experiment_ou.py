@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.confidence.sausage_crf import SausageCrf
-from kwsfst.confidence.sausage_features import FEATURES
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
+from kwsfst.confidence.papers.sausage_crf.features import FEATURES
+from kwsfst.confidence.papers.sausage_crf.rescorer import SausageCrf
 from kwsfst.evaluation import align, normalised_cross_entropy
 from kwsfst.formats.language_model import POCKETSPHINX, LanguageModel, read_language_model
 from kwsfst.lattice.sausage import Sausage, sausage_lattice
+from kwsfst.runtime.arrays import Array
 from tools.experiment_corpus import Curves, Split, arguments, draws, interval, print_table, splits
 
 # The features, and the paper's confidence EER and search EER.

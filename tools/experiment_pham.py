@@ -14,18 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.confidence.acoustic import AcousticRescorer
-from kwsfst.confidence.acoustic_match import pronounce
-from kwsfst.confidence.acoustic_training import train_ears
+from kwsfst.api.index import Index
+from kwsfst.confidence.acoustic.match import pronounce
+from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
+from kwsfst.confidence.acoustic.training import train_ears
 from kwsfst.confidence.normalise import kst
 from kwsfst.confidence.rescorer import TrainingData
-from kwsfst.engine import Index
 from kwsfst.evaluation import Reference, Trials, align, bootstrap, paired_bootstrap
-from kwsfst.formats.kwlist import read_kwlist
+from kwsfst.formats.nist.kwlist import read_kwlist
 from kwsfst.formats.text import read_lines
-from kwsfst.inputs import read_lattices
-from kwsfst.search.hits import Hits
+from kwsfst.ingest.finder import read_lattices
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.hits import Hits
 from tools.measure import CORPUS, cpu_of_call, inflate
 
 SYSTEMS: dict[str, dict[str, Any]] = {"Word": {"exact": True}, "Sub-word": {"tiers": ["phone"]}, "Hybrid": {}}

@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.confidence.evidence import Claims, Words
+from kwsfst.confidence.papers.evidence import Claims, Words
+from kwsfst.confidence.papers.term_crf.rescorer import GRAPHEME_FEATURES, WORD_FEATURES, Observations, Prior, TermModel
 from kwsfst.confidence.rescorer import TrainingData
-from kwsfst.confidence.term_crf import GRAPHEME_FEATURES, WORD_FEATURES, Observations, Prior, TermModel
 from kwsfst.evaluation import Report, align, plot, score
 from kwsfst.formats.language_model import POCKETSPHINX
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array
 from kwsfst.search.candidates import Spans, apart
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from tools.experiment_corpus import Curves, Split, arguments, draws, interval, print_table, splits
 
 FALSE_ALARMS_PER_HOUR = (0.1, 1.0, 5.0)

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.confidence.papers.nbest import NBestRescorer
 from kwsfst.evaluation import plot, score
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from tools.experiment_corpus import Split, arguments, draws, interval, print_table, splits
 
 PAPER = ("69.7%", "41.5%", "81.0%", "")

@@ -12,7 +12,7 @@ import numpy as np
 
 import kwsfst
 from kwsfst.evaluation import bootstrap
-from kwsfst.search.pronouncer import pronouncer_of
+from kwsfst.index.spellers import pronouncer_of
 from tools.experiment_corpus import ACOUSTIC_SCALE, Split, arguments, print_table, splits
 
 NAMES, LISTS = 110, 5

@@ -5,7 +5,7 @@ python -m tools.make_default_model [CORPUS] [--work FOLDER]
 
 from dataclasses import replace
 
-from kwsfst.model import SHIPPED, Model
+from kwsfst.confidence.model import SHIPPED, Model
 from tools.benchmark import Bench
 from tools.experiment_corpus import arguments, splits
 

@@ -17,8 +17,8 @@ import numpy as np
 import pocketsphinx
 import soundfile
 
-from kwsfst.acoustic import sphinx
-from kwsfst.acoustic.audio import read_audio
+from kwsfst.audio.media import read_audio
+from kwsfst.ingest.recognisers import sphinx
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
 

@@ -22,7 +22,7 @@ def command(
     \b
     kwsfst compact calls.idx
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
 
     opened = Index.open(index)
     before = opened.info()

@@ -33,9 +33,9 @@ def command(
     if serve:
         for module in ("fastapi", "uvicorn", "soundfile"):
             require(module, "serve")
+    from kwsfst.api.index import Index
     from kwsfst.cli.hit_table import write_table
-    from kwsfst.engine import Index
-    from kwsfst.inputs import read_lattices
+    from kwsfst.ingest.finder import read_lattices
 
     print("The sample is three synthetic calls, spoken by Flite and decoded by PocketSphinx.", flush=True)
     with ExitStack() as stack:

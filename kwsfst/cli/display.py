@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from kwsfst.progress import Advance
+from kwsfst.runtime.progress import Advance
 
 # A log file gets a line this often, and none for work that is over sooner.
 _LOG_EVERY = 10.0

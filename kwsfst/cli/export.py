@@ -25,7 +25,7 @@ def command(
     kwsfst export calls.idx -o calls.fst
     kwsfst export calls.idx -o lcd2.fst --tier phone --confusion lcd2 --model calls.model
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
 
     path = Index.open(index).export(output, tier, max_silence, confusion=confusion, model=model)
     log.info("Wrote %s, with its symbols in %s and %s.", path, path.with_suffix(".isyms"), path.with_suffix(".osyms"))

@@ -13,7 +13,7 @@ from kwsfst.cli.search import Normalise
 from kwsfst.errors import InputError
 
 if TYPE_CHECKING:
-    from kwsfst.search.hits import Hits
+    from kwsfst.values.hits import Hits
 
 
 class Method(StrEnum):
@@ -60,8 +60,8 @@ def command(
     """
     from kwsfst.confidence.fusion import fuse
     from kwsfst.confidence.normalise import decide
-    from kwsfst.formats.ecf import read_ecf
     from kwsfst.formats.hit_lists import FORMAT_BY_SUFFIX, read_hits, write_hits
+    from kwsfst.formats.nist.ecf import read_ecf
     from kwsfst.formats.term_list import read_terms
 
     output = file_or_none(output)

@@ -4,8 +4,8 @@ import re
 from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
-    from kwsfst.engine import Index
-    from kwsfst.search.hits import Hits
+    from kwsfst.api.index import Index
+    from kwsfst.values.hits import Hits
 
 # Escape sequences in a transcript or a name must not reach the terminal.
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")

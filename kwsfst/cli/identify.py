@@ -22,7 +22,7 @@ def command(
     \b
     kwsfst identify calls.idx staff.txt
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
     from kwsfst.formats.term_list import read_terms
 
     opened, listed = Index.open(index), read_terms(names, encoding)

@@ -75,18 +75,18 @@ def command(
     arguments = dict(locals())
     from dataclasses import fields
 
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
     from kwsfst.formats.source import ReadOptions
-    from kwsfst.inputs import read_lattices
+    from kwsfst.ingest.finder import read_lattices
 
     recordings = None
     if audio is not None:
-        from kwsfst.acoustic.audio import find_audio
+        from kwsfst.audio.media import find_audio
 
         recordings = find_audio(audio, allow_commands=allow_commands, encoding=encoding)
     source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
     if source.recogniser and scheduler is None:
-        from kwsfst.acoustic.recogniser import decode_ahead
+        from kwsfst.ingest.decoding import decode_ahead
 
         decode_ahead(source, jobs, skip_bad)
     index = Index.build(
@@ -102,7 +102,7 @@ def command(
         model=model,
     )
     if allow_commands and recordings:
-        from kwsfst.acoustic.cache import run_audio_commands
+        from kwsfst.confidence.acoustic.cache import run_audio_commands
 
         run_audio_commands(index.snapshot)
     report = index.report

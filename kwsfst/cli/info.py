@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,6 +11,14 @@ from kwsfst.cli.display import counted
 
 def _length(seconds: float) -> str:
     return f"{seconds / 3600:,.2f} hours" if seconds >= 3600 else f"{seconds:,.1f} seconds"
+
+
+def _described(origin: dict[str, Any]) -> str:
+    kind = {"ctc": "CTC output", "unknown": "output of an unrecorded kind"}.get(origin["kind"], origin["kind"] + "s")
+    units = f"{origin['unit']} " * (origin["unit"] != "word")
+    recogniser = f" by {origin['recogniser']}" * bool(origin["recogniser"])
+    language = f", language {origin['language']}" * bool(origin["language"])
+    return f"{_length(origin['seconds'])} of {units}{kind}{recogniser}{language}"
 
 
 def command(
@@ -22,7 +30,7 @@ def command(
     \b
     kwsfst info calls.idx
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
 
     info = Index.open(index).info()
     if as_json:
@@ -35,6 +43,7 @@ def command(
     for unit, held in info["units"].items():
         derived = f"; derived tiers: {', '.join(held['derived_tiers'])}" if held["derived_tiers"] else ""
         rows.append((f"{unit}s", f"{counted(held['utterances'], 'lattice')}, {held['arcs']:,} arcs{derived}"))
+    rows += [("origin", _described(origin)) for origin in info["origins"]]
     removed = f", {counted(info['removed'], 'removed utterance')} to compact" if info["removed"] else ""
     rows += [
         ("lexicon", "yes" if info["lexicon"] else "no"),

@@ -13,7 +13,7 @@ import typer
 import kwsfst
 from kwsfst.cli.display import LogFormatter, progress_bar
 from kwsfst.errors import KwsfstError
-from kwsfst.progress import show_progress_with
+from kwsfst.runtime.progress import show_progress_with
 
 COMMANDS = {
     "Build and search": ("demo", "index", "search", "identify", "serve"),

@@ -11,7 +11,7 @@ import typer
 from kwsfst.errors import InputError
 
 if TYPE_CHECKING:
-    from kwsfst.marks import Marks
+    from kwsfst.confidence.marks import Marks
 
 log = logging.getLogger(__name__)
 
@@ -39,8 +39,8 @@ def command(
     kwsfst marks calls.idx -o heard.rttm
     kwsfst marks calls.idx --wrong rejected.csv
     """
+    from kwsfst.confidence.marks import Mark, Marks, read_marks
     from kwsfst.formats.hit_lists import read_hits
-    from kwsfst.marks import Mark, Marks, read_marks
 
     adding = bool(right or wrong or add)
     marks = Marks(source) if adding else read_marks(source)
@@ -64,7 +64,7 @@ def command(
 
 
 def _write_counts(marks: "Marks", stream: TextIO) -> None:
-    from kwsfst.lattice.vocabulary import fold
+    from kwsfst.text.folding import fold
 
     stream.write("right  wrong  term\n")
     for term in sorted({" ".join(fold(mark.term).split()) for mark in marks}):

@@ -23,7 +23,7 @@ def command(
     \b
     kwsfst merge monday.idx tuesday.idx -o calls.idx
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
 
     report = Index.merge(output, sources, replace=replace).report
     present = f"; {report.present:,} already there (--replace replaces them)" if report.present else ""

@@ -24,7 +24,7 @@ def command(
     kwsfst remove calls.idx sw02001 sw02005
     kwsfst remove calls.idx --list expired.txt
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
     from kwsfst.formats.text import read_lines
 
     if not recordings and listed is None:

@@ -55,7 +55,7 @@ def command(
     kwsfst score old.xml new.xml --ecf ecf.xml --rttm ref.rttm --kwlist kwlist.xml --plot det.png
     """
     from kwsfst.evaluation import Reference, plots, score, write_alignment
-    from kwsfst.formats.ecf import read_ecf
+    from kwsfst.formats.nist.ecf import read_ecf
     from kwsfst.formats.term_list import read_terms
 
     names = _names(hits, name)

@@ -13,7 +13,7 @@ from kwsfst.cli.arguments import check_outputs, file_or_none, time_of
 from kwsfst.errors import InputError, KwsfstError
 
 if TYPE_CHECKING:
-    from kwsfst.query.term import Term
+    from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 
@@ -93,8 +93,10 @@ def command(
     kwsfst search calls.idx "credit card" mortgage
     kwsfst search calls.idx --kwlist kwlist.xml --format kwslist -o hits.xml
     """
-    from kwsfst.engine import Index
+    from kwsfst.api.index import Index
+    from kwsfst.api.request import Request, as_terms, as_tiers
     from kwsfst.formats.hit_lists import write_hits
+    from kwsfst.search.filters import Filter
 
     opened = Index.open(index)
     asked = _gather(terms or [], kwlist, fst or [], encoding, pronunciation or [], example)
@@ -115,31 +117,26 @@ def command(
         from kwsfst.confidence.single_method import ScoreBy
 
         rescorers.append(ScoreBy(score_by))
-    hits = opened.search(
-        asked,
-        exact=exact,
-        model=model,
-        limit=shown + 1 if shown else limit,
-        offset=offset,
-        recordings=recording or (),
-        speakers=speaker or (),
-        start=time_of(start, "--start"),
-        end=time_of(end, "--end"),
-        max_silence=max_silence,
-        normalise=normalise.value,
-        threshold=threshold,
-        keep_case=keep_case,
-        pattern=pattern,
+    request = Request(
+        as_terms(asked, keep_case, pattern),
         lists=named,
         grammar=grammar,
-        tiers=tiers,
+        exact=exact,
+        tiers=as_tiers(tiers),
         candidates=candidates,
+        max_silence=max_silence,
+        model=model,
+        features=features,
         rescorers=rescorers,
         marks=marks,
-        features=features,
+        normalise=normalise.value,
+        threshold=threshold,
+        where=Filter.of(recording, speaker, time_of(start, "--start"), time_of(end, "--end")),
+        limit=shown + 1 if shown else limit,
+        offset=offset,
         jobs=jobs,
-        scheduler=scheduler,
     )
+    hits = opened.answer(request, scheduler)
 
     def write(stream: TextIO) -> None:
         if chosen == "table":
@@ -184,7 +181,7 @@ def _gather(
 ) -> "list[Term]":
     from dataclasses import replace
 
-    from kwsfst.query.term import Term
+    from kwsfst.values.term import Term
 
     for text in typed:
         if any("\udc80" <= character <= "\udcff" for character in text):

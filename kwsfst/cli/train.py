@@ -33,7 +33,7 @@ def command(
     kwsfst train train.idx --ref ref.rttm --utt2spk utt2spk -o calls.model
     kwsfst search calls.idx "credit card" --model calls.model
     """
-    from kwsfst.training import train
+    from kwsfst.training.train import train
 
     model = train(
         index,

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kwsfst.arrays import Array, ranges
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import channel_number, encode
-from kwsfst.formats.kwlist import Kwlist
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.formats.nist.kwlist import Kwlist
+from kwsfst.runtime.arrays import Array, ranges
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kwsfst.arrays import Array
+from kwsfst.runtime.arrays import Array
 
 _TINY = 1e-6
 

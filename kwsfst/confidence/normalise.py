@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.hits import Hits
 
 NIST_BETA = 999.9
 # Lattices lose some occurrences, so summed posteriors fall short of the true count.

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, Self
+from pkgutil import resolve_name
+from typing import Protocol, Self
 
-from kwsfst.arrays import Array
+from kwsfst.errors import InputError
+from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.search.hits import Hits
-
-if TYPE_CHECKING:
-    from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.hits import Hits
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class TrainingData:
     the utterance. `correct` marks the hits that align with an occurrence of their term.
     """
 
-    snapshot: "Snapshot"
+    snapshot: Snapshot
     hits: Hits
     correct: Array
     transcripts: Mapping[int, Sequence[TimedWord]]
@@ -49,3 +49,19 @@ class Trainable(Protocol):
     def save(self, folder: Path) -> None: ...
 
     def __call__(self, hits: Hits) -> Hits: ...
+
+
+# By the name that `--rescorers` and a stored model use. Each is imported when it is needed, which takes a while.
+RESCORERS = {
+    "nbest": "kwsfst.confidence.papers.nbest:NBestRescorer",
+    "crf": "kwsfst.confidence.papers.term_crf.rescorer:TermCrf",
+    "maxent": "kwsfst.confidence.papers.term_crf.rescorer:MaxEnt",
+    "sausage": "kwsfst.confidence.papers.sausage_crf.rescorer:SausageCrf",
+    "acoustic": "kwsfst.confidence.acoustic.rescorer:AcousticRescorer",
+}
+
+
+def rescorer_class(name: str) -> type[Trainable]:
+    if name not in RESCORERS:
+        raise InputError(f"there is no rescorer {name!r}. Choose from: {', '.join(RESCORERS)}; or none.")
+    return resolve_name(RESCORERS[name])

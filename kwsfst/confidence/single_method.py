@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.confidence.papers.nbest import NBestRescorer
 from kwsfst.errors import InputError
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
 
 _PER_FRAME = ("nbest.per_frame", "nbest.best_per_frame")
 _UNTRAINED = ("nbest", "nbest.lattice", *_PER_FRAME)

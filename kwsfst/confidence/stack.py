@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
+from kwsfst.confidence.calibrators.weights import AS_IT_IS, Crowd
 from kwsfst.confidence.logistic import fit_logistic, linear, logit, sigmoid
 from kwsfst.confidence.trees import Trees
-from kwsfst.confidence.weights import AS_IT_IS, Crowd
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.hits import Hits
 
 
 def _inputs(hits: Hits, names: Sequence[str]) -> Array:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
 from kwsfst.errors import InputError, require
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 _ROUNDS = 220
 _SETTINGS = {

@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.confidence.normalise import NIST_BETA
 from kwsfst.errors import InputError
 from kwsfst.evaluation.matching import Spans, match
 from kwsfst.evaluation.reference import Occurrences, Place, Reference
 from kwsfst.evaluation.trials import Trials
 from kwsfst.formats.columns import channel_number, encode
-from kwsfst.formats.ecf import Ecf, read_ecf
+from kwsfst.formats.nist.ecf import Ecf, read_ecf
 from kwsfst.formats.text import File
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.hits import Hits
 
 
 @dataclass(frozen=True, eq=False, repr=False)

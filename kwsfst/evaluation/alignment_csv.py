@@ -5,10 +5,10 @@ from typing import TextIO
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.evaluation.alignment import Alignment
 from kwsfst.formats.columns import each_distinct, write_rows
 from kwsfst.formats.hit_lists import csv_text
+from kwsfst.runtime.arrays import Array
 
 _HEADER = "language,file,channel,termid,term,ref_bt,ref_et,sys_bt,sys_et,sys_score,sys_decision,alignment\n"
 # By twice the decision plus the truth; the last is an occurrence with no hit.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kwsfst.arrays import Array
+from kwsfst.runtime.arrays import Array
 
 # One certain mistake would otherwise cost infinitely many bits.
 _LEAST_PROBABILITY = 1e-7

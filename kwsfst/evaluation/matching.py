@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds, ranges
+from kwsfst.runtime.arrays import Array, Seconds, ranges
 
 # KWSEval weighs a pair as 1, plus 1e-6 of its score and 1e-8 of its overlap, and charges 1 for each side left
 # alone. These are the same weights in units of the score's.

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError, require
 from kwsfst.evaluation.calibration import reliability
 from kwsfst.evaluation.report import Report
 from kwsfst.formats.text import File
+from kwsfst.runtime.arrays import Array
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds, ranges
 from kwsfst.formats.columns import channel_number, encode
-from kwsfst.formats.rttm import ReferenceWords, read_reference_words
+from kwsfst.formats.nist.rttm import ReferenceWords, read_reference_words
 from kwsfst.formats.text import File
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array, Seconds, ranges
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import TimedWord

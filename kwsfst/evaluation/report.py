@@ -10,7 +10,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.confidence.normalise import NIST_BETA
 from kwsfst.errors import InputError
 from kwsfst.evaluation.alignment import Alignment, align
@@ -18,12 +17,13 @@ from kwsfst.evaluation.calibration import equal_error_rate, expected_calibration
 from kwsfst.evaluation.reference import Reference
 from kwsfst.evaluation.resampling import RESAMPLES, Difference, Interval, bootstrap, paired_bootstrap
 from kwsfst.evaluation.trials import Trials
-from kwsfst.formats.ecf import Ecf
 from kwsfst.formats.hit_lists import read_hits
+from kwsfst.formats.nist.ecf import Ecf
 from kwsfst.formats.term_list import read_terms
 from kwsfst.formats.text import File
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 

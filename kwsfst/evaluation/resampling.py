@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kwsfst.arrays import Array
+from kwsfst.runtime.arrays import Array
 
 RESAMPLES = 2000
 _DRAWS_AT_ONCE = 1 << 20

@@ -14,8 +14,8 @@ from kwsfst.formats.text import File, read_lines, rereadable
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
 from kwsfst.lattice.units import graphemes
-from kwsfst.lattice.vocabulary import fold
 from kwsfst.search.context import best_words
+from kwsfst.text.folding import fold
 
 Transcripts = dict[int, list[TimedWord]]
 """By the utterance's row, with times from its start."""

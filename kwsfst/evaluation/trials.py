@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.confidence.normalise import NIST_BETA
 from kwsfst.errors import InputError
+from kwsfst.runtime.arrays import Array, Seconds
 
 # Sums of the same gains in another order differ by about this much, and must still tie.
 _TIE = 1e-12

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.text import File
+from kwsfst.runtime.arrays import Array
 
 # Toolkits write prose first, and some of it describes the format: only a lone mark before a real count starts it.
 _START = re.compile(r"^[ \t]*\\data\\\s*^(?=[ \t]*ngram[ \t]+1[ \t]*=[ \t]*\d)", re.MULTILINE | re.IGNORECASE)

@@ -3,7 +3,7 @@
 from typing import TextIO
 
 from kwsfst.errors import InputError
-from kwsfst.search.hits import Hit, Hits
+from kwsfst.values.hits import Hit, Hits
 
 
 def write_labels(hits: Hits, stream: TextIO) -> None:

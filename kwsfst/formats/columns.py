@@ -7,8 +7,8 @@ from typing import Any, TextIO, TypeVar
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
+from kwsfst.runtime.arrays import Array
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
-from kwsfst.formats.prose import plain_words
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.text import LARGEST_FILE, read_bytes, read_text, stem
-from kwsfst.formats.transcript import Choice, Word, transcript
+from kwsfst.formats.transcripts.prose import plain_words
+from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.runtime.arrays import Array, Seconds
 
 log = logging.getLogger(__name__)
 

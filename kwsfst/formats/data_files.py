@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from kwsfst.arrays import Seconds
 from kwsfst.errors import InputError
 from kwsfst.formats.rows import number, read_rows
 from kwsfst.formats.text import File
+from kwsfst.runtime.arrays import Seconds
 
 Value = TypeVar("Value")
 

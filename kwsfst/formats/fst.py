@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.formats.rows import Row, number
 from kwsfst.formats.source import ReadOptions
@@ -19,6 +18,7 @@ from kwsfst.formats.symbols import read_symbols
 from kwsfst.formats.text import read_lines, stem
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
 
 log = logging.getLogger(__name__)
 

@@ -12,14 +12,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import digits, each_distinct, times, write_rows
 from kwsfst.formats.hit_table import HitTable
-from kwsfst.formats.kwslist import parse_kwslist, write_kwslist
+from kwsfst.formats.nist.kwslist import parse_kwslist, write_kwslist
 from kwsfst.formats.safe_xml import read_xml_text
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hit, Hits
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.hits import Hit, Hits
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import encode, numbers
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.lattice.vocabulary import fold
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,7 @@ import numpy as np
 from kwsfst.errors import InputError
 from kwsfst.formats.audacity import write_labels
 from kwsfst.formats.textgrid import write_textgrid
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
 
 SUFFIXES = {"audacity": ".txt", "textgrid": ".TextGrid"}
 

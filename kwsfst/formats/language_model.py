@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError, require
 from kwsfst.formats.arpa import parse_arpa
 from kwsfst.formats.text import File, decode, read_bytes
-from kwsfst.lattice.vocabulary import fold
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 POCKETSPHINX = "pocketsphinx"
 """In place of a path, this names the English model that ships with that package."""

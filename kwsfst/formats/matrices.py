@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats import text
 from kwsfst.formats.kaldi.specifiers import Specifier, is_command, script_entries, split_offset
 from kwsfst.formats.kaldi.stream import CUT, Stream
+from kwsfst.runtime.arrays import Array
 
 _PART = re.compile(r"(?<=\S)\[([\d:,]+)\][ \t]*$", re.MULTILINE)
 _LARGEST = 1 << 31

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError, require
+from kwsfst.runtime.arrays import Array
 
 _MAGIC, _VERSION = 0x7EB2FDD6, 2
 _EXPANDED_AND_MUTABLE = 3

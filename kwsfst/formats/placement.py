@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from kwsfst.errors import InputError
 from kwsfst.formats import data_files
 from kwsfst.formats.source import ReadOptions
+from kwsfst.lattice.origin import Origin
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice
@@ -80,6 +81,7 @@ class Placed:
     options: ReadOptions
     name: str
     check_lengths: bool = False
+    origin: Origin = Origin()
 
     def __call__(self) -> Iterator["Lattice | InputError"]:
         placement = Placement(self.options)
@@ -95,7 +97,7 @@ class Placed:
                         if len(ratios) == _LENGTHS_COMPARED:
                             self._compare(ratios)
                 try:
-                    lattice = placement.apply(lattice)
+                    lattice = placement.apply(lattice.replace(origin=self._origin_of(lattice)))
                 except InputError as error:
                     lattice = error.at(self.name)
                 yield lattice
@@ -103,6 +105,13 @@ class Placed:
             yield error.at(self.name)
         if 0 < len(ratios) < _LENGTHS_COMPARED:
             self._compare(ratios)
+
+    def _origin_of(self, lattice: "Lattice") -> Origin:
+        """What the reader said of this lattice, and for the rest what is known of its file."""
+        said = lattice.origin
+        if said == Origin():
+            return self.origin
+        return Origin._make(own or of_file for own, of_file in zip(said, self.origin, strict=True))
 
     def _compare(self, ratios: list[float]) -> None:
         ratio = sorted(ratios)[len(ratios) // 2]

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats import slf_scan as column
 from kwsfst.formats.rows import number
@@ -17,6 +16,7 @@ from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.text import decode, read_bytes, stem
 from kwsfst.lattice.lattice import Finals, Lattice, PhoneTimes
 from kwsfst.lattice.vocabulary import EPSILON, SILENCE, Vocabulary
+from kwsfst.runtime.arrays import Array
 
 log = logging.getLogger(__name__)
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import inline, kernel
 
 NODE, LINK, START, END, TIME, ACOUSTIC, LANGUAGE, NGRAM, PRONUNCIATION, POSTERIOR, WORD, PHONES, LINE = range(13)
 _NAMES = {

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kwsfst.arrays import Seconds
 from kwsfst.errors import InputError
+from kwsfst.runtime.arrays import Seconds
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice

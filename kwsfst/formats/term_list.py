@@ -8,7 +8,7 @@ from pathlib import Path
 from kwsfst.errors import InputError
 from kwsfst.formats.rows import Row, column_name, split_cells
 from kwsfst.formats.text import File, decode, glimpse, read_bytes
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ def read_terms(path: File, encoding: str | None = None) -> list[Term]:
     """The terms of a list, in its order. Lines that start with "# " are comments."""
     data = read_bytes(path, LARGEST_LIST)
     if re.match(r"\s*<(\?xml|!--|!DOCTYPE|(kws?|term)list\b|ecf\b)", glimpse(data[:1024])):
-        from kwsfst.formats.kwlist import parse_kwlist
+        from kwsfst.formats.nist.kwlist import parse_kwlist
         from kwsfst.formats.safe_xml import xml_text
 
         return parse_kwlist(xml_text(data, path, encoding), path)

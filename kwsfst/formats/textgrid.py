@@ -2,9 +2,9 @@
 
 from typing import TextIO
 
-from kwsfst.arrays import Seconds
 from kwsfst.formats.audacity import in_one_recording, label_of, one_line
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Seconds
+from kwsfst.values.hits import Hits
 
 # Praat drops an interval that has no length.
 _SHORTEST: Seconds = 0.001

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import inline, intrinsic, kernel, whole_number
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import inline, intrinsic, kernel, whole_number
 
 BLOCK_BITS = 14
 BLOCK = 1 << BLOCK_BITS

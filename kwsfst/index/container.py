@@ -15,10 +15,10 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.index import access
 from kwsfst.index.access import BLOCK
 from kwsfst.index.manifest import StoredFile, checksum, damaged_file
+from kwsfst.runtime.arrays import Array
 
 _TRAILER = struct.Struct("<qq")
 _BUFFER = 64 * BLOCK
@@ -138,6 +138,9 @@ class Container:
         """A column's address and length in bytes."""
         dtype, offset, count = self._layout[name]
         return self._base + offset, count * np.dtype(dtype).itemsize
+
+    def has(self, name: str) -> bool:
+        return name in self._layout
 
     def read(self, name: str, begin: int = 0, end: int | None = None) -> Array:
         """Rows of a column, verified and not copied."""

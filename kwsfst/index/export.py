@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds, ranges
 from kwsfst.errors import InputError
 from kwsfst.formats.openfst import Arcs, arcs, make_fst
 from kwsfst.index.record import Graph, arcs_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
-from kwsfst.progress import progress
+from kwsfst.runtime.arrays import Array, Seconds, ranges
+from kwsfst.runtime.progress import progress
 
 START, END = 0, 1
 # The transducer is built whole in memory, as OpenFst loads it.

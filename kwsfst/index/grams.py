@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import xxhash
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step
 from kwsfst.index.merged import ENDLESS, STEP, Merged
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step
 
 # Milliseconds: about one phone.
 TICK = 80

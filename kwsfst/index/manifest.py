@@ -11,8 +11,9 @@ from typing import Any
 import xxhash
 
 from kwsfst.errors import DamagedIndexError, InputError
+from kwsfst.lattice.origin import Origin
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "manifest.json"
 # Read only to repair an index. It is replaced just before the manifest, so it is never the older of the two.
 SPARE = "manifest.spare"
@@ -38,6 +39,7 @@ class SegmentInfo:
     """`removed` lists the positions of the utterances that no longer count; `seconds` is the speech of the rest.
 
     `recordings` is written at the commit. It names each utterance's recording, for when the segment cannot.
+    `origin` is what all its utterances share; each one's source file is in the segment.
     """
 
     file: StoredFile
@@ -47,6 +49,7 @@ class SegmentInfo:
     seconds: float
     states: int
     arcs: int
+    origin: Origin
     removed: list[int] = field(default_factory=list)
     recordings: StoredFile | None = None
 
@@ -64,6 +67,7 @@ class Manifest:
     tiers: list[str] = field(default_factory=list)
     attachments: dict[str, StoredFile] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
+    format_version: int = FORMAT_VERSION
 
     @property
     def files(self) -> list[StoredFile]:
@@ -89,7 +93,14 @@ def _canonical(body: dict[str, Any]) -> bytes:
 
 def _segment(entry: dict[str, Any]) -> SegmentInfo:
     files = {name: StoredFile(**entry[name]) for name in ("file", "recordings") if entry.get(name)}
-    return SegmentInfo(**{**entry, **files})
+    return SegmentInfo(**{**entry, **files, "origin": Origin(*entry["origin"])})
+
+
+def _upgrade_from_version_1(body: dict[str, Any]) -> None:
+    """Version 1 knew only whether the embedded recogniser had decoded any of the index's speech."""
+    embedded = body["settings"].pop("recogniser", None) == "pocketsphinx"
+    for entry in body["segments"]:
+        entry["origin"] = Origin("lattice", "pocketsphinx", "en") if embedded else Origin("unknown")
 
 
 def parse_manifest(data: bytes, folder: Path) -> Manifest:
@@ -106,9 +117,11 @@ def parse_manifest(data: bytes, folder: Path) -> Manifest:
             )
         if stated != checksum(_canonical(body)):
             raise _lost_manifest(folder, "damaged")
+        if version == 1:
+            _upgrade_from_version_1(body)
         segments = [_segment(entry) for entry in body["segments"]]
         attachments = {name: StoredFile(**entry) for name, entry in body["attachments"].items()}
-        manifest = Manifest(body["generation"], segments, body["tiers"], attachments, body["settings"])
+        manifest = Manifest(body["generation"], segments, body["tiers"], attachments, body["settings"], version)
         # Names come from the file, and are opened and deleted.
         if any(os.path.basename(file.name) != file.name for file in manifest.files):
             raise _lost_manifest(folder, "damaged")
@@ -159,7 +172,7 @@ def check_manifest(folder: Path) -> None:
 
 def write_manifest(folder: Path, manifest: Manifest) -> None:
     """Publish `manifest`, atomically and durably. Its files must be on disk already."""
-    body = {"format": _FORMAT, "format_version": FORMAT_VERSION, **asdict(manifest)}
+    body = {"format": _FORMAT, **asdict(manifest), "format_version": FORMAT_VERSION}
     data = _canonical({**body, "checksum": checksum(_canonical(body))})
     replace_file(folder / SPARE, data)
     replace_file(folder / MANIFEST, data)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, ranges
-from kwsfst.compiled import kernel
 from kwsfst.index.record import Record, acoustic_costs, arcs_of
 from kwsfst.lattice.kernels import push
 from kwsfst.lattice.vocabulary import SILENCE
+from kwsfst.runtime.arrays import Array, ranges
+from kwsfst.runtime.compiled import kernel
 
 # Probabilities are stored as a byte: their cost, in steps of this many nats.
 STEP = 1 / 20

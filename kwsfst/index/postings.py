@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.record import Graph
 from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step, whole_number
 
 # A posting is a row of 32-bit values: the last is a float's bits, which sort as the float does.
 UTTERANCE, FROM, UNTIL, POSTERIOR, WIDTH = range(5)

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
 from kwsfst.lattice.kernels import Arcs
 from kwsfst.lattice.lattice import Lattice, PhoneTimes
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
+from kwsfst.values.utterance import Utterance
 
 # Posteriors never depend on the stored acoustic costs: only rescorers read them.
 _ACOUSTIC_ERROR = 0.01
@@ -44,6 +45,7 @@ class Record:
     total: float
     columns: dict[str, Array]
     vocabularies: dict[str, Vocabulary]
+    origin: Origin
 
     @property
     def graph(self) -> Graph:
@@ -103,7 +105,7 @@ def compile_record(lattice: Lattice) -> Record:
             "phone_length": phones.length.astype(np.float32),
             "phone_acoustic": phones.acoustic.astype(np.float32),
         }
-    return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies)
+    return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies, lattice.origin)
 
 
 def acoustic_costs(record: Record) -> Array:
@@ -149,6 +151,7 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
         duration=place.duration,
         speaker=place.speaker,
         phones=phones,
+        origin=record.origin,
     )
 
 

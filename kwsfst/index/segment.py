@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import xxhash
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.index import postings
 from kwsfst.index.container import Container, write_container
@@ -17,8 +16,10 @@ from kwsfst.index.manifest import SegmentInfo, checksum, new_name
 from kwsfst.index.merged import Merged, merge_record
 from kwsfst.index.record import Graph, Record
 from kwsfst.index.tiers import MERGED, SpellerFor, derive_tiers, ticks_of
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import Vocabulary, unite
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.utterance import Utterance
 
 # Bounds a writer's memory, and the work of rewriting one segment.
 SEGMENT_BYTES = 64 << 20
@@ -42,7 +43,7 @@ def _relabelled(labels: Array, maps: dict[int, Array], u: int) -> Array:
 
 
 class SegmentBuilder:
-    """Gathers records of one unit until `write`, which derives the sub-word `tiers` with `speller`."""
+    """Gathers records of one unit and origin until `write`, which derives the sub-word `tiers` with `speller`."""
 
     def __init__(self, unit: str, tiers: list[str], speller: SpellerFor | None = None) -> None:
         self.unit, self.tiers, self._speller = unit, tiers, speller
@@ -91,6 +92,7 @@ class SegmentBuilder:
         meta: dict[str, Any] = {"record": list(ragged), "vocabularies": {}}
         for u, place in enumerate(places):
             ragged["place"][u] = _text([place.name, place.recording, place.channel, place.speaker], "\0")
+            ragged["source"][u] = _text([records[u].origin.source], "")
 
         vocabularies, maps = {}, {}
         for name in dict.fromkeys(name for record in records for name in record.vocabularies):
@@ -120,7 +122,8 @@ class SegmentBuilder:
             columns[name], columns[f"{name}:bounds"] = list(pieces.values()), [np.cumsum(bounds)]
         stored = write_container(folder / new_name(self.unit, "segment"), columns, meta)
         states, arcs = (int(columns[f"{name}:bounds"][0][-1]) for name in ("state_time", "arc_step"))
-        return SegmentInfo(stored, self.unit, self.tiers, len(records), float(plain["duration"].sum()), states, arcs)
+        seconds, origin = float(plain["duration"].sum()), records[0].origin.shared
+        return SegmentInfo(stored, self.unit, self.tiers, len(records), seconds, states, arcs, origin)
 
     def _unite(self, column: str) -> tuple[Vocabulary, dict[int, Array]]:
         """One vocabulary for a column, and the map into it for each record that needs one."""
@@ -188,6 +191,11 @@ class Segment:
         name, recording, channel, speaker = _strings(text[bounds[u] : bounds[u + 1]], "\0")
         return Utterance(name, recording, channel, float(offset[u]), float(duration[u]), speaker)
 
+    def origin(self, u: int) -> Origin:
+        # Format 1 kept no source.
+        source = _strings(self.piece("source", u), "\0")[0] if self.container.has("source") else ""
+        return self.info.origin._replace(source=source)
+
     def record(self, u: int) -> Record:
         """A copy of one utterance's record."""
         meta = self.container.meta
@@ -195,4 +203,4 @@ class Segment:
         columns = {name: piece.copy() for name, piece in pieces.items() if len(piece) or name in Graph._fields}
         vocabularies = {name: self.vocabulary(name) for name in meta["vocabularies"] if name in columns}
         scale, total = (float(self.container.read(name, u, u + 1)[0]) for name in ("acoustic_scale", "total"))
-        return Record(self.place(u), scale, total, columns, vocabularies)
+        return Record(self.place(u), scale, total, columns, vocabularies, self.origin(u))

@@ -5,24 +5,25 @@ import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
-from kwsfst.errors import InputError
+from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
 from kwsfst.index.container import map_file
-from kwsfst.index.manifest import Manifest, StoredFile, checksum, damaged_file
+from kwsfst.index.manifest import Manifest, StoredFile, checksum, damaged_file, manifest_bytes, parse_manifest
 from kwsfst.index.record import Graph, Record, restore_lattice
 from kwsfst.index.segment import Segment, key_of
 from kwsfst.index.table import Table, positions
 from kwsfst.index.tiers import MERGED, PLAIN, Tier
 from kwsfst.lattice.lattice import Lattice
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 Value = TypeVar("Value")
 
@@ -75,12 +76,22 @@ class Snapshot:
         ]
         self.first_rows = np.cumsum([0] + [info.utterances for info in ordered])
         self.utterances = Utterances(self.segments, self.first_rows)
-        self._attachments = {name: map_file(path, stored) for name, stored in manifest.attachments.items()}
+        mapped = earlier._mapped if earlier else {}
+        self._mapped: dict[StoredFile, Any] = {
+            stored: mapped[stored] if stored in mapped else map_file(path, stored)
+            for stored in manifest.attachments.values()
+        }
         self._derived: dict[Hashable, Any] = {}
         self._of_attachments: dict[tuple[Hashable, frozenset[StoredFile]], Any] = {}
         self._deriving = threading.RLock()
         if earlier:
             self._inherit(earlier)
+
+    def __reduce__(self) -> tuple[Callable[[Path, Manifest], "Snapshot | None"], tuple[Path, Manifest]]:
+        return _reopened, (self.path, self.manifest)
+
+    def __deepcopy__(self, memo: object) -> "Snapshot":
+        return self
 
     def _inherit(self, earlier: "Snapshot") -> None:
         # Copies, since other threads may be adding to them.
@@ -135,6 +146,12 @@ class Snapshot:
 
     def vocabulary(self, unit: str = "word") -> Vocabulary:
         return self.table(unit).vocabulary
+
+    def unknown_words(self, term: Term) -> int | None:
+        """How many of a plain term's words the word lattices' vocabulary lacks."""
+        if "word" not in self.units or term.pattern or term.fst is not None:
+            return None
+        return sum(not self.vocabulary().find(word, term.keep_case) for word in term.words)
 
     def column(self, name: str) -> Array:
         """One value for each row: "key", "recording_key", "speaker_key", "offset" or "duration"."""
@@ -197,6 +214,10 @@ class Snapshot:
             segment, u = self.utterances.locate(twin)
         return segment.record(u)
 
+    def origin(self, row: int) -> Origin:
+        segment, u = self.utterances.locate(row)
+        return segment.origin(u)
+
     def lattice(self, row: int, unit: str = "word") -> Lattice:
         """The recogniser's lattice for an utterance. Its labels are those of its own `vocabulary`."""
         return restore_lattice(self.record(row, unit), unit)
@@ -206,17 +227,15 @@ class Snapshot:
         return self.memo(("counts", unit), lambda: self.table(unit).expected_counts())
 
     def attachment(self, name: str) -> bytes | None:
-        if name not in self._attachments:
+        if (stored := self.manifest.attachments.get(name)) is None:
             return None
-        data, stored = self._attachments[name][:], self.manifest.attachments[name]
+        data = self._mapped[stored][:]
         if checksum(data) != stored.checksum:
             raise damaged_file(self.path / stored.name)
         return data
 
     @cached_property
-    def lexicon(self) -> "Lexicon | None":
-        from kwsfst.lattice.lexicon import Lexicon
-
+    def lexicon(self) -> Lexicon | None:
         data = self.attachment("lexicon")
         return None if data is None else Lexicon.from_bytes(data)
 
@@ -229,6 +248,43 @@ class Snapshot:
     def cache(self) -> Path:
         """A folder for data that can be derived again. It may not exist yet."""
         return self.path / "cache"
+
+
+class LatestVersion:
+    """Opens the latest whole version of an index, and keeps it until a writer commits another."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._opened: tuple[bytes, Snapshot] | None = None
+
+    def open(self) -> Snapshot:
+        while True:
+            data = manifest_bytes(self.path)
+            data_before, earlier = self._opened or (None, None)
+            if earlier and data == data_before:
+                return earlier
+            try:
+                snapshot = Snapshot(self.path, parse_manifest(data, self.path), earlier)
+            except DamagedIndexError:
+                # A writer may have just replaced these files.
+                if manifest_bytes(self.path) == data:
+                    raise
+            else:
+                self._opened = data, snapshot
+                return snapshot
+
+
+def snapshot_of(hits: Hits) -> Snapshot | None:
+    """The version of the index that was searched, or None for hits that were read from a file."""
+    return hits.snapshot if isinstance(hits.snapshot, Snapshot) else None
+
+
+def _reopened(path: Path, manifest: Manifest) -> Snapshot | None:
+    """An unpickled snapshot. Its files may be gone by now, or on another machine."""
+    try:
+        return Snapshot(path, manifest)
+    except (KwsfstError, OSError):
+        return None
 
 
 def _phones_first(tier: Tier) -> tuple[bool, bool, Tier]:

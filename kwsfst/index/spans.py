@@ -7,8 +7,8 @@ parted again, so that a long hypothesis never fuses a word said twice.
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import step
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import step
 
 # A span is a row of 64-bit floats, which hold its milliseconds and positions exactly.
 START, END, MASS, TAG, LEADER, TOTAL, FIELDS = range(7)

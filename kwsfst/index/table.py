@@ -5,12 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.index import access
 from kwsfst.index.container import address_of
 from kwsfst.index.manifest import damaged_file
 from kwsfst.index.segment import Segment
 from kwsfst.lattice.vocabulary import Vocabulary, unite
+from kwsfst.runtime.arrays import Array
 
 
 def positions(plain: Sequence[str], ragged: Sequence[str]) -> list[int]:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, ranges
 from kwsfst.index import grams
 from kwsfst.index.grams import MARGIN, TICK
 from kwsfst.index.merged import Merged, cell_of
 from kwsfst.lattice.subwords import Speller, Spelling
 from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array, ranges
 
 if TYPE_CHECKING:
     from kwsfst.index.segment import Segment

@@ -24,8 +24,8 @@ from kwsfst.index.manifest import (
 )
 from kwsfst.index.segment import Segment
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.progress import progress
-from kwsfst.workers import map_in_threads
+from kwsfst.runtime.progress import progress
+from kwsfst.runtime.workers import map_in_threads
 
 _CHANGED = "is damaged: its contents have changed"
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part
 from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
@@ -17,8 +16,10 @@ from kwsfst.index.segment import Segment, SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import SpellerFor
 from kwsfst.lattice.lattice import Lattice
-from kwsfst.progress import progress
-from kwsfst.workers import core_count, running
+from kwsfst.lattice.origin import KINDS
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.progress import progress
+from kwsfst.runtime.workers import core_count, running
 
 SUBWORD_UNITS = ("phone", "grapheme", "morph")
 UNITS = ("word", "sausage", *SUBWORD_UNITS)
@@ -72,7 +73,7 @@ class SegmentWriter:
         self._written: list[SegmentInfo] = []
 
     def add(self, record: Record, unit: str, tiers: list[str]) -> None:
-        kind = (unit, *tiers)
+        kind = (unit, *record.origin.shared, *tiers)
         builder = self._builders.get(kind) or self._builders.setdefault(
             kind, SegmentBuilder(unit, tiers, self._speller)
         )
@@ -95,6 +96,8 @@ def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], Bui
                     raise TypeError(f"an index is built from lattices, not from {type(lattice).__name__}")
                 if lattice.unit not in UNITS:
                     raise InputError(f"the unit {lattice.unit!r} is not one of {', '.join(UNITS)}.")
+                if lattice.origin.kind not in KINDS:
+                    raise InputError(f"the origin's kind {lattice.origin.kind!r} is not one of {', '.join(KINDS)}.")
                 for stored in job.convert(lattice) if job.convert else [lattice]:
                     if job.has(stored):
                         report.present += 1

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.lattice import alignment_kernels as kernels
 from kwsfst.lattice.frames import FrameLattice
 from kwsfst.lattice.lattice import Finals, Lattice, PhoneTimes
 from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
 
 POSITIONS = {
     "nonword": kernels.NONWORD,

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 if TYPE_CHECKING:
     from kwsfst.lattice.alignment import Transitions, WordShapes

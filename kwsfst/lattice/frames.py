@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
 
 
 class FrameLattice(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 OK, BAD_STATE, BAD_LABEL, BAD_WEIGHT, UNSORTED, CYCLE, NO_PATH, BAD_TIME, FAR_TIME, FAR_STATE = range(10)
 # Times are stored as 32-bit milliseconds.

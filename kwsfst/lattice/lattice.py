@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.lattice import kernels
 from kwsfst.lattice.kernels import LONGEST_UTTERANCE, Arcs
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.utterance import Utterance
 
 
 class Finals(NamedTuple):
@@ -90,6 +91,7 @@ class Lattice:
     duration: Seconds | None = None
     speaker: str = ""
     phones: PhoneTimes | None = None
+    origin: Origin = Origin()
 
     @classmethod
     def from_arcs(
@@ -137,8 +139,8 @@ class Lattice:
                 lengths if length is None else lengths[order],
                 times if time is None else times[rank.argsort()],
             )
-        arcs, origin, times = _arranged(utterance, arcs, ends, int(start), lengths, times, states)
-        return cls(utterance, vocabulary, *arcs, times, phones=phones and phones.take(origin), **fields)
+        arcs, taken, times = _arranged(utterance, arcs, ends, int(start), lengths, times, states)
+        return cls(utterance, vocabulary, *arcs, times, phones=phones and phones.take(taken), **fields)
 
     @classmethod
     def from_words(cls, utterance: str, words: Sequence[tuple[str, Seconds, Seconds]], **fields: Any) -> "Lattice":
@@ -153,6 +155,7 @@ class Lattice:
         vocabulary, label = Vocabulary.encode(tokens)
         source = np.arange(len(tokens))
         finals = Finals([len(tokens)])
+        fields.setdefault("origin", Origin("transcript"))
         return cls.from_arcs(utterance, vocabulary, source, source + 1, label, 0, 0, finals=finals, time=time, **fields)
 
     def replace(self, **fields: Any) -> "Lattice":
@@ -228,12 +231,12 @@ class Lattice:
     def keep_arcs(self, keep: Array) -> "Lattice":
         """The complete paths that use only the arcs marked in `keep`."""
         arcs = self.arcs._replace(graph=np.where(np.reshape(keep, self.cost.shape), self.graph, np.float32(np.inf)))
-        arcs, origin, time = _arranged(self.utterance, arcs, np.empty((0, 4)), 0, _NONE, self.time, self.num_states)
-        return replace(self, **arcs._asdict(), time=time, phones=self.phones and self.phones.take(origin))
+        arcs, taken, time = _arranged(self.utterance, arcs, np.empty((0, 4)), 0, _NONE, self.time, self.num_states)
+        return replace(self, **arcs._asdict(), time=time, phones=self.phones and self.phones.take(taken))
 
 
 _NONE = np.empty(0)
-_PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "speaker"})
+_PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "speaker", "origin"})
 _FAULTS = {
     kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",
     kernels.BAD_TIME: "an arc ends before it starts, or a time is not a number.",

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
-from kwsfst.lattice.vocabulary import fold
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 Phones: TypeAlias = tuple[str, ...]
 Pronunciations: TypeAlias = list[tuple[Phones, float]]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
 from kwsfst.errors import InputError
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import SILENCE
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import inline, kernel
 
 # A lattice may align a few strings in countless ways. The search gives up after this many steps, at 40 bytes each.
 MOST_STEPS = 1 << 24

@@ -12,14 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds, ranges
 from kwsfst.errors import InputError
 from kwsfst.lattice import sausage_kernels as kernels
 from kwsfst.lattice.lattice import Finals, Lattice, TimedWord
 from kwsfst.lattice.sausage_kernels import TimedArcs
 from kwsfst.lattice.subwords import Spelling
 from kwsfst.lattice.units import graphemes
-from kwsfst.lattice.vocabulary import SILENCE, Vocabulary, fold
+from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds, ranges
+from kwsfst.text.folding import fold
 
 LEAST_POSTERIOR = 0.001
 # A slice's candidates are the bits of one number.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 # Slices this far apart share a column when links are traced. Only neighbours matter.
 _RING = 4

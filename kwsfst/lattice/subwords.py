@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, ranges
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, SILENCE, UNKNOWN, Vocabulary
+from kwsfst.runtime.arrays import Array, ranges
 
 Speller = Callable[[str], Sequence[tuple[Sequence[str], float]]]
 """Gives a word's spellings, each with its probability."""

@@ -10,7 +10,7 @@ from itertools import islice, product
 
 from kwsfst.errors import require
 from kwsfst.lattice.lexicon import Lexicon, Phones, pack, unpack
-from kwsfst.lattice.vocabulary import fold
+from kwsfst.text.folding import fold
 
 HAN = re.compile("[\u3007\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af]+")
 # A letter of a script that puts no spaces between words (Thai, Lao, Burmese, Khmer, kana, Han), with its marks.

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 EPSILON = "<eps>"
 WORD, SILENCE, UNKNOWN = 0, 1, 2
@@ -21,13 +22,6 @@ _SILENCES = frozenset(
 _UNKNOWNS = frozenset("<unk> [unk] <oov> [oov] !oov <spoken_noise> [speech] +spn+ <hes> <foreign>".split())
 _PHONE_SILENCES = frozenset({"sil", "sp", "nsn", "pau", "h#"})
 _NUMERAL = re.compile(r"\n[-$£€]?[0-9]")
-
-
-def fold(text: str) -> str:
-    """The form in which words are compared when case and Unicode form are ignored."""
-    if text.isascii():
-        return text.lower()
-    return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
 
 
 class Vocabulary:

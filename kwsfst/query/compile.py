@@ -11,8 +11,8 @@ from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.readings import MAX_READINGS, Known, readings
-from kwsfst.query.term import Term
 from kwsfst.query.written import written_forms
+from kwsfst.values.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
 

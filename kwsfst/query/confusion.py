@@ -21,10 +21,11 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
-from kwsfst.lattice.vocabulary import EPSILON, fold
+from kwsfst.lattice.vocabulary import EPSILON
 from kwsfst.query.similarity import Similarity
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 FORMS = ("extended", "ci", "lcd", "lcd2")
 # The columns of an event. Unit 0 is nothing: an insertion, a deletion, or a context that is not known.

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.openfst import Arcs, arcs, make_fst
 from kwsfst.query.confusion import Channel
+from kwsfst.runtime.arrays import Array
 
 MOST_ARCS = 20_000_000
 

@@ -8,11 +8,12 @@ from functools import cache
 from typing import Any
 
 from kwsfst.errors import InputError, QueryError, require
-from kwsfst.lattice.vocabulary import Vocabulary, fold
+from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.acceptor import Acceptor, Budget, determinize, read_acceptor, to_automaton
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.grammar import as_pynini, is_character_table
+from kwsfst.text.folding import fold
 
 log = logging.getLogger(__name__)
 

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError, QueryError, require
 from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations, offsets, pack, unpack
-from kwsfst.lattice.vocabulary import WORD, Vocabulary, fold
+from kwsfst.lattice.vocabulary import WORD, Vocabulary
 from kwsfst.query.g2p_align import Graphones, Sequences, align
 from kwsfst.query.g2p_network import Network, fit, network_costs
 from kwsfst.query.g2p_ngram import NATS, NGram, estimate, search
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 MAX_LETTERS = 100
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 MAX_LENGTH = 48  # longer entries are not words, and would underflow
 _ITERATIONS = 8

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import fast_kernel
 from kwsfst.query.g2p_align import Sequences
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import fast_kernel
 
 _HIDDEN = 128
 _EPOCHS = 8

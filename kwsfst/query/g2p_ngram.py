@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
 from kwsfst.query.g2p_align import Sequences
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import inline, kernel
 
 NATS = 0.08  # the unit of stored costs
 _MAX_NODES = 1_500_000  # a very large lexicon gets a lower order

@@ -11,14 +11,15 @@ import numpy as np
 
 from kwsfst.errors import QueryError, require
 from kwsfst.formats.term_list import read_terms
-from kwsfst.lattice.vocabulary import WORD, Vocabulary, fold
+from kwsfst.lattice.vocabulary import WORD, Vocabulary
 from kwsfst.query.acceptor import Budget, determinize, read_acceptor, to_automaton
 from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.query.compile import Lists, UnknownWordError, label_phrases
 from kwsfst.query.grammar import Grammar, GrammarSource
 from kwsfst.query.pattern_syntax import Node, fail, parse
 from kwsfst.query.readings import MAX_WORDS
-from kwsfst.query.term import Term
+from kwsfst.text.folding import fold
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 

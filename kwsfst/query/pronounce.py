@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations
 from kwsfst.lattice.units import HAN
-from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.mandarin import MandarinSpeller
 from kwsfst.query.readings import MAX_CHARACTERS, Weighted, best_combinations, readings
-from kwsfst.query.term import Term
+from kwsfst.text.folding import fold
+from kwsfst.values.term import Term
 
 if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P

@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.units import HAN
-from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.grammar import Grammar, GrammarSource, built_in, table
-from kwsfst.query.term import Term
+from kwsfst.text.folding import fold
+from kwsfst.values.term import Term
 
 Weighted: TypeAlias = list[tuple[tuple[str, ...], float]]
 Known: TypeAlias = Callable[[str], object]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.lattice.units import toneless
-from kwsfst.lattice.vocabulary import fold
+from kwsfst.runtime.arrays import Array
+from kwsfst.text.folding import fold
 
 # ARPAbet, IPA, pinyin and most spelling-based phone sets begin a symbol with a letter that tells its class.
 _VOWELS = ("iyɪɨи", "eɛæəɜɚэе", "aɑʌɐа", "oɔɒо", "uʊʉvу")

@@ -3,20 +3,16 @@
 import re
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from kwsfst.errors import InputError, QueryError
-from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lexicon import Lexicon, Pronunciations
 from kwsfst.lattice.subwords import Speller
 from kwsfst.lattice.units import HAN, Morphs, graphemes, initials_and_finals, toneless
+from kwsfst.query.g2p import G2P
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.pronounce import Pronouncer
 from kwsfst.query.readings import readings
-from kwsfst.query.term import Term
-
-if TYPE_CHECKING:
-    from kwsfst.query.g2p import G2P
+from kwsfst.values.term import Term
 
 DERIVED = ("phone", "grapheme", "morph", "toneless")
 ATTACHMENTS = ("lexicon", "g2p", "morphs")
@@ -28,19 +24,11 @@ _WORD_VARIANTS = 4
 class Spellers:
     """Made from an index's attachments, so it can be sent to workers. Calling it gives a tier's speller."""
 
-    def __init__(self, attachments: dict[str, bytes], g2p: "G2P | None" = None) -> None:
+    def __init__(self, attachments: dict[str, bytes], g2p: G2P | None = None) -> None:
         self.attachments, self._g2p = attachments, g2p
         self._other: Spellers | None = None
 
-    @classmethod
-    def of(cls, snapshot: Snapshot, g2p: "G2P | None" = None) -> "Spellers":
-        """With a `g2p`, that one replaces the index's own."""
-        held = snapshot.memo_of(
-            ATTACHMENTS, "spellers", lambda: cls({n: data for n in ATTACHMENTS if (data := snapshot.attachment(n))})
-        )
-        return held if g2p is None else held._with(g2p)
-
-    def _with(self, g2p: "G2P") -> "Spellers":
+    def with_g2p(self, g2p: G2P) -> "Spellers":
         """Only the last is kept, so that a series of models does not pile up."""
         if (other := self._other) is None or other._g2p is not g2p:
             other = self._other = Spellers(self.attachments, g2p)
@@ -51,8 +39,6 @@ class Spellers:
 
     @cached_property
     def pronouncer(self) -> Pronouncer | None:
-        from kwsfst.query.g2p import G2P
-
         if "lexicon" not in self.attachments:
             return None
         lexicon, stored = Lexicon.from_bytes(self.attachments["lexicon"]), self.attachments.get("g2p")

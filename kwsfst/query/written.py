@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from kwsfst.errors import MissingExtraError
-from kwsfst.lattice.vocabulary import Vocabulary, fold
+from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.text.folding import fold
 
 # A cheap first test, which keeps Pynini out of most searches.
 _NUMBER = re.compile(

@@ -9,9 +9,9 @@ from typing import NamedTuple, TextIO, TypeAlias
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi import tables
+from kwsfst.runtime.arrays import Array
 
 
 class Occurrence(NamedTuple):

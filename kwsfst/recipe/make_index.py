@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi import tables
 from kwsfst.formats.kaldi.lattices import FRAME_SHIFT, LatticeReader, check

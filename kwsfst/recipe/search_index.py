@@ -8,8 +8,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.errors import InputError, QueryError
 from kwsfst.formats.kaldi import specifiers, tables
 from kwsfst.formats.kaldi.lattices import FRAME_SHIFT
@@ -17,10 +16,11 @@ from kwsfst.formats.kaldi.specifiers import Specifier
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.term import Term
 from kwsfst.recipe.keywords import Keyword, keyword_of, read_fsts
 from kwsfst.recipe.packed_index import read_index
+from kwsfst.runtime.arrays import Array
 from kwsfst.search.exact import Phrase, search_automata
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 

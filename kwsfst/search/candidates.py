@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
-from kwsfst.compiled import kernel
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.compiled import kernel
 from kwsfst.search import fuzzy_kernels as k
 from kwsfst.search.tier import Query, TierSearch, windows_of
 

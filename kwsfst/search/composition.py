@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, TO_SEGMENT, piece, rows, whole
 from kwsfst.index.postings import FROM, POSTERIOR, UNTIL, UTTERANCE, WIDTH, step_of
 from kwsfst.index.snapshot import GRAPH, LABEL_COUNT, LABEL_FIRST_POSTING, OFFSET, POSTINGS
 from kwsfst.index.spans import END, START, TAG, TOTAL, add_span, merge_spans, sort_spans
 from kwsfst.lattice.vocabulary import SILENCE, WORD
 from kwsfst.query.automaton import ANY_WORD, Automaton
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step, whole_number
 
 DONE, NO_ROOM, TOO_COSTLY = 0, -1, -2
 # A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.lattice.vocabulary import fold
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.spellers import Spellers
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array
 from kwsfst.search import fuzzy_kernels as k
 from kwsfst.search.searcher import SPELLINGS
 from kwsfst.search.tier import Paths, TierSearch, windows_of
+from kwsfst.text.folding import fold
+from kwsfst.values.term import Term
 
 # So that common words do not outweigh the kind that people search for.
 _TOKENS_A_WORD = 10

@@ -3,9 +3,11 @@
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
+import numpy as np
+
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
 
 
 class Context(NamedTuple):
@@ -22,6 +24,8 @@ def best_words(snapshot: Snapshot, row: int) -> list[TimedWord]:
 
 
 def contexts(snapshot: Snapshot, hits: Hits, words: int = 5) -> list[Context]:
+    if hits.snapshot is None:
+        hits = _found_again(snapshot, hits)
     paths = {row: best_words(snapshot, row) for row in set(hits.utterance.tolist())}
     middles = {row: [(word.start + word.end) / 2 for word in path] for row, path in paths.items()}
     offsets, found = hits.offsets(), []
@@ -30,3 +34,10 @@ def contexts(snapshot: Snapshot, hits: Hits, words: int = 5) -> list[Context]:
         slices = slice(max(first - words, 0), first), slice(first, last), slice(last, last + words)
         found.append(Context(*([word.word for word in paths[row][part]] for part in slices)))
     return found
+
+
+def _found_again(snapshot: Snapshot, hits: Hits) -> Hits:
+    """Hits that stand alone number their utterances in their own way, so those are looked up by name."""
+    used, which = np.unique(hits.utterance, return_inverse=True)
+    rows = np.array([snapshot.row_of(hits.utterances[number].name) for number in used.tolist()], np.int32)
+    return hits.replace(utterance=rows[which], utterances=snapshot.utterances, snapshot=snapshot)

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.index import spans
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.table import Table
 from kwsfst.query.automaton import ANY_WORD, Automaton
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.workers import core_count, map_in_threads
 from kwsfst.search import composition as kernels
 from kwsfst.search.composition import BEGIN, FINISH, HIT_FIELDS, MASS, PATH, PATH_HASH, QUERY, ROW, Queries, Room
 from kwsfst.search.filters import Filter
-from kwsfst.search.hits import Hits, Problem
-from kwsfst.workers import core_count, map_in_threads
+from kwsfst.values.hits import Hits, Problem
+from kwsfst.values.term import Term
 
 MAX_SILENCE: Seconds = 0.5
 # One query's limit, both of hits and of partial matches in one utterance.

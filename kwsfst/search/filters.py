@@ -2,18 +2,27 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.search.hits import Hits
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.hits import Hits
 
 log = logging.getLogger(__name__)
+
+Names = str | Iterable[str] | None
+
+
+def as_names(names: Names) -> tuple[str, ...]:
+    """One name is not a list of its letters."""
+    if names is None:
+        return ()
+    return (names,) if isinstance(names, str) else tuple(map(str, names))
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,11 @@ class Filter:
     def __post_init__(self) -> None:
         if not 0 <= self.start <= self.end:
             raise InputError(f"the stretch from {self.start} to {self.end} seconds is empty or negative.")
+
+    @classmethod
+    def of(cls, recordings: Names, speakers: Names, start: Seconds | None, end: Seconds | None) -> "Filter":
+        """From a user's arguments, any of which may be None."""
+        return cls(as_names(recordings), as_names(speakers), start or 0.0, math.inf if end is None else end)
 
     def rows(self, snapshot: Snapshot) -> Array:
         """Which rows may hold hits; empty if all may."""

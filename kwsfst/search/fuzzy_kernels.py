@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step, whole_number
 from kwsfst.index.access import FIRST_ROW, TO_INDEX, piece, rows, whole
 from kwsfst.index.merged import CUTS, ENDLESS, STEP
 from kwsfst.index.snapshot import ARCS, SPELLING
-from kwsfst.simd import WIDTH, load, spread, store, total
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.simd import WIDTH, load, spread, store, total
 
 # A window: the ranges, in milliseconds, of a match's start and end; and a word of the segment's to leave out.
 ROW, START_FROM, START_TO, END_FROM, END_TO, MASKED, WINDOW_FIELDS = range(7)

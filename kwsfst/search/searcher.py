@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.spellers import spellers_of
 from kwsfst.index.tiers import Tier
-from kwsfst.progress import progress
 from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.spellers import Spellers
-from kwsfst.query.term import Term
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.progress import progress
+from kwsfst.runtime.workers import map_in_threads
 from kwsfst.search.candidates import Candidates, Spans, find_candidates
-from kwsfst.search.hits import Hits, Problem
 from kwsfst.search.tier import Query, TierSearch
-from kwsfst.workers import map_in_threads
+from kwsfst.values.hits import Hits, Problem
+from kwsfst.values.term import Term
 
 if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P
@@ -42,7 +42,7 @@ class Searcher:
     g2p: "G2P | None" = None
 
     def __post_init__(self) -> None:
-        self.spellers = Spellers.of(self.snapshot, self.g2p)
+        self.spellers = spellers_of(self.snapshot, self.g2p)
         self.searches = [TierSearch(self.snapshot, tier, self.confusions.get(tier.name)) for tier in self.tiers]
 
     def prepare(self, terms: Sequence[Term]) -> None:

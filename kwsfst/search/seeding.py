@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel, step
 from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
 from kwsfst.index.grams import MARGIN, TICK, gram_key, stands_alone, unit_hashes
 from kwsfst.index.merged import STEP
@@ -15,6 +13,8 @@ from kwsfst.index.snapshot import FIRST_TICK, GRAMS
 from kwsfst.index.table import Table
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step
 
 # A gram that the term is less likely than this to be heard as is not looked up.
 _LEAST_LIKELY = 0.0015

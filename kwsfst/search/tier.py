@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import QueryError
 from kwsfst.index.grams import stands_alone
 from kwsfst.index.merged import STEP, cell_of
@@ -13,10 +12,11 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier, unit_counts
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.simd import WIDTH
 from kwsfst.search import fuzzy_kernels as kernels
 from kwsfst.search.fuzzy_kernels import ROW, Lanes, Rules
 from kwsfst.search.seeding import Seeder
-from kwsfst.simd import WIDTH
 
 MOST_UNITS = 64
 # Cells by which one word hypothesis may overlap the next, or fall short of it.

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import ranges
 from kwsfst.formats.openfst import Arcs, arcs
 from kwsfst.index.export import END, START, Outputs, Utterances, factor_fst
 from kwsfst.index.merged import ENDLESS, STEP, Merged
 from kwsfst.index.tiers import MERGED, stored_spelling
 from kwsfst.lattice.subwords import Spelling
+from kwsfst.runtime.arrays import ranges
 from kwsfst.search.fuzzy_kernels import GAP_DECAY, Rules
 from kwsfst.search.tier import TierSearch
 

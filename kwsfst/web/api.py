@@ -9,8 +9,8 @@ from urllib.parse import quote
 
 from fastapi import APIRouter, HTTPException, Query, Response
 
+from kwsfst.confidence.marks import Mark
 from kwsfst.errors import InputError
-from kwsfst.marks import Mark
 from kwsfst.query.pattern_syntax import parse
 from kwsfst.web import catalogue, schemas
 from kwsfst.web.finder import Finder, term_of

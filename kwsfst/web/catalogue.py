@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from fastapi import HTTPException
 
-from kwsfst.acoustic.audio import read_audio
-from kwsfst.arrays import Array, Seconds
+from kwsfst.audio.media import read_audio
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.lattice.vocabulary import SILENCE, WORD, fold
+from kwsfst.lattice.vocabulary import SILENCE, WORD
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.text.folding import fold
 from kwsfst.web.schemas import Clip, Stretch
 
 _RATE = 16000

@@ -2,7 +2,6 @@
 
 import io
 import json
-import math
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -10,14 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from fastapi import HTTPException
 
+from kwsfst.api.index import Index
+from kwsfst.api.request import Request
+from kwsfst.confidence.marks import RIGHT, UNMARKED, WRONG, Marks
 from kwsfst.confidence.normalise import decide
-from kwsfst.engine import Index
 from kwsfst.formats.hit_lists import write_hits
 from kwsfst.formats.label_files import file_name, label_files, write_zip
-from kwsfst.index.snapshot import Snapshot
-from kwsfst.marks import RIGHT, UNMARKED, WRONG, Marks
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.index.snapshot import Snapshot, snapshot_of
+from kwsfst.search.filters import Filter
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from kwsfst.web.catalogue import recording_length, rows_named, similar_terms
 from kwsfst.web.limits import Limits, over_limit
 from kwsfst.web.memory import release_old_versions
@@ -77,7 +78,7 @@ class Finder:
         if not query.limit and (not complete or len(hits) - query.offset > most):
             raise over_limit("there are too many hits to give them all", most)
         shown = hits[query.offset : last if query.limit else None]
-        snapshot = hits.snapshot or self.snapshot()
+        snapshot = snapshot_of(hits) or self.snapshot()
         answer: dict[str, Any] = {
             "hits": self._as_json(shown, query.explain, query.context),
             "total": len(hits),
@@ -99,7 +100,7 @@ class Finder:
         hits, complete = self._find(query, _DEPTH)
         if not complete:
             hits = self._find(query.model_copy(update={"recording": [query.of]}), _DEPTH).hits
-        hits = hits[np.isin(hits.utterance, rows_named(hits.snapshot or snapshot, "recording", query.of))]
+        hits = hits[np.isin(hits.utterance, rows_named(snapshot_of(hits) or snapshot, "recording", query.of))]
         return {"duration": duration, "hits": self._as_json(hits), "right": self._right(hits)}
 
     def download(self, query: DownloadQuery) -> tuple[str, bytes]:
@@ -118,21 +119,19 @@ class Finder:
         return f"{file_name(query.q)}.{query.format}.zip", file.getvalue()
 
     def _find(self, query: Query, depth: int) -> Found:
-        term = term_of(query)
-        options: dict[str, Any] = {
-            "exact": query.exact,
-            "limit": depth + 1,
-            "recordings": tuple(query.recording),
-            "speakers": tuple(query.speaker),
-            "start": query.start,
-            "end": math.inf if query.end is None else query.end,
-            "max_silence": query.max_silence,
-            "normalise": query.normalise,
-        }
         marks = tuple(self.marks.of(query.q)) if query.feedback else ()
-        key = term, marks, *options.values()
-        options |= {"model": self.model, "marks": self.marks if marks else None, "jobs": 1}
-        searched = self._remember(key, lambda: self.index.search(term, **options))
+        request = Request(
+            (term_of(query),),
+            exact=query.exact,
+            model=self.model,
+            limit=depth + 1,
+            where=Filter.of(query.recording, query.speaker, query.start, query.end),
+            max_silence=query.max_silence,
+            normalise=query.normalise,
+            marks=self.marks if marks else None,
+            jobs=1,
+        )
+        searched = self._remember((request, marks), lambda: self.index.answer(request))
         for problem in searched.problems:
             if not problem.unknown and not len(searched):
                 raise HTTPException(422, problem.reason)
@@ -163,12 +162,12 @@ class Finder:
         stream = io.StringIO()
         write_hits(hits, stream, "jsonl", explain)
         rows: list[dict[str, Any]] = json.loads("[" + stream.getvalue().rstrip("\n").replace("\n", ",") + "]")
-        if context and hits.snapshot is not None:
+        if context and (snapshot := snapshot_of(hits)):
             around, verdicts = self.index.contexts(hits), self._right(hits)
             for row, words, right, utterance in zip(rows, around, verdicts, hits.utterance.tolist(), strict=True):
                 row["context"] = words._asdict() | {
                     "speaker": hits.utterances[utterance].speaker,
-                    "audio": row["recording"] in hits.snapshot.audio,
+                    "audio": row["recording"] in snapshot.audio,
                     "right": right,
                 }
         return rows

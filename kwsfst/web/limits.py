@@ -11,7 +11,7 @@ import anyio
 from fastapi import HTTPException
 
 from kwsfst.query.pattern_syntax import Node, parse
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 
 Result = TypeVar("Result")
 

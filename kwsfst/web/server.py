@@ -22,10 +22,10 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException as Refused
 
 from kwsfst import __version__
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
+from kwsfst.confidence.marks import Marks
 from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
-from kwsfst.marks import Marks
-from kwsfst.progress import show_progress_with
+from kwsfst.runtime.progress import show_progress_with
 from kwsfst.web import catalogue, schemas
 from kwsfst.web.api import Json, routes
 from kwsfst.web.finder import Finder
@@ -185,7 +185,7 @@ def warm_up(finder: Finder) -> None:
                 )
                 catalogue.words_at(finder.snapshot(), stretch)
     if finder.snapshot().audio and len(hits := finder.index.search(word, exact=True, limit=3)):
-        from kwsfst.confidence.feedback import rerank
+        from kwsfst.confidence.acoustic.feedback import rerank
 
         rerank(hits, [(hits[0].recording, hits[0].channel, hits[0].start, hits[0].end, True)])
 
@@ -209,7 +209,7 @@ def _quiet_searches() -> Iterator[None]:
     """A term that cannot be searched is the client's news, and users' terms do not belong in a log."""
     levels = {
         logger: logger.level
-        for logger in map(logging.getLogger, ("kwsfst.searching", "kwsfst.query", "kwsfst.acoustic"))
+        for logger in map(logging.getLogger, ("kwsfst.api.pipeline", "kwsfst.query", "kwsfst.confidence.acoustic"))
     }
     for logger in levels:
         logger.setLevel(logging.ERROR)

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import soundfile
 
+from kwsfst.api.index import Index
 from kwsfst.confidence.rescorer import TrainingData
-from kwsfst.engine import Index
 from kwsfst.lattice.lattice import Lattice, TimedWord
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 
 TONES = dict(zip("aeikmt", (300, 600, 1100, 1900, 3000, 4800), strict=True))
 WORDS = ("kate", "mike", "time", "team", "item", "meat")
@@ -71,7 +71,7 @@ def training(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def trained(training):
-    from kwsfst.confidence.acoustic import AcousticRescorer
+    from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
 
     return AcousticRescorer.train(training.data)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from kwsfst.acoustic.audio import find_audio, is_audio, read_audio
+from kwsfst.audio.media import find_audio, is_audio, read_audio
 from kwsfst.errors import InputError
 
 

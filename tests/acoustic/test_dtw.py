@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from kwsfst.acoustic.dtw import Segments, distances
+from kwsfst.audio.dtw import Segments, distances
 
 
 def plain(a, b, band):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from kwsfst.confidence.feedback import apply_examples, rerank
+from kwsfst.confidence.acoustic.feedback import apply_examples, rerank
 from kwsfst.errors import InputError
 from tests.acoustic.conftest import UNSEEN, record
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kwsfst.confidence.graph import Edges, Similarities, Weights, random_walk
+from kwsfst.confidence.papers.graph import Edges, Similarities, Weights, random_walk
 
 
 @given(st.integers(1, 9), st.integers(0, 3), st.integers(1, 5), st.floats(0, 0.6), st.floats(0, 0.35))

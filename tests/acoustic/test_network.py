@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kwsfst.acoustic.alignment import SKIP_COST, Chains, Stretches, align
-from kwsfst.acoustic.filterbank import log_mel, mfcc, normalise
-from kwsfst.acoustic.network import Network
+from kwsfst.audio.alignment import SKIP_COST, Chains, Stretches, align
+from kwsfst.audio.filterbank import log_mel, mfcc, normalise
+from kwsfst.audio.network import Network
 
 
 def test_the_filterbank_is_kaldis():

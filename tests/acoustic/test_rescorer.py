@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 import soundfile
 
-from kwsfst.acoustic import audio
-from kwsfst.acoustic.audio import read_audio
-from kwsfst.acoustic.cache import run_audio_commands
-from kwsfst.acoustic.filterbank import log_mel
-from kwsfst.acoustic.samples import Origin, drop_odd
-from kwsfst.confidence.acoustic import AcousticRescorer
-from kwsfst.confidence.graph import Weights
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
+from kwsfst.audio import media as audio
+from kwsfst.audio.filterbank import log_mel
+from kwsfst.audio.media import read_audio
+from kwsfst.confidence.acoustic.cache import run_audio_commands
+from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
+from kwsfst.confidence.acoustic.samples import Origin, drop_odd
+from kwsfst.confidence.papers.graph import Weights
 from kwsfst.errors import InputError
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from tests.acoustic.conftest import UNSEEN, record
 
 
@@ -155,7 +155,7 @@ def test_mfccs_and_the_users_matrices_need_no_network(training, searched, tmp_pa
 
 
 def test_the_poor_hits_of_a_frequent_term_gain_nothing_from_a_graph_of_their_own(trained, searched, monkeypatch):
-    monkeypatch.setattr("kwsfst.confidence.acoustic_evidence.GRAPH_SIZE", 7)
+    monkeypatch.setattr("kwsfst.confidence.acoustic.evidence.GRAPH_SIZE", 7)
     right, rescorer = searched.data.correct, trained[0]
     rescorer = replace(rescorer, weights={**rescorer.weights, "gbrws": Weights(0.0, 0.0, 0.5, 10, 40.0)})
     hits = rescorer(searched.data.hits.replace(score=np.where(right, 0.0011, 0.001)))

@@ -10,10 +10,11 @@ from functools import partial
 import pytest
 
 from kwsfst import Index, InputError, KwsfstError
-from kwsfst.cluster import running_on, search_on
+from kwsfst.api.distributed import search_on
+from kwsfst.api.request import Request, as_terms
+from kwsfst.confidence.marks import Marks
 from kwsfst.index import segment
-from kwsfst.marks import Marks
-from kwsfst.searching import Options, as_terms
+from kwsfst.runtime.cluster import running_on
 from tests.archive.calls import FUZZY_TERMS, LEXICON, TERMS, assert_same_answers, assert_same_hits, calls, in_parts
 from tests.core.paths import build
 from tools.kill_writers import leftovers
@@ -116,13 +117,13 @@ def test_fuzzy_hits_are_the_same_as_on_one_machine(client, tmp_path):
 def test_workers_search_the_version_that_the_client_opened(client, tmp_path):
     index = build(tmp_path / "index", calls([0, 1]))
     snapshot, expected = index.snapshot, index.search(TERMS, exact=True)
-    search = partial(search_on, client, snapshot, as_terms(TERMS), Options(exact=True))
+    search = partial(search_on, client, snapshot, Request(as_terms(TERMS), exact=True))
     build(index.path, calls([2]))
     assert_same_hits(search(), expected)
     newer = index.snapshot, index.search(TERMS, exact=True)
     index.remove("call0")
     index.compact()
-    assert_same_hits(search_on(client, newer[0], as_terms(TERMS), Options(exact=True)), newer[1])
+    assert_same_hits(search_on(client, newer[0], Request(as_terms(TERMS), exact=True)), newer[1])
 
 
 def test_the_command_line_takes_an_address_and_relative_paths(client, cli, tmp_path, monkeypatch):

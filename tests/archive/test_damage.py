@@ -9,9 +9,9 @@ import pytest
 from kwsfst import Index, InputError, KwsfstError
 from kwsfst.errors import DamagedIndexError
 from kwsfst.index.manifest import FORMAT_VERSION, MANIFEST, SPARE, read_manifest
+from kwsfst.index.upkeep import repair
 from kwsfst.index.verify import verify
 from kwsfst.lattice.lexicon import Lexicon
-from kwsfst.upkeep import repair
 from tests.archive.calls import TERMS, assert_same_answers, calls
 from tests.core.paths import build
 from tools.kill_writers import leftovers

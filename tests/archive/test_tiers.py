@@ -8,7 +8,7 @@ import pytest
 
 from kwsfst import Index, Lattice
 from kwsfst.index.manifest import read_manifest
-from kwsfst.query.spellers import Spellers
+from kwsfst.index.spellers import spellers_of
 from tests.archive.calls import FUZZY_TERMS, LEXICON, assert_same_hits, calls
 
 
@@ -81,16 +81,16 @@ def test_merged_words_are_cut_into_the_targets_morphs(tmp_path):
 def test_an_open_index_shares_what_did_not_change_and_lets_the_old_version_go(fresh, tmp_path):
     index = build(tmp_path / "index", calls(range(6)))
     index.search(FUZZY_TERMS)
-    old, spellers, words = weakref.ref(index.snapshot), Spellers.of(index.snapshot), index.snapshot.vocabulary()
+    old, spellers, words = weakref.ref(index.snapshot), spellers_of(index.snapshot), index.snapshot.vocabulary()
     build(index.path, calls(range(6, 12)))
     assert_same_answers(index, fresh)
-    assert Spellers.of(index.snapshot) is spellers and index.snapshot.segments[0].vocabulary() is words
+    assert spellers_of(index.snapshot) is spellers and index.snapshot.segments[0].vocabulary() is words
     gc.collect()
     assert old() is None
 
 
 def test_an_open_index_takes_up_a_new_lexicon(tmp_path):
     index = build(tmp_path / "index", calls([0]), lexicon=None)
-    assert Spellers.of(index.snapshot).pronouncer is None
+    assert spellers_of(index.snapshot).pronouncer is None
     build(index.path, calls([1]))
-    assert Spellers.of(index.snapshot).pronouncer.knows("pink")
+    assert spellers_of(index.snapshot).pronouncer.knows("pink")

@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from kwsfst import Index, InputError, Lattice
+from kwsfst.confidence.marks import Mark, Marks
 from kwsfst.index import segment
 from kwsfst.lattice.lexicon import Lexicon
-from kwsfst.marks import Mark, Marks
 from tests.archive.calls import TERMS, assert_same_answers, calls
 from tests.core.paths import build
 from tools.kill_writers import leftovers

@@ -186,7 +186,9 @@ def test_threads_see_one_whole_version_while_another_writes(tmp_path):
         assert set().union(*(reader.result() for reader in readers)) == versions
 
 
-@pytest.mark.parametrize(("module", "name"), [("kwsfst.engine", "parse_manifest"), (verifying.__name__, "read_spare")])
+@pytest.mark.parametrize(
+    ("module", "name"), [("kwsfst.index.snapshot", "parse_manifest"), (verifying.__name__, "read_spare")]
+)
 def test_files_deleted_just_after_the_manifest_was_read_are_not_damage(tmp_path, monkeypatch, module, name):
     for n in range(2):
         index = build(tmp_path / "index", calls([n]))

@@ -5,7 +5,7 @@ import pytest
 import kwsfst
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.evaluation import Reference, align
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 
 
 @pytest.fixture

@@ -5,11 +5,11 @@ import pytest
 from pytest import approx
 
 import kwsfst
-from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.confidence.papers.nbest import NBestRescorer
 from kwsfst.errors import InputError
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.nbest import nbest
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tests.confidence.lattices import lattice, listed, paths, random_lattice
 
 

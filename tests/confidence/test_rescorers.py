@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from kwsfst.confidence.nbest import NBestRescorer
+from kwsfst.confidence.papers.nbest import NBestRescorer
+from kwsfst.confidence.papers.sausage_crf.rescorer import SausageCrf
+from kwsfst.confidence.papers.stored import read_weights, write_weights
+from kwsfst.confidence.papers.term_crf.rescorer import MaxEnt, TermCrf
 from kwsfst.confidence.rescorer import TrainingData
-from kwsfst.confidence.sausage_crf import SausageCrf
-from kwsfst.confidence.stored import read_weights, write_weights
-from kwsfst.confidence.term_crf import MaxEnt, TermCrf
 from kwsfst.errors import InputError
 from kwsfst.evaluation import equal_error_rate, normalised_cross_entropy
 from kwsfst.lattice.lattice import Lattice, TimedWord
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from tests.confidence.lattices import lattice
 
 pytest.importorskip("pycrfsuite")

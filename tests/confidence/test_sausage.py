@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from kwsfst.confidence.sausage_features import LMBB, SausageFeatures, kmeans_edges, lmbb
-from kwsfst.confidence.slice_chain import Objective, Slices, Weights, marginals
+from kwsfst.confidence.papers.sausage_crf.features import LMBB, SausageFeatures, kmeans_edges, lmbb
+from kwsfst.confidence.papers.sausage_crf.slice_chain import Objective, Slices, Weights, marginals
 from kwsfst.formats.language_model import LanguageModel, ngram_keys
 from kwsfst.lattice.lattice import Lattice, TimedWord
 from kwsfst.lattice.sausage import Sausage, sausage_lattice

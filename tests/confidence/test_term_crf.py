@@ -5,13 +5,13 @@ import pytest
 from pytest import approx
 from scipy.interpolate import CubicSpline
 
-from kwsfst.confidence import term_crf
-from kwsfst.confidence.chain import Chain, ChainTrainer, Sequences
-from kwsfst.confidence.evidence import Claims, Words
-from kwsfst.confidence.splines import spline_features
-from kwsfst.confidence.term_crf import Observations, Prior, TermModel
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.confidence.papers.evidence import Claims, Words
+from kwsfst.confidence.papers.term_crf import rescorer as term_crf
+from kwsfst.confidence.papers.term_crf.chain import Chain, ChainTrainer, Sequences
+from kwsfst.confidence.papers.term_crf.rescorer import Observations, Prior, TermModel
+from kwsfst.confidence.papers.term_crf.splines import spline_features
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
 from tests.confidence.lattices import lattice
 
 pycrfsuite = pytest.importorskip("pycrfsuite")

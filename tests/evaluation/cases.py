@@ -3,9 +3,9 @@
 import numpy as np
 
 from kwsfst.evaluation import Reference
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 
 def hits_of(*rows, terms=None, duration=3600.0):

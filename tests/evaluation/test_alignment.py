@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from kwsfst.errors import InputError
 from kwsfst.evaluation import Reference, align
-from kwsfst.formats.ecf import Ecf, Excerpt
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.query.term import Term
+from kwsfst.formats.nist.ecf import Ecf, Excerpt
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 from tests.evaluation.cases import hits_of, said
 
 

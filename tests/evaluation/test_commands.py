@@ -10,7 +10,7 @@ from pytest import approx
 from kwsfst.errors import InputError
 from kwsfst.evaluation import Reference, compare, plot, score, write_alignment
 from kwsfst.formats.hit_lists import read_hits
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tests.evaluation.cases import hits_of, nist, said
 
 SPLIT, ASCII, HYPHENS = "--split-characters", "--keep-ascii", "--delete-hyphens"

@@ -7,7 +7,7 @@ from pytest import approx
 from kwsfst.confidence.fusion import fuse
 from kwsfst.confidence.normalise import decide, keyword_threshold, kst, sum_to_one
 from kwsfst.errors import InputError
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tests.evaluation.cases import hits_of
 
 ROWS = st.lists(st.tuples(st.sampled_from("xy"), st.integers(0, 8), st.integers(0, 4), st.integers(0, 4)), max_size=8)

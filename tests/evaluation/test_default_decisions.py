@@ -4,10 +4,10 @@ from itertools import islice
 import pytest
 from lxml import etree
 
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.evaluation import Reference, align, score
 from kwsfst.formats.hit_lists import write_hits
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 
 
 @pytest.fixture(scope="module")

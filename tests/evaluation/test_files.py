@@ -9,12 +9,12 @@ from lxml import etree
 
 from kwsfst.errors import InputError
 from kwsfst.evaluation import Reference
-from kwsfst.formats.ecf import Excerpt, read_ecf, write_ecf
 from kwsfst.formats.hit_lists import FORMATS, read_hits, write_hits
-from kwsfst.formats.kwlist import read_kwlist, write_kwlist
-from kwsfst.lattice.utterance import Utterance
-from kwsfst.query.term import Term
-from kwsfst.search.hits import Hits
+from kwsfst.formats.nist.ecf import Excerpt, read_ecf, write_ecf
+from kwsfst.formats.nist.kwlist import read_kwlist, write_kwlist
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
 
 TERMS = [Term("=1+1", "K<1>"), Term('r&d, "new"', "K&2"), Term("'em 听", "K3"), Term("'=x", "K4"), Term("none", "K5")]
 HITS = Hits.from_columns(

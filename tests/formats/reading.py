@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.vocabulary import WORD
 
 

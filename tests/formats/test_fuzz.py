@@ -12,7 +12,7 @@ import pytest
 from kwsfst.errors import InputError
 from kwsfst.formats.data_files import read_segments
 from kwsfst.formats.term_list import read_terms
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.formats import test_frames, test_slf, test_transcripts
 
 ROUNDS = int(os.environ.get("KWSFST_FUZZ", 100))

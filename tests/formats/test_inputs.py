@@ -4,9 +4,9 @@ import sys
 
 import pytest
 
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.errors import InputError
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.formats.reading import posteriors, read_one, said
 from tests.formats.test_slf import FORK
 

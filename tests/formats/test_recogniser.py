@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 import kwsfst
-from kwsfst.acoustic import recogniser, sphinx
-from kwsfst.acoustic.audio import read_audio
+from kwsfst.audio.media import read_audio
 from kwsfst.errors import InputError
 from kwsfst.formats.data_files import read_segments, read_transcripts
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest import decoding as recogniser
+from kwsfst.ingest.finder import read_lattices
+from kwsfst.ingest.recognisers import sphinx
 from kwsfst.lattice.lattice import Lattice
 from tests.formats.reading import posteriors, said, timed
 

@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from kwsfst.errors import InputError
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.formats.reading import posteriors, read_one, said, timed
 
 KALDI_SLF = "slf/from-kaldi/AMI_ES2011a_H00_FEE041_0003427_0003714"

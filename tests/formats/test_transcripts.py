@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.errors import InputError
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.formats.reading import posteriors, read_one, said, timed
 
 ROWS = st.lists(st.tuples(st.integers(0, 300), st.integers(0, 60), st.integers(1, 1000)), min_size=1, max_size=12)

@@ -5,10 +5,10 @@ from collections import Counter
 import pytest
 
 from kwsfst import Index, Lattice
+from kwsfst.index.spellers import spellers_of
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lattice import TimedWord
 from kwsfst.query.confusion import HEARD, SAID
-from kwsfst.query.spellers import Spellers
 from kwsfst.search.confusion_counts import align_confusions
 from tests.archive.calls import LEXICON
 
@@ -20,7 +20,7 @@ def counted(tmp_path, heard):
     Index.build(tmp_path / "idx", [Lattice.from_words("u", [("red", 1, 1.4)])], lexicon=LEXICON)
     snapshot = Index.build(tmp_path / "idx", [Lattice.from_words("u", phones, unit="phone")]).snapshot
     truth = {snapshot.row_of("u"): [TimedWord("green", 1, 1.4)]}
-    aligned = align_confusions(snapshot, Tier("phone", "phone"), Spellers.of(snapshot), truth)
+    aligned = align_confusions(snapshot, Tier("phone", "phone"), spellers_of(snapshot), truth)
     names = ["-", *(unit.upper() for unit in aligned.units[1:])]
     return Counter(f"{names[said]}>{names[got]}" for said, got in aligned.events[:, [SAID, HEARD]])
 

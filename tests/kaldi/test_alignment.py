@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.model import read_transitions
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.kaldi.writers import TOPOLOGIES, WORDS, Arc, archive, model, paths, write_words
 
 PHONES = ["<eps>", "SIL", "a_B", "a_I", "a_E", "a_S", "b_B", "b_I", "b_E"]

@@ -13,7 +13,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.lattices import LatticeReader
 from kwsfst.formats.kaldi.stream import Stream
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.lattice import Lattice
 from tests.kaldi.writers import FORMS, SMALL, WORDS, Arc, archive, binary, paths, write_words
 

@@ -3,10 +3,10 @@ from collections import defaultdict
 
 import pytest
 
-from kwsfst.engine import Index
+from kwsfst.api.index import Index
 from kwsfst.errors import InputError
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.kaldi.writers import SMALL, Arc, archive, write_words
 
 SCORED = ["indonesian/exp/mono", "indonesian/exp/tri1", "indonesian/exp/tri2", "mandarin/exp/tri", "punjabi/exp/mono"]

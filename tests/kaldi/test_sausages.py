@@ -4,7 +4,7 @@ import struct
 import pytest
 
 from kwsfst.errors import InputError
-from kwsfst.inputs import read_lattices
+from kwsfst.ingest.finder import read_lattices
 from tests.kaldi.writers import paths, write_words
 
 BINS, TIMES = [[(1, 0.75), (2, 0.25)], [(0, 1.0)], [(3, 1.0)]], [(10, 40), (40, 51), (50, 80)]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from kwsfst.errors import QueryError
 from kwsfst.query.compile import UnknownWordError, compile_term
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tests.query.paths import language, vocabulary_of
 
 WORDS = vocabulary_of("credit debit card cards café 北京")

@@ -13,7 +13,7 @@ from kwsfst.query.g2p import G2P
 from kwsfst.query.g2p_align import Sequences
 from kwsfst.query.g2p_ngram import NATS, estimate, search
 from kwsfst.query.pronounce import Pronouncer
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tools.evaluate_g2p import errors, split
 
 # A made-up language: "c" is soft before "i", "sh" is one phone, "x" is two, and a last "e" is silent.

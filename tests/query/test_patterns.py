@@ -9,7 +9,7 @@ from kwsfst.errors import QueryError
 from kwsfst.query.automaton import ANY_WORD
 from kwsfst.query.compile import UnknownWordError, compile_term
 from kwsfst.query.pattern import pattern_phrases
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tests.query.paths import language, vocabulary_of
 
 WORDS = vocabulary_of("credit debit card cards number twenty one a*b <unk>")

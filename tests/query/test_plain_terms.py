@@ -10,8 +10,8 @@ from kwsfst import Index, Lattice
 from kwsfst.errors import InputError, QueryError
 from kwsfst.query.compile import UnknownWordError, compile_term, readings
 from kwsfst.query.grammar import built_in
-from kwsfst.query.term import Term
 from kwsfst.query.written import may_be_written
+from kwsfst.values.term import Term
 from tests.query.paths import language, vocabulary_of
 
 WORDS = vocabulary_of(

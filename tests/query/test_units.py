@@ -10,7 +10,7 @@ from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.units import HAN, Morphs, graphemes, initials_and_finals, split_syllable, without_tones
 from kwsfst.query.grammar import built_in
 from kwsfst.query.pronounce import Pronouncer
-from kwsfst.query.term import Term
+from kwsfst.values.term import Term
 from tools.evaluate_g2p import split
 
 

@@ -7,7 +7,7 @@ from kwsfst import Hits, InputError, Term
 from kwsfst.formats.audacity import write_labels
 from kwsfst.formats.label_files import label_files, write_label_files
 from kwsfst.formats.textgrid import write_textgrid
-from kwsfst.lattice.utterance import Utterance
+from kwsfst.values.utterance import Utterance
 
 
 def hits_at(spans, term="card", recordings=("a",)):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kwsfst import Index, InputError
+from kwsfst.confidence.marks import Mark, Marks, read_marks
 from kwsfst.evaluation import Reference
-from kwsfst.marks import Mark, Marks, read_marks
 from tests.web.conftest import sausage, write_wav
 
 FIRST = Mark("card", "ann", "1", 1.0, 1.5, True)

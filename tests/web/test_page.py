@@ -9,7 +9,7 @@ from urllib.parse import quote
 import pytest
 
 from kwsfst import Index
-from kwsfst.marks import Marks
+from kwsfst.confidence.marks import Marks
 from kwsfst.web.server import create_app
 from tests.web.conftest import MARKUP, ODD_RECORDING, running, sausage
 

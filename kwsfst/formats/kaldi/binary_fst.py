@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import inline, kernel
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.stream import CUT, Stream
 from kwsfst.lattice.frames import FrameLattice
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import inline, kernel
 
 MAGIC = (2125659606).to_bytes(4, "little")
 MOST_ARCS = 20_000_000

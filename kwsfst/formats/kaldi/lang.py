@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.model import LARGEST_PHONE
 from kwsfst.formats.symbols import read_symbols
 from kwsfst.formats.text import read_lines
 from kwsfst.lattice.alignment import POSITIONS, WordShapes
 from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array
 
 _WHOLE_NUMBERS = re.compile(r"\d{1,9}(\s+\d{1,9})+", re.ASCII)
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.formats import text
 from kwsfst.formats.kaldi import lang
@@ -22,6 +21,7 @@ from kwsfst.lattice.alignment import Aligner
 from kwsfst.lattice.frames import FrameLattice
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import EPSILON, SILENCE, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
 
 ACOUSTIC_SCALE = 0.1
 FRAME_SHIFT: Seconds = 0.01

@@ -8,7 +8,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from kwsfst.arrays import Array, Seconds
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi import tables
 from kwsfst.formats.kaldi.lattices import NEEDS_WORDS, Setup
@@ -19,6 +18,7 @@ from kwsfst.formats.symbols import read_symbols
 from kwsfst.formats.text import decode
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
 
 # For each position, its rival words with their posteriors.
 _Bins: TypeAlias = list[list[tuple[str, float]]]

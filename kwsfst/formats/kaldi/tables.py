@@ -7,12 +7,12 @@ from typing import BinaryIO, TypeVar
 
 import numpy as np
 
-from kwsfst.arrays import Array
 from kwsfst.errors import InputError
 from kwsfst.formats import text
 from kwsfst.formats.kaldi import specifiers
 from kwsfst.formats.kaldi.specifiers import Specifier
 from kwsfst.formats.kaldi.stream import Stream
+from kwsfst.runtime.arrays import Array
 
 Value = TypeVar("Value")
 BINARY = b"\0B"

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.arrays import Array
-from kwsfst.compiled import kernel
 from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.binary_fst import DAMAGED, DONE, NEED_ARCS, NEED_IDS, Columns
 from kwsfst.formats.kaldi.stream import CUT, Stream
 from kwsfst.lattice.frames import FrameLattice
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel
 
 _NEWLINE, _SPACE, _PLUS, _COMMA, _MINUS, _POINT, _ZERO, _UNDERSCORE = b"\n +,-.0_"
 _E, _I, _N, _B = b"einb"

@@ -1,1 +1,0 @@
-"""Audio, features, dynamic time warping and the embedded recogniser."""

@@ -1,0 +1,1 @@
+"""The request, the search pipeline, and the index that users open."""

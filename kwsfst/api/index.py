@@ -1,0 +1,282 @@
+"""The index that users open.
+
+Each method imports what it needs. NumPy and Numba take most of a second to load, and `kwsfst info` needs neither.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from kwsfst.errors import InputError
+from kwsfst.index.manifest import MANIFEST, check_manifest, read_manifest
+from kwsfst.index.summary import summary
+
+if TYPE_CHECKING:
+    from pynini import Fst
+
+    from kwsfst.api.identify import Identification
+    from kwsfst.api.request import Normalisation, PathName, Request, Terms
+    from kwsfst.confidence.marks import Marks
+    from kwsfst.confidence.model import Model
+    from kwsfst.formats.source import Source
+    from kwsfst.index.snapshot import LatestVersion, Snapshot
+    from kwsfst.index.upkeep import Repair
+    from kwsfst.index.verify import Damage
+    from kwsfst.index.writer import BuildReport
+    from kwsfst.lattice.lattice import Lattice
+    from kwsfst.runtime.cluster import Scheduler
+    from kwsfst.search.context import Context
+    from kwsfst.values.hits import Hits, Rescorer
+    from kwsfst.values.term import Term
+
+
+class Index:
+    """A folder of indexed speech. Each call sees the latest whole version, and any thread may call."""
+
+    report: BuildReport
+    """What `build` did, on the index that it returns."""
+
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._latest: LatestVersion | None = None
+        check_manifest(Path(path).expanduser())
+
+    def __repr__(self) -> str:
+        return f"Index({str(self.path)!r})"
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return type(self), (self.path,)
+
+    @classmethod
+    def open(cls, path: PathName) -> Index:
+        """Open an index. The cost is the same at any size."""
+        return cls(path)
+
+    @classmethod
+    def build(
+        cls,
+        path: PathName,
+        lattices: Source | Iterable[Lattice],
+        *,
+        tiers: Sequence[str] | None = None,
+        lexicon: PathName | None = None,
+        audio: PathName | Mapping[str, str] | None = None,
+        model: Model | PathName | None = None,
+        skip_bad: bool = False,
+        replace: bool = False,
+        jobs: int | None = None,
+        scheduler: Scheduler | None = None,
+    ) -> Index:
+        """Make an index, or add to the one at `path`. On any failure it stays as it was.
+
+        `tiers` names what to keep: "word", "phone", "grapheme", "morph", "toneless" or "sausage"; a `model` gives
+        sausages its confidences. `audio` is a folder, a wav.scp, or a mapping from recordings to files. An utterance
+        that is already there is left alone, unless `replace`. `scheduler` is a Dask client or a scheduler's address.
+        """
+        from kwsfst.api.request import as_tiers
+        from kwsfst.index.building import Options, build
+
+        to_sausage = None
+        if model is not None:
+            from kwsfst.confidence.model import Model
+
+            if "sausage" not in (as_tiers(tiers) or _stored_tiers(Path(path).expanduser())):
+                raise InputError("only the tier sausage is built with a model. Pass the model to search instead.")
+            to_sausage = Model.of(model).rescorer("sausage").sausage_lattice
+        options = Options(
+            tiers=as_tiers(tiers),
+            lexicon=lexicon,
+            audio=audio,
+            to_sausage=to_sausage,
+            skip_bad=skip_bad,
+            replace=replace,
+            jobs=jobs,
+            scheduler=scheduler,
+        )
+        report = build(Path(path).expanduser(), lattices, options)
+        index = cls(path)
+        index.report = report
+        return index
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The latest version, which later writes do not change."""
+        from kwsfst.index.snapshot import LatestVersion
+
+        self._latest = self._latest or LatestVersion(self.path)
+        return self._latest.open()
+
+    def search(
+        self,
+        terms: Terms,
+        *,
+        exact: bool = False,
+        model: Model | PathName | None = None,
+        limit: int | None = None,
+        offset: int = 0,
+        recordings: str | Sequence[str] = (),
+        speakers: str | Sequence[str] = (),
+        start: float | None = None,
+        end: float | None = None,
+        max_silence: float = 0.5,
+        normalise: Normalisation = "kst",
+        threshold: float = 0.5,
+        keep_case: bool = False,
+        pattern: bool = False,
+        lists: Mapping[str, PathName | Sequence[str]] | None = None,
+        grammar: PathName | None = None,
+        tiers: Sequence[str] | None = None,
+        candidates: int | None = None,
+        rescorers: Sequence[Rescorer] = (),
+        marks: Marks | PathName | None = None,
+        features: PathName | None = None,
+        jobs: int | None = None,
+        scheduler: Scheduler | None = None,
+    ) -> Hits:
+        """The hits of a word or phrase, a `Term`, a `pynini.Fst`, or a list of these: by term, and best first.
+
+        A mapping gives each term an id. `limit` and `offset` page through each term's hits. They and the filters
+        (`recordings`, `speakers`, and `start` and `end` in seconds) never change a score. A term that cannot be
+        searched is listed in the result's `problems`, and logged. `rescorers` are functions from `Hits` to `Hits`,
+        which run before scores are normalised. docs/python.md describes every option.
+        """
+        from kwsfst.api.request import Request, as_terms, as_tiers
+        from kwsfst.search.filters import Filter
+
+        request = Request(
+            as_terms(terms, keep_case, pattern),
+            lists=lists,
+            grammar=grammar,
+            exact=exact,
+            tiers=as_tiers(tiers),
+            candidates=candidates,
+            max_silence=max_silence,
+            model=model,
+            features=features,
+            rescorers=rescorers,
+            marks=marks,
+            normalise=normalise,
+            threshold=threshold,
+            where=Filter.of(recordings, speakers, start, end),
+            limit=limit,
+            offset=offset,
+            jobs=jobs,
+        )
+        return self.answer(request, scheduler)
+
+    def answer(self, request: Request, scheduler: Scheduler | None = None) -> Hits:
+        """What `search` gives, for the command line and the server, which make their own requests."""
+        from kwsfst.api.pipeline import search
+
+        snapshot = self.snapshot
+        request.where.warn_of_unknown_names(snapshot)
+        if scheduler is None:
+            return search(snapshot, request)
+        from kwsfst.api.distributed import search_on
+
+        return search_on(scheduler, snapshot, request)
+
+    def identify(
+        self,
+        names: Iterable[str | Term],
+        *,
+        model: Model | PathName | None = None,
+        tiers: Sequence[str] | None = None,
+        confusion: str | None = None,
+        threshold: float = 0.5,
+    ) -> list[Identification]:
+        """For each utterance, which of `names` it holds, if any. With a form of `confusion`, by CDAPP alone."""
+        from kwsfst.api.identify import identify
+        from kwsfst.api.request import as_terms, as_tiers
+
+        return identify(self.snapshot, as_terms(names), model, as_tiers(tiers), confusion, threshold)
+
+    def contexts(self, hits: Hits, words: int = 5) -> list[Context]:
+        """The best path's words before and after each hit."""
+        from kwsfst.index.snapshot import snapshot_of
+        from kwsfst.search.context import contexts
+
+        return contexts(snapshot_of(hits) or self.snapshot, hits, words)
+
+    def lattice(self, utterance: str, unit: str = "word") -> Lattice:
+        """The lattice that was indexed for an utterance."""
+        snapshot = self.snapshot
+        return snapshot.lattice(snapshot.row_of(utterance), unit)
+
+    def info(self) -> dict[str, Any]:
+        """What the index holds, as JSON values."""
+        return summary(self.path)
+
+    def to_fst(self, tier: str = "word", max_silence: float = 0.5) -> Fst:
+        """A tier's factor transducer, as a `pynini.Fst` from factors to their utterance, start and end."""
+        from kwsfst.api.export import tier_fst
+
+        return tier_fst(self.snapshot, tier, max_silence)
+
+    def confusion_fst(self, tier: str = "phone", model: Model | PathName | None = None, form: str | None = None) -> Fst:
+        """The transducer from a query's units to a tier's, in the `form` "ci", "lcd", "lcd2" or "extended"."""
+        from kwsfst.api.export import confusion_fst
+
+        return confusion_fst(self.snapshot, tier, model, form)
+
+    def export(
+        self,
+        path: PathName,
+        tier: str = "word",
+        max_silence: float = 0.5,
+        *,
+        confusion: str | None = None,
+        model: Model | PathName | None = None,
+    ) -> Path:
+        """Write a tier's factor transducer, or a form of its `confusion` transducer, and return the file's path."""
+        from kwsfst.formats.openfst import write_fst
+
+        fst = self.confusion_fst(tier, model, confusion) if confusion or model else self.to_fst(tier, max_silence)
+        return write_fst(fst, Path(path))
+
+    def remove(self, recordings: str | Sequence[str]) -> int:
+        """Remove recordings, and return how many utterances went. `compact` frees their space."""
+        from kwsfst.index.upkeep import remove
+        from kwsfst.search.filters import as_names
+
+        return remove(self.path, as_names(recordings))
+
+    def compact(self, jobs: int | None = None) -> None:
+        """Join small segments, and drop removed data."""
+        from kwsfst.index.upkeep import compact
+
+        compact(self.path, jobs)
+
+    @classmethod
+    def merge(cls, path: PathName, sources: Sequence[PathName], *, replace: bool = False) -> Index:
+        """Add the indices at `sources` to the one at `path`, which is made if need be."""
+        from kwsfst.confidence.marks import merge_marks
+        from kwsfst.index.upkeep import merge
+
+        listed = [sources] if isinstance(sources, str | PathLike) else sources
+        folders = [Path(source).expanduser() for source in listed]
+        report = merge(Path(path).expanduser(), folders, replace)
+        index = cls(path)
+        merge_marks(index.path, folders)
+        index.report = report
+        return index
+
+    @staticmethod
+    def repair(path: PathName) -> Repair:
+        """Drop what is damaged, so that the rest can be searched and the lost recordings indexed again."""
+        from kwsfst.index.upkeep import repair
+
+        return repair(Path(path).expanduser())
+
+    def verify(self) -> list[Damage]:
+        """Read every file, and list the damage. An empty list means that the index is whole."""
+        from kwsfst.index.verify import verify
+
+        return verify(self.path)
+
+
+def _stored_tiers(folder: Path) -> list[str]:
+    return read_manifest(folder).tiers if (folder / MANIFEST).exists() else []

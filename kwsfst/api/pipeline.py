@@ -1,0 +1,82 @@
+"""A search from end to end."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from kwsfst.api.candidates import Scored, calibrate, compile_queries, joined, retrieve
+from kwsfst.api.plan import Plan, plans
+from kwsfst.api.request import MOST_HITS, Request
+from kwsfst.confidence import normalise
+from kwsfst.confidence.model import Model
+from kwsfst.errors import InputError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.values.hits import Hits, Rescorer
+
+log = logging.getLogger(__name__)
+
+# The log names this many problems of one search; the result has them all.
+_PROBLEMS_LOGGED = 1000
+
+
+def search(snapshot: Snapshot, request: Request) -> Hits:
+    by_origin, parts = plans(snapshot, request), []
+    for plan in by_origin:
+        queries = compile_queries(plan, request)
+        candidates = retrieve(plan, queries, request)
+        parts.append(calibrate(plan, queries, candidates, request))
+    scored = joined(snapshot, by_origin, parts)
+    for rescorer in request.rescorers:
+        scored = rescore(scored, rescorer)
+    hits = decide(scored, request)
+    hits = apply_feedback(hits, by_origin, request)
+    return page(snapshot, hits, request)
+
+
+def rescore(scored: Scored, rescorer: Rescorer) -> Scored:
+    """Each term's expected count follows its hits' new scores."""
+    hits = rescorer(scored.hits)
+    if not isinstance(hits, Hits):
+        raise TypeError(f"a rescorer returns Hits, not {type(hits).__name__}")
+    if not np.isfinite(hits.score).all():
+        name = getattr(rescorer, "__name__", rescorer)
+        raise InputError(f"the rescorer {name} gave a score that is NaN or infinite.")
+    before, after = (np.bincount(each.term, each.score, len(scored.expected)) for each in (scored.hits, hits))
+    return scored._replace(hits=hits, expected=np.maximum(scored.expected - before, 0) + after)
+
+
+def decide(scored: Scored, request: Request) -> Hits:
+    hits = scored.hits
+    if request.normalise == "kst":
+        hits = normalise.kst(hits, scored.expected, count_scale=scored.count_scale)
+    elif request.normalise == "sto":
+        hits = normalise.sum_to_one(hits, scored.expected)
+    return normalise.decide(hits, request.threshold)
+
+
+def apply_feedback(hits: Hits, by_origin: Sequence[Plan], request: Request) -> Hits:
+    """Spoken examples and marks move the hits that sound like them."""
+    models = (plan.calibrator for plan in by_origin if isinstance(plan.calibrator, Model))
+    acoustic = next((model.rescorers["acoustic"] for model in models if "acoustic" in model.rescorers), None)
+    if any(term.example for term in hits.terms):
+        from kwsfst.confidence.acoustic.feedback import apply_examples
+
+        hits = apply_examples(hits, acoustic, request.threshold)
+    if request.marks is not None:
+        from kwsfst.confidence.marks import Marks, read_marks
+
+        marks = request.marks if isinstance(request.marks, Marks) else read_marks(request.marks)
+        hits = marks.rerank(hits.ranked(), request.threshold, acoustic)
+    return hits
+
+
+def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
+    if request.reorders:
+        hits = request.where.apply(hits, snapshot).ranked()
+    if request.page_end or request.offset:
+        rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
+        hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]
+    for term, reason, _ in hits.problems[:_PROBLEMS_LOGGED]:
+        log.warning("cannot search %s: %s", f"{term.kwid} {term.text[:80]!r}".strip(), reason)
+    return hits

@@ -1,0 +1,59 @@
+"""How a request is carried out on the speech of each origin."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from kwsfst.api.request import Request
+from kwsfst.confidence.calibrators.protocol import Calibrator, Setting
+from kwsfst.confidence.calibrators.registry import calibrator_for
+from kwsfst.confidence.model import Model
+from kwsfst.index.origins import Speech, by_origin
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.tiers import Tier
+from kwsfst.lattice.origin import Origin
+from kwsfst.query.grammar import Grammar
+from kwsfst.search.filters import Filter
+from kwsfst.search.matching import Matching, choose_tiers
+
+
+class Plan(NamedTuple):
+    """With no `calibrator`, the search is exact. `limit` and `where` say what retrieval may leave out."""
+
+    speech: Speech
+    matching: Matching
+    tiers: Sequence[Tier]
+    calibrator: Calibrator | None
+    limit: int | None
+    where: Filter
+
+
+def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
+    """One for each origin; or one for the whole index, where the origins make no difference."""
+    unit, tiers = choose_tiers(snapshot, request.tiers)
+    if unit is None and request.exact and request.tiers is None:
+        # With no words at all, exact search is of the units themselves.
+        unit = snapshot.units[0]
+    grammar = None if request.grammar is None else Grammar.of(request.grammar)
+    matching = Matching(unit, request.max_silence, grammar, request.lists, request.jobs)
+    whole = request.exact or request.model is not None
+    parts = [Speech(Origin(), snapshot)] if whole else by_origin(snapshot)
+    return [_plan(speech, matching, tiers, request) for speech in parts]
+
+
+def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Request) -> Plan:
+    snapshot, named = speech.snapshot, request.tiers is not None
+    tiers = [tier for tier in tiers if tier in snapshot.tiers]
+    if snapshot.units and matching.unit not in snapshot.units:
+        matching = matching._replace(unit=None if named else choose_tiers(snapshot, None)[0])
+    calibrator: Calibrator | None = None
+    if request.model is not None:
+        calibrator = Model.of(request.model)
+    elif not request.exact:
+        calibrator = calibrator_for(Setting(speech.origin, snapshot, tiers, named))
+    if isinstance(calibrator, Model) and request.features is not None and (request.model or calibrator.rescorers):
+        calibrator = calibrator.with_matrices(request.features)
+    if calibrator is not None and not named:
+        tiers = calibrator.tiers_of(snapshot)
+    if request.reorders:
+        return Plan(speech, matching, tiers, calibrator, None, Filter())
+    return Plan(speech, matching, tiers, calibrator, request.page_end, request.where)

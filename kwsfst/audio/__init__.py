@@ -1,0 +1,1 @@
+"""Sound: reading media, and computing and comparing features."""

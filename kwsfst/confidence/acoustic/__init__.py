@@ -1,0 +1,1 @@
+"""Evidence from the audio of each hit."""

@@ -1,0 +1,125 @@
+"""The features around hits, read a bounded amount at a time."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.audio.alignment import Stretches, ranges
+from kwsfst.audio.dtw import Segments, unit_rows
+from kwsfst.audio.filterbank import STEP
+from kwsfst.confidence.acoustic.cache import FeatureCache
+from kwsfst.confidence.acoustic.extractors import Extractor
+from kwsfst.errors import InputError, MissingExtraError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.progress import progress
+from kwsfst.runtime.workers import map_in_threads
+from kwsfst.values.hits import Hits
+
+log = logging.getLogger(__name__)
+
+_PASSAGE: Seconds = 900.0
+_MOST_OPEN_FILES = 128
+_OVERHANG: Seconds = 0.2
+# Warping costs the square of the length, so a longer hit is sampled down to this many frames.
+LONGEST_SEGMENT = 120
+
+
+class Passage(NamedTuple):
+    """The utterances `rows`, end to end in `frames`; and where the hits at the positions `hits` lie in them."""
+
+    rows: list[int]
+    lengths: list[int]
+    frames: Array
+    hits: Array
+    stretches: Stretches
+
+
+def read_frames(snapshot: Snapshot, extractor: Extractor, rows: list[int]) -> list[Array | InputError]:
+    """Each utterance's features, or what is wrong with its audio. Uses all cores."""
+    cache = FeatureCache(snapshot)
+
+    def read(row: int) -> Array | InputError:
+        try:
+            return extractor.frames(cache, snapshot.utterances[row])
+        except InputError as error:
+            return error
+        except MissingExtraError as error:
+            return InputError(str(error))
+
+    return map_in_threads(read, rows)
+
+
+def passages(snapshot: Snapshot, extractor: Extractor, hits: Hits, faults: list[str]) -> Iterator[Passage]:
+    """Only utterances with hits are read. `faults` gets a reason for each hit that cannot be heard."""
+    order = np.argsort(hits.utterance, kind="stable")
+    rows, first = np.unique(hits.utterance[order], return_index=True)
+    first, offsets = np.append(first, len(hits)), hits.offsets()
+    # A mapped file holds a descriptor, so short utterances count for more.
+    sizes = np.maximum(snapshot.column("duration")[rows], _PASSAGE / _MOST_OPEN_FILES)
+    cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // _PASSAGE, prepend=-1)).tolist() + [len(rows)]
+    with progress("Listening", len(rows)) as advance:
+        for low, high in zip(cuts, cuts[1:], strict=False):
+            found = read_frames(snapshot, extractor, rows[low:high].tolist())
+            lengths = np.array([0 if isinstance(item, InputError) else len(item) for item in found])
+            chosen = order[first[low] : first[high]]
+            within = np.searchsorted(rows[low:high], hits.utterance[chosen])
+            start, end = ((times[chosen] - offsets[chosen]) / STEP for times in (hits.start, hits.end))
+            limit = lengths[within]
+            heard = (limit > 0) & (start < limit) & (start >= -_OVERHANG / STEP) & (end <= limit + _OVERHANG / STEP)
+            for u, count in zip(*np.unique(within[~heard], return_counts=True), strict=True):
+                beyond = f"a hit lies beyond the end of recording {snapshot.utterances[rows[low + u]].recording}."
+                faults += [str(found[u]) if isinstance(found[u], InputError) else beyond] * count
+            if heard.any():
+                base, limit = (np.cumsum(lengths) - lengths)[within[heard]], limit[heard]
+                start = np.clip(np.rint(start[heard]), 0, limit - 1).astype(np.int64)
+                end = np.clip(np.rint(end[heard]), start + 1, limit).astype(np.int64)
+                stretches = Stretches(hits.term[chosen[heard]], base + start, base + end, base, base + limit)
+                frames = np.concatenate([x for x in found if not isinstance(x, InputError) and len(x)], dtype="f4")
+                kept = lengths > 0
+                yield Passage(rows[low:high][kept].tolist(), lengths[kept].tolist(), frames, chosen[heard], stretches)
+            advance(high - low)
+
+
+def warn_of(faults: list[str], total: int) -> None:
+    if faults:
+        log.warning(
+            "%d of %d hits could not be heard, and keep their scores. The first: %s", len(faults), total, faults[0]
+        )
+
+
+def thinned(frames: Array) -> Array:
+    return frames[:: -(-len(frames) // LONGEST_SEGMENT) or 1]
+
+
+class Clips:
+    """The sound of each hit, in a byte a value. Frames that several hits share are kept once."""
+
+    def __init__(self, count: int) -> None:
+        self.start, self.length = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self._pieces: list[Array] = []
+
+    def add(self, hits: Array, points: Array, stretches: Stretches) -> None:
+        start, end = stretches.start, stretches.end
+        used = np.zeros(len(points), bool)
+        used[ranges(start, end - start)] = True
+        self.start[hits] = sum(map(len, self._pieces)) + np.cumsum(used)[start] - 1
+        self.length[hits] = end - start
+        self._pieces.append(np.rint(127 * points[used]).astype(np.int8))
+
+    def joined(self) -> "Clips":
+        """Call this after the last `add`."""
+        self._pieces = [np.concatenate(self._pieces)] if self._pieces else []
+        return self
+
+    def segments(self, hits: Array, more: list[Array]) -> Segments:
+        """The sound of these hits, followed by more matrices."""
+        length = self.length[hits]
+        stride = -(-length // LONGEST_SEGMENT)
+        length = -(-length // stride)
+        frames = np.repeat(self.start[hits], length) + ranges(0 * length, length) * np.repeat(stride, length)
+        more = [thinned(matrix) for matrix in more]
+        points = np.concatenate([self._pieces[0][frames], *more], dtype=np.float32)
+        return Segments(unit_rows(points), np.cumsum([0, *length.tolist(), *map(len, more)]))

@@ -1,0 +1,1 @@
+"""Calibrators, which turn a candidate's evidence into a probability."""

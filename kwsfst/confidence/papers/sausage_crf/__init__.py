@@ -1,0 +1,1 @@
+"""Ou and Luo, "CRF-Based Confidence Measures of Recognized Candidates for Lattice-Based Audio Indexing"."""

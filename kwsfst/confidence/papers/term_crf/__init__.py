@@ -1,0 +1,1 @@
+"""Seigel, Woodland and Gales, "A Confidence-Based Approach for Improving Keyword Hypothesis Scores"."""

@@ -1,0 +1,1 @@
+"""The files of NIST's keyword search evaluations."""

@@ -1,0 +1,1 @@
+"""Transcripts and captions: one path of words, with any alternatives."""

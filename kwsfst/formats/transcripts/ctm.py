@@ -1,0 +1,204 @@
+"""NIST's CTM: `file channel start duration word [confidence]`, with sclite's tags and ALT blocks."""
+
+import logging
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kwsfst.errors import InputError
+from kwsfst.formats.placement import Placement
+from kwsfst.formats.rows import number
+from kwsfst.formats.source import ReadOptions
+from kwsfst.formats.symbols import read_symbols
+from kwsfst.formats.text import read_text
+from kwsfst.formats.transcripts.ctm_columns import LAYOUT, columns
+from kwsfst.formats.transcripts.prose import plain_words
+from kwsfst.formats.transcripts.transcript import Choice, Word, Words, chains, encode, transcript
+from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Lattice
+from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
+from kwsfst.runtime.arrays import Array
+
+log = logging.getLogger(__name__)
+
+_MARKS = ("<ALT_BEGIN>", "<ALT>", "<ALT_END>")
+_NOT_GIVEN = ("", "NA", "<NA>", "N/A", "-", "*", "None", "null")
+
+
+def _numbers(column: Sequence[str], what: str, absent: Sequence[str], lines: Sequence[int], path: Path) -> Array:
+    """NaN where the field is one of `absent`."""
+    values = {}
+    for field in dict.fromkeys(column):
+        try:
+            values[field] = np.nan if field in absent else number(field, what)
+        except InputError as error:
+            raise InputError(f"{error.cause} Expected {LAYOUT}.", path, line=lines[column.index(field)]) from None
+    return np.fromiter(map(values.__getitem__, column), np.float64, len(column))
+
+
+def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
+    """Probabilities, or NaN where there are none, which -1 also means."""
+    given = values[~np.isnan(values) & (values != -1)]
+    if len(given) == 0 or not given.any():
+        return np.full(len(values), np.nan)
+    if given.max() <= 0:
+        log.warning("%s: the confidences are negative, so they are read as natural logs.", path)
+        return np.exp(values)
+    values = np.where(values == -1, np.nan, values)
+    if np.median(given) > 1.5 and given.max() <= 100 and given.min() >= 0:
+        log.warning("%s: the confidences are above 1, so they are read as percentages.", path)
+        return values / 100
+    # Decoders' sums of rounded posteriors can pass 1 by a little.
+    if (bad := np.flatnonzero((values < 0) | (values > 1.1))).size:
+        cause = f"the confidence {values[bad[0]]:g} is not a probability. Use 0 to 1, or leave the column out."
+        raise InputError(cause, path, line=lines[bad[0]])
+    return np.minimum(values, 1)
+
+
+def _named(tokens: Sequence[str], path: Path, options: ReadOptions) -> Sequence[str]:
+    """Kaldi's tools write ids where the words go."""
+    if not all(token.isascii() and token.isdigit() and len(token) < 10 for token in tokens):
+        return tokens
+    if options.words is None:
+        log.warning("%s: every word is a number. If they are ids, pass their symbol table with --words.", path)
+        return tokens
+    symbols = dict(enumerate(read_symbols(options.words, options.encoding).words))
+    if unknown := next((token for token in tokens if not symbols.get(int(token))), None):
+        raise InputError(f"the id {unknown} is not in {options.words}.", path)
+    return [symbols[int(token)] for token in tokens]
+
+
+def _labels(tokens: Sequence[str], unit: str) -> tuple[Vocabulary, Array]:
+    """Labels, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
+    words = {}
+    for token in dict.fromkeys(tokens):
+        word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token
+        word = re.sub(r"(?<=.)_[BIES]$" if unit == "phone" else r"(?<=.)\(\d\d?\)$", "", word)
+        word = word[1:-1] if len(word) > 2 and word[0] + word[-1] == "()" else word
+        words[token] = EPSILON if word in (*_MARKS, "IGNORE_TIME_SEGMENT_IN_SCORING") else word
+    if unit == "word" and any(word[-1] in ",?" and word[:-1].isalpha() for word in words.values()):
+        words = {token: "-".join(plain_words(word)) or EPSILON for token, word in words.items()}
+    # Capitals inside words mark a transliteration, such as Buckwalter's, in which case tells words apart.
+    mixed = sum(bool(re.search("[a-z][A-Z]", word)) for word in words.values())
+    vocabulary, labels = encode(list(words.values()), any_case=unit == "word" and mixed <= 1 + len(words) // 20)
+    label_of = dict(zip(words, labels.tolist(), strict=True))
+    return vocabulary, np.fromiter(map(label_of.__getitem__, tokens), np.int32, len(tokens))
+
+
+def _blocks(tokens: Sequence[str], lines: Sequence[int], path: Path) -> list[list[range]]:
+    """The rows of each alternative of each ALT block."""
+    blocks: list[list[range]] = []
+    opened = None
+    for row in [row for row, token in enumerate(tokens) if token in _MARKS]:
+        if (tokens[row] == "<ALT_BEGIN>") != (opened is None):
+            raise InputError(f"{tokens[row]} is out of place: ALT blocks do not nest.", path, line=lines[row])
+        if opened is None:
+            blocks.append([])
+        else:
+            blocks[-1].append(range(opened + 1, row))
+        opened = None if tokens[row] == "<ALT_END>" else row
+    if opened is not None:
+        raise InputError("the ALT block has no <ALT_END>. Is the file cut short?", path, line=lines[opened])
+    return blocks
+
+
+def _listed(words: Words, vocabulary: Vocabulary, share: float = 1.0) -> list[Word]:
+    fields = words.label, words.start, words.end, np.nan_to_num(words.confidence / share, nan=1)
+    return [Word(vocabulary[label], *rest) for label, *rest in zip(*(c.tolist() for c in fields), strict=True)]
+
+
+def _choice(branches: list[Words], vocabulary: Vocabulary) -> Choice:
+    """Alternatives are equally likely, unless they have confidences, which are scaled down to sum to at most one."""
+    stated = np.array([np.fmax.reduce(branch.confidence, initial=np.nan) for branch in branches])
+    open_share = max(1 - np.nansum(stated), 0) / max(np.isnan(stated).sum(), 1)
+    weights = np.maximum(np.nan_to_num(stated, nan=open_share), 1e-4)
+    total = max(weights.sum(), 1)
+    return Choice.around([(w / total, _listed(b, vocabulary, w)) for w, b in zip(weights, branches, strict=True)])
+
+
+def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) -> tuple[list[dict[str, Any]], Words]:
+    """An utterance for each file and channel; or, where `segments` divides the file, for each of its segments."""
+    plain = Counter(file for file, channel in sides if channel in ("1", "A", "a", "0"))
+    places: list[dict[str, Any]] = []
+    recordings = {} if placement.segments else {side: name for name, side in placement.files.items()}
+    for file, channel in sides:
+        alone = channel in ("1", "A", "a", "0") and plain[file] == 1
+        name = recordings.get((file, channel), file if alone else f"{file}-{channel}")
+        places.append({"utterance": name, "channel": channel, "recording": file})
+    segments = defaultdict(list)
+    for name, segment in placement.segments.items():
+        segments[placement.files.get(segment.recording, (segment.recording, None))].append((segment.start, name))
+    group, start, end = words.group.copy(), words.start.copy(), words.end.copy()
+    order = group.argsort(kind="stable")
+    bounds = group[order].searchsorted(np.arange(len(sides) + 1))
+    whole_sides = Counter(file for file, _ in sides)
+    for side, (file, channel) in enumerate(sides if segments else []):
+        within = sorted(segments.get((file, channel)) or (segments.get((file, None), []) * (whole_sides[file] == 1)))
+        if file in placement.segments and not (within and len(within) + (within[0][1] != file) > 1):
+            continue
+        if not within:
+            places[side]["recording"] = None
+            continue
+        rows = order[bounds[side] : bounds[side + 1]]
+        middle, begins = (start[rows] + end[rows]) / 2, np.array([begin for begin, _ in within])
+        ends = begins + [placement.duration(name) or np.inf for _, name in within]
+        # Where segments overlap, a word past the end of the latest to begin belongs to the longest before it.
+        latest = np.maximum(begins.searchsorted(middle, "right") - 1, 0)
+        longest = np.maximum.accumulate(np.where(ends == np.maximum.accumulate(ends), np.arange(len(ends)), 0))
+        chosen = np.where(middle <= ends[latest], latest, longest[latest])
+        inside = middle >= begins[0]
+        rows, chosen = rows[inside], chosen[inside]
+        group[rows] = len(places) + chosen
+        start[rows], end[rows] = np.maximum(start[rows] - begins[chosen], 0), end[rows] - begins[chosen]
+        places += [{"utterance": name, "channel": channel} for _, name in within]
+        if file in placement.segments:
+            places[side]["utterance"] = f"{file}-{channel}"
+    return places, words._replace(group=group, start=start, end=end)
+
+
+def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
+    lines, (files, channels, starts, durations, tokens, scores) = columns(read_text(path, options.encoding), path)
+    start = _numbers(starts, "the start", ["*"], lines, path)
+    duration = _numbers(durations, "the duration", ["*"], lines, path)
+    confidence = _numbers(scores, "the confidence", _NOT_GIVEN, lines, path)
+    vocabulary, label = _labels(_named(tokens, path, options), options.unit)
+    blocks = [] if label.all() else _blocks(tokens, lines, path)
+    label[[row for block in blocks for rows in block for row in rows if tokens[row] == "@"]] = 0
+    # Rounding leaves real files with durations a little below zero.
+    good = (start >= 0) & (duration >= -0.05) & (start + duration <= LONGEST_UTTERANCE)
+    if (bad := np.flatnonzero(~good & (label > 0))).size:
+        cause = f"a word cannot start at {starts[bad[0]]} and last {durations[bad[0]]} seconds."
+        raise InputError(cause, path, line=lines[bad[0]])
+    spoken = label > 0
+    if (start[spoken] > 2).sum() >= 5 and (duration[spoken] >= start[spoken]).all():
+        raise InputError(f"the fourth column holds end times, where a CTM has durations. Expected {LAYOUT}.", path)
+    confidence = _confidences(np.where(label > 0, confidence, np.nan), lines, path)
+
+    sides: dict[tuple[str, str], int] = {}
+    names, ways = np.array(files, object), np.array(channels, object)
+    runs = np.flatnonzero(np.append(True, (names[1:] != names[:-1]) | (ways[1:] != ways[:-1])))
+    numbers = [sides.setdefault((files[row], channels[row]), len(sides)) for row in runs.tolist()]
+    side = np.repeat(numbers, np.diff(runs, append=len(files)))
+    places, words = _places(list(sides), Words(side, start, start + duration, label, confidence), Placement(options))
+    outside = label > 0
+    choices = defaultdict(list)
+    for block in blocks:
+        branches = [np.array(rows, np.int64)[label[rows.start : rows.stop] > 0] for rows in block]
+        # A block that straddles two utterances is read as plain words.
+        if len(set(words.group[np.concatenate(branches)])) == 1:
+            choices[words.group[np.concatenate(branches)[0]]].append(
+                _choice([words.take(rows) for rows in branches], vocabulary)
+            )
+            outside[block[0].start : block[-1].stop] = False
+    used = set(words.group[label > 0].tolist())
+    words = words._replace(confidence=np.nan_to_num(confidence, nan=1)).take(outside)
+    places = [place | {"unit": options.unit} for place in places]
+    for group, lattice in enumerate(chains(words, vocabulary, places)):
+        if group in choices:
+            items: list[Word | Choice] = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
+            yield transcript(items, not vocabulary.cased, **places[group])
+        elif group in used:
+            yield lattice

@@ -1,0 +1,184 @@
+"""Lattices from timed words, which may have confidences and alternatives."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kwsfst.errors import InputError
+from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Finals, Lattice
+from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
+from kwsfst.runtime.arrays import Array, Seconds
+
+# What may have been said in place of a doubtful word. No phrase crosses it.
+SOMETHING_ELSE, _SOMETHING_ELSE_LABEL = "<unk>", 1
+SHORTEST_WORD_MS = 10
+LOWEST_CONFIDENCE = 1e-4
+
+
+class Words(NamedTuple):
+    """Timed words of any number of utterances, which are numbered from 0 by `group`."""
+
+    group: Array
+    start: Array
+    end: Array
+    label: Array
+    confidence: Array
+
+    def take(self, rows: Array) -> "Words":
+        return Words(*(column[rows] for column in self))
+
+
+def encode(words: Sequence[str], any_case: bool = True) -> tuple[Vocabulary, Array]:
+    """A vocabulary and the words' labels. In prose, "The" and "the" are one word to a search."""
+    vocabulary, label = Vocabulary.encode([SOMETHING_ELSE, *words])
+    return Vocabulary(vocabulary.words, () if any_case else None), label[1:]
+
+
+def one_after_another(group: Array, start: Array, end: Array) -> tuple[Array, Array]:
+    """Times, sorted by group and start, changed as little as possible so that none overlaps or is empty."""
+    if not (start.min() >= 0 and max(start.max(), end.max()) <= LONGEST_UTTERANCE):
+        raise InputError(f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.")
+    rows = np.arange(len(start))
+    # Laying the groups end to end lets one pass serve them all.
+    base = group.astype(np.int64) << 33
+    begin, finish = base + np.rint(start * 1000).astype(np.int64), base + np.rint(end * 1000).astype(np.int64)
+    firsts = np.flatnonzero(np.append(True, (begin[1:] != begin[:-1]) | (finish[1:] != finish[:-1])))
+    if len(firsts) < len(rows):
+        counts = np.diff(firsts, append=len(rows))
+        rank, share = rows - np.repeat(firsts, counts), np.maximum(finish - begin, 0) // np.repeat(counts, counts)
+        begin, finish = begin + rank * share, begin + (rank + 1) * share
+    begin = np.maximum.accumulate(begin - rows * SHORTEST_WORD_MS) + rows * SHORTEST_WORD_MS
+    finish = np.maximum(finish, begin + SHORTEST_WORD_MS)
+    finish[:-1] = np.minimum(finish[:-1], begin[1:])
+    return (begin - base) / 1000, (finish - base) / 1000
+
+
+class _Chains(NamedTuple):
+    """Arcs in order of source. The chain of `group[i]` has the states `first[i]:first[i + 1]`."""
+
+    source: Array
+    target: Array
+    label: Array
+    cost: Array
+    time: Array
+    group: Array
+    first: Array
+
+
+def _chain(words: Words) -> _Chains:
+    """Chains in which every word's posterior is its confidence, and whose best paths have all the words.
+
+    The rest of a word's probability goes to SOMETHING_ELSE. Where that would beat the word, it is spread over
+    many paths: m parallel arcs and then m more, for m squared paths.
+    """
+    group, start, end, label, p = words.take(np.lexsort((words.start, words.group)))
+    start, end = one_after_another(group, start, end)
+    p = np.clip(p, LOWEST_CONFIDENCE, 1)
+    first = np.append(True, group[1:] != group[:-1])
+    gap = start > np.where(first, 0, np.roll(end, 1))
+    ways = np.where(p < 1, np.sqrt((1 - p) / p * 1.01).astype(np.int64) + 1, 0)
+    spread = ways > 1
+
+    after = np.cumsum(1 + first.astype(np.int64) + gap + spread) - 1
+    before = after - 1 - spread
+    time = np.zeros(after[-1] + 1)
+    time[before], time[after], time[after[spread] - 1] = start, end, end[spread]
+    doubt, more = np.repeat(np.arange(len(p)), ways), np.repeat(np.arange(len(p)), ways * spread)
+    source, target, label, cost = _join(
+        (before[gap] - 1, before[gap], 0, 0.0),
+        (before, after, label, -np.log(p)),
+        (before[doubt], before[doubt] + 1, _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / (1 - p[doubt]))),
+        (after[more] - 1, after[more], 0, np.log(ways[more])),
+    )
+    order = source.argsort(kind="stable")
+    columns = [column[order].astype(np.int32) for column in (source, target, label)]
+    states = np.append((before - gap)[first], len(time))
+    return _Chains(columns[0], columns[1], columns[2], cost[order].astype(np.float32), time, group[first], states)
+
+
+def _join(*arcs: tuple[Any, ...]) -> list[Array]:
+    """Columns from several kinds of arc, in which a single value stands for a whole column."""
+    return [np.concatenate(column) for column in zip(*(np.broadcast_arrays(*kind) for kind in arcs), strict=True)]
+
+
+def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]]) -> Iterator[Lattice]:
+    """The lattice of each group's words. `places` has each group's name, and its other fields."""
+    silent = np.setdiff1d(np.arange(len(places)), words.group)
+    nothing = np.zeros(len(silent), np.int32)
+    every = _chain(Words(*_join(words, (silent, 0.0, 0.0, nothing, 1.0))))
+    states, arcs = every.first.tolist(), every.source.searchsorted(every.first).tolist()
+    acoustic = np.zeros_like(every.cost)
+    for i, place in enumerate(places):
+        own = slice(arcs[i], arcs[i + 1])
+        yield Lattice(
+            vocabulary=vocabulary,
+            source=every.source[own] - states[i],
+            target=every.target[own] - states[i],
+            label=every.label[own],
+            acoustic=acoustic[own],
+            graph=every.cost[own],
+            time=every.time[states[i] : states[i + 1]],
+            **place,
+        )
+
+
+class Word(NamedTuple):
+    text: str
+    start: Seconds
+    end: Seconds
+    confidence: float = 1.0
+    # An acoustic cost for rescorers. It does not change the word's posterior.
+    acoustic: float = 0.0
+
+
+class Choice(NamedTuple):
+    """Alternative sequences of words for one stretch of time, each with its probability."""
+
+    start: Seconds
+    end: Seconds
+    branches: Sequence[tuple[float, Sequence[Word]]]
+
+    @classmethod
+    def around(cls, branches: Sequence[tuple[float, Sequence[Word]]]) -> "Choice":
+        """The choice that just spans its words, of which there must be some."""
+        words = [word for _, branch in branches for word in branch]
+        return cls(min(word.start for word in words), max(word.end for word in words), branches)
+
+
+def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: Any) -> Lattice:
+    """One utterance's lattice, in which each branch of a choice is a path of its own."""
+    choices = [item for item in items if isinstance(item, Choice)]
+    owners = [(i, weight) for i, choice in enumerate(choices) for weight, _ in choice.branches]
+    groups = [[item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]]
+    groups += [list(branch) for choice in choices for _, branch in choice.branches]
+    rows = [(number, *word) for number, words in enumerate(groups) for word in words or [Word(EPSILON, 0, 0)]]
+    group, texts, start, end, confidence, scores = zip(*rows, strict=True)
+    vocabulary, labels = encode([text or EPSILON for text in texts], any_case)
+    # Until the end, an arc's label is its word's row, after the two that the chain uses itself.
+    label = np.arange(len(rows)) + 2
+    label[np.flatnonzero([isinstance(item, Choice) for item in items])] = -1 - np.arange(len(choices))
+    every = _chain(Words(np.array(group), np.array(start, float), np.array(end, float), label, np.array(confidence)))
+    source, target, label, cost, time, _, first = every
+    arcs = source, target, label, cost
+    if choices:
+        slots = np.flatnonzero(label < 0)
+        slots = slots[np.argsort(-label[slots])]
+        owner, weight = np.array([i for i, _ in owners], np.int64), np.array([weight for _, weight in owners])
+        begin, finish, sizes = source[slots], target[slots], np.diff(first[1:])
+        low, high = np.repeat(time[begin[owner]], sizes), np.repeat(time[finish[owner]], sizes)
+        time[first[1] :] = time[first[1] :].clip(low, high)
+        rest, best = 1 - np.bincount(owner, weight, len(choices)), np.full(len(choices), 1e-9)
+        np.maximum.at(best, owner, weight)
+        ways = np.where(rest > 1e-6, np.minimum(1.01 * rest / best, 100).astype(np.int64) + 1, 0)
+        doubt = np.repeat(np.arange(len(choices)), ways)
+        source, target, label, cost = _join(
+            tuple(column[label >= 0] for column in arcs),
+            (begin[owner], first[1:-1], 0, -np.log(np.maximum(weight, 1e-300))),
+            (first[2:] - 1, finish[owner], 0, 0.0),
+            (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
+        )
+    acoustic, label = np.append([0, 0], scores)[label], np.append([0, _SOMETHING_ELSE_LABEL], labels)[label]
+    graph = cost - acoustic * place.get("acoustic_scale", 1)
+    columns: dict[str, Any] = {"source": source, "target": target, "label": label, "acoustic": acoustic, "graph": graph}
+    return Lattice.from_arcs(vocabulary=vocabulary, finals=Finals([first[1] - 1]), time=time, **columns, **place)

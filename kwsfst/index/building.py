@@ -1,0 +1,191 @@
+"""Building an index: the recogniser's output, the lexicon and the audio, in one commit."""
+
+import json
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from kwsfst.errors import InputError
+from kwsfst.formats.source import Part, Source
+from kwsfst.index import mismatches
+from kwsfst.index.manifest import Manifest, SegmentInfo
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.transaction import writing
+from kwsfst.index.verify import check_holders
+from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
+from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers
+from kwsfst.runtime.cluster import Scheduler
+
+log = logging.getLogger(__name__)
+
+# Morphs are learned from the vocabularies of this many lattices.
+_MORPH_SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `Index.build`. `to_sausage` is the model's way to make a sausage, if a model was given."""
+
+    tiers: Sequence[str] | None = None
+    lexicon: str | PathLike[str] | Lexicon | None = None
+    audio: str | PathLike[str] | Mapping[str, str] | None = None
+    to_sausage: Callable[[Lattice], Lattice] | None = None
+    skip_bad: bool = False
+    replace: bool = False
+    jobs: int | None = None
+    scheduler: "Scheduler | None" = None
+
+
+def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) -> BuildReport:
+    source = _as_source(lattices)
+    if options.tiers is not None:
+        check_tiers(options.tiers, ("word", "sausage", *DERIVED))
+    given_audio = _find_audio(options.audio)
+    with writing(folder, create=True) as transaction:
+        before = Snapshot(folder, transaction.manifest)
+        attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
+        lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
+        tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
+        derived = [tier for tier in DERIVED if tier in tiers]
+        if {"phone", "toneless"} & set(derived):
+            _add_g2p(attachments)
+        if "morph" in derived and "morphs" not in attachments:
+            source = _add_morphs(attachments, source)
+        present = {} if options.replace else present_keys(before)
+        convert = _sausages(options.to_sausage, tiers != ["sausage"]) if "sausage" in tiers else None
+        job = Job(transaction.staging, derived, Spellers(dict(attachments)), convert, present, options.skip_bad)
+        segments, report = write_segments(job, source.parts, options.jobs, options.scheduler)
+        if not segments and not report.present and (report.skipped or not before.manifest.generation):
+            why = f": every lattice was bad. The first was {report.skipped[0]}" if report.skipped else "."
+            raise InputError(f"there is nothing to index{why}")
+        transaction.adopt(segments)
+        check_holders(before, report.present_keys)
+        manifest, repeats = add_segments(folder, before.manifest, segments, options.replace)
+        report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
+        if recordings := {**source.audio, **given_audio}:
+            attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
+        if report.present or any(info.unit in ("word", "sausage") for info in segments):
+            manifest = replace(manifest, tiers=tiers)
+        manifest = attached(before, manifest, {"g2p": None, **attachments})
+        if repeats:
+            mismatches.warn_of_repeats(folder, segments)
+        _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
+        if manifest != before.manifest:
+            transaction.commit(manifest)
+        _warn_of_missing_tiers(manifest.segments, derived, report)
+    return report
+
+
+def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:
+    """What the index has so far, with phones as soon as a lexicon allows them."""
+    tiers = snapshot.manifest.tiers or ["word", "grapheme"]
+    gained = has_lexicon and "lexicon" not in snapshot.manifest.attachments and "grapheme" in tiers
+    return [*tiers, "phone"] if gained else tiers
+
+
+def _warn_of_mismatches(
+    folder: Path, manifest: Manifest, new: list[SegmentInfo], audio: Mapping[str, str], lexicon: Lexicon | None
+) -> None:
+    """`lexicon` is the one given with the `new` segments."""
+    subwords = {info.unit for info in new} - {"word", "sausage"}
+    if subwords or audio:
+        after = Snapshot(folder, manifest)
+        mismatches.warn_of_lone_subwords(after, subwords)
+        if audio:
+            mismatches.warn_of_unused_audio(after, audio)
+    spelled = [info for info in new if info.unit == "word" and {"phone", "toneless"} & set(info.tiers)]
+    if spelled and (lexicon or "lexicon" not in manifest.attachments):
+        mismatches.warn_of_unspoken_words(folder, spelled[0], lexicon)
+
+
+def _warn_of_missing_tiers(segments: Sequence[SegmentInfo], derived: list[str], report: BuildReport) -> None:
+    lacking = [tier for tier in derived if any(info.unit == "word" and tier not in info.tiers for info in segments)]
+    if lacking and (report.added or report.present):
+        names = " and ".join(lacking)
+        log.warning("utterances indexed earlier have no %s tier. Run kwsfst compact to add it.", names)
+
+
+def _add_lexicon(
+    attachments: dict[str, bytes], given: str | PathLike[str] | Lexicon | None, encoding: str | None
+) -> Lexicon | None:
+    """Returns the lexicon that results, if one is given."""
+    if given is None:
+        return None
+    from kwsfst.formats.lexicon import read_lexicon
+
+    lexicon = given if isinstance(given, Lexicon) else read_lexicon(given, encoding)
+    if "lexicon" in attachments:
+        held = Lexicon.from_bytes(attachments["lexicon"])
+        if held == lexicon or {row[:2] for row in lexicon.rows()} <= {row[:2] for row in held.rows()}:
+            return held
+        lexicon = held.merged(lexicon)
+    attachments["lexicon"] = lexicon.to_bytes()
+    attachments.pop("g2p", None)
+    return lexicon
+
+
+def _add_g2p(attachments: dict[str, bytes]) -> None:
+    if "lexicon" in attachments and "g2p" not in attachments:
+        from kwsfst.query.g2p import G2P
+
+        attachments["g2p"] = G2P.train(Lexicon.from_bytes(attachments["lexicon"])).to_bytes()
+
+
+def _add_morphs(attachments: dict[str, bytes], source: Source) -> Source:
+    """Learn morphs from the first lattices. The source that is returned still yields them all."""
+    from kwsfst.lattice.units import Morphs
+
+    counts: dict[str, float] = {}
+    parts, sample = [], list[Any]()
+    for part in source.parts:
+        if len(sample) < _MORPH_SAMPLE:
+            stream = iter(part.read())
+            first = list(islice(stream, _MORPH_SAMPLE - len(sample)))
+            sample += first
+            part = replace(part, read=partial(chain, first, stream)) if part.local else part
+        parts.append(part)
+    lattices = [lattice for lattice in sample if isinstance(lattice, Lattice) and lattice.unit == "word"]
+    for vocabulary in {id(lattice.vocabulary): lattice.vocabulary for lattice in lattices}.values():
+        counts |= dict.fromkeys(filter(None, vocabulary.words[1:]), 1.0)
+    for lattice in lattices:
+        for word, _, _ in lattice.best_words():
+            counts[word] += 1
+    if counts:
+        attachments["morphs"] = Morphs.train(counts).to_bytes()
+    return replace(source, parts=parts)
+
+
+def _sausages(make: Callable[[Lattice], Lattice] | None, keep_lattice: bool) -> Callable[[Lattice], list[Lattice]]:
+    from kwsfst.lattice.sausage import sausage_lattice
+
+    return partial(_with_sausage, make or sausage_lattice, keep_lattice)
+
+
+def _with_sausage(make: Callable[[Lattice], Lattice], keep_lattice: bool, lattice: Lattice) -> list[Lattice]:
+    if lattice.unit != "word":
+        return [lattice]
+    return [lattice] * keep_lattice + [make(lattice).replace(unit="sausage", origin=lattice.origin)]
+
+
+def _as_source(lattices: Source | Iterable[Lattice]) -> Source:
+    if isinstance(lattices, Source):
+        return lattices
+    if isinstance(lattices, str | PathLike):
+        raise TypeError("an index is built from lattices: pass kwsfst.read_lattices(path)")
+    given = [lattices] if isinstance(lattices, Lattice) else lattices
+    return Source([Part("", 0, lambda: given, local=True)])
+
+
+def _find_audio(audio: str | PathLike[str] | Mapping[str, str] | None) -> Mapping[str, str]:
+    if audio is None or isinstance(audio, Mapping):
+        return {recording: str(entry) for recording, entry in (audio or {}).items()}
+    from kwsfst.audio.media import find_audio
+
+    return find_audio(audio)

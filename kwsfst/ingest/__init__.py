@@ -1,0 +1,1 @@
+"""Files, folders and recordings to lattices: the registries of readers and recognisers."""

@@ -1,0 +1,1 @@
+"""The recognisers that kwsfst can run itself, one module each."""

@@ -1,0 +1,1 @@
+"""Kernels' loader, threads, processes, Dask and progress. It knows nothing of speech."""

@@ -1,0 +1,103 @@
+"""Terms to unweighed hits: compiling each term, searching it exactly, and adding its fuzzy matches."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from kwsfst.errors import InputError, QueryError
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.tiers import Tier
+from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.query.automaton import Automaton
+from kwsfst.query.compile import UnknownWordError, compile_term
+from kwsfst.query.grammar import GrammarSource
+from kwsfst.query.written import may_be_written
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.search.exact import Found, Phrase, search_automata
+from kwsfst.search.filters import Filter
+from kwsfst.values.hits import Problem
+from kwsfst.values.term import Term
+
+Query = Automaton | Phrase | None
+
+
+class Matching(NamedTuple):
+    """How terms are read and matched. `unit` is that of the lattices to search for words, or None for none."""
+
+    unit: str | None = "word"
+    max_silence: Seconds = 0.5
+    grammar: GrammarSource = None
+    lists: Mapping[str, Any] | None = None
+    jobs: int | None = None
+
+
+class Compiled(NamedTuple):
+    """Each term's query over words, or None; and why there is none, by the term's number."""
+
+    terms: Sequence[Term]
+    queries: list[Query]
+    problems: dict[int, Problem]
+
+    def part(self, begin: int, end: int) -> "Compiled":
+        problems = {i - begin: problem for i, problem in self.problems.items() if begin <= i < end}
+        return Compiled(self.terms[begin:end], self.queries[begin:end], problems)
+
+    def only(self, chosen: Array) -> "Compiled":
+        """The same terms, with no query for those that are not `chosen`."""
+        queries = [query if wanted else None for query, wanted in zip(self.queries, chosen.tolist(), strict=True)]
+        return self._replace(queries=queries)
+
+
+def choose_tiers(snapshot: Snapshot, names: Sequence[str] | None) -> tuple[str | None, list[Tier]]:
+    """The unit of the lattices to search for words, if any, and the sub-word tiers."""
+    of_words = [unit for unit in ("word", "sausage") if unit in snapshot.units]
+    if names is None:
+        return of_words[0] if of_words else None if snapshot.units else "word", snapshot.tiers
+    held = {f"decoded-{tier.kind}" if tier.unit != "word" else tier.kind: tier for tier in snapshot.tiers}
+    # Where an index has a kind of unit only as decoded, its plain name will do.
+    named = {tier.kind: tier for tier in reversed(snapshot.tiers)} | held
+    if lacking := [name for name in names if name not in named and name not in of_words] or not names:
+        what = f"no tier {lacking[0]!r}" if isinstance(lacking, list) else "no tier to search"
+        raise InputError(f"the index has {what}. Its tiers are: {', '.join([*of_words, *held])}.", snapshot.path)
+    chosen = {named[name] for name in names if name in named}
+    return next((unit for unit in of_words if unit in names), None), [tier for tier in snapshot.tiers if tier in chosen]
+
+
+def _is_plain(term: Term, matching: Matching, vocabulary: Vocabulary) -> bool:
+    """Whether the term has no reading but its own words, so that no grammar need be loaded."""
+    text = term.text.replace("'", "").replace(" ", "")
+    ordinary = text.isalpha() and term.text.islower() and len(text) < 50
+    plain = ordinary and term.fst is None and not term.pattern and matching.grammar is None
+    return plain and not may_be_written(term.words, vocabulary)
+
+
+def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching) -> Compiled:
+    queries: list[Query] = [None] * len(terms)
+    if matching.unit is None:
+        return Compiled(
+            terms, queries, {i: Problem(term, "no tier of words was searched.", True) for i, term in enumerate(terms)}
+        )
+    vocabulary, problems = snapshot.vocabulary(matching.unit), {}
+    for i, term in enumerate(terms):
+        if _is_plain(term, matching, vocabulary) and all(
+            phrase := [vocabulary.find(word, term.keep_case) for word in term.words]
+        ):
+            queries[i] = phrase
+            continue
+        try:
+            queries[i] = compile_term(term, vocabulary, matching.grammar, matching.lists)
+        except QueryError as error:
+            problems[i] = Problem(term, str(error), isinstance(error, UnknownWordError))
+    return Compiled(terms, queries, problems)
+
+
+def search_exactly(
+    snapshot: Snapshot,
+    compiled: Compiled,
+    matching: Matching,
+    limit: int | None = None,
+    where: Filter | None = None,
+) -> Found:
+    unit = matching.unit or "word"
+    return search_automata(
+        snapshot, compiled.terms, compiled.queries, matching.max_silence, limit, where or Filter(), unit, matching.jobs
+    )

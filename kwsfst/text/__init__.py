@@ -1,0 +1,1 @@
+"""The one normalisation of written words, for terms and transcripts alike."""

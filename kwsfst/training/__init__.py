@@ -1,0 +1,1 @@
+"""Fitting a model, by searching speech whose words are known."""

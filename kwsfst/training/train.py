@@ -1,0 +1,291 @@
+"""Training a model from an index and its reference."""
+
+import logging
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from kwsfst.api.index import Index
+from kwsfst.api.request import PathName
+from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
+from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination, rescorer_class
+from kwsfst.confidence.rescorer import TrainingData
+from kwsfst.errors import InputError, require
+from kwsfst.evaluation import Reference, align
+from kwsfst.evaluation.transcripts import Transcripts, transcripts_of
+from kwsfst.formats.data_files import read_spk2gender, read_utt2spk
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.spellers import spellers_of
+from kwsfst.index.tiers import Tier
+from kwsfst.query.confusion import Confusions
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.progress import progress
+from kwsfst.search.candidates import kept_for
+from kwsfst.search.confusion_counts import Aligned, align_confusions
+from kwsfst.search.gathering import gather
+from kwsfst.search.matching import Matching, choose_tiers, compile_terms
+from kwsfst.search.searcher import Searcher
+from kwsfst.text.folding import fold
+from kwsfst.training.selection import Judge, select
+from kwsfst.training.terms import pick_terms
+from kwsfst.values.hits import Hits
+from kwsfst.values.term import Term
+
+if TYPE_CHECKING:
+    from kwsfst.query.g2p import G2P
+
+log = logging.getLogger(__name__)
+
+TERMS = 4000
+_FOLDS = 4
+_LEAST_WORDS, _LEAST_RIGHT = 200, 20
+_TRIED = ("nbest", "crf", "sausage")
+
+
+class Groundwork(NamedTuple):
+    """A model with no rescorers, the candidates that it scored, and the judge of scores for them."""
+
+    model: Model
+    data: TrainingData
+    judge: Judge
+
+
+def train(
+    index: Index | PathName,
+    reference: "PathName | Reference | Mapping[str, Sequence[str]] | None" = None,
+    output: PathName | None = None,
+    *,
+    rescorers: str | Sequence[str] | None = None,
+    utt2spk: PathName | Mapping[str, str] | None = None,
+    spk2gender: PathName | Mapping[str, str] | None = None,
+    language_model: PathName | None = None,
+    features: PathName | None = None,
+    tiers: Sequence[str] | None = None,
+    confusion: str = "extended",
+    marks: Any = None,
+    terms: int = TERMS,
+    seed: int = 0,
+    encoding: str | None = None,
+    jobs: int | None = None,
+) -> Model:
+    """Fit confusions, a G2P, weights and rescorers, and save them in the folder `output` if one is given.
+
+    `reference` is an RTTM, a CTM or Kaldi's `text`. By default each rescorer is tried and kept if it helps on
+    held-out speakers; `rescorers` names those to keep, or is "none". With `marks` in place of a reference, only
+    the weights are fitted. The model's `report` has the cross-validated ATWV.
+    """
+    snapshot = (index if isinstance(index, Index) else Index.open(index)).snapshot
+    names = _rescorer_names(rescorers, snapshot, features)
+    if output is not None:
+        check_destination(Path(output))
+    if (reference is None) == (marks is None):
+        raise InputError("give either a reference (--ref) or a marks file (--marks) to learn from.")
+    if reference is None:
+        model = _from_marks(snapshot, marks, tiers, jobs)
+    else:
+        if rescorers is None or names:
+            require("lightgbm", "train")
+        if language_model is not None:
+            from kwsfst.formats.language_model import read_language_model
+
+            read_language_model(Path(language_model))
+        transcripts = transcripts_of(snapshot, reference, encoding)
+        speakers = _speakers(snapshot, transcripts, _table(utt2spk, read_utt2spk, encoding))
+        model, data, judge = lay_groundwork(snapshot, transcripts, speakers, tiers, confusion, terms, seed, jobs)
+        if rescorers is None or names:
+            data = replace(
+                data,
+                genders=_table(spk2gender, read_spk2gender, encoding),
+                language_model=None if language_model is None else Path(language_model),
+                features=None if features is None else str(features),
+            )
+            model = _with_rescorers(model, data, judge, names, choose=rescorers is None)
+    if output is not None:
+        model.save(output)
+    return model
+
+
+def _rescorer_names(given: str | Sequence[str] | None, snapshot: Snapshot, features: PathName | None) -> list[str]:
+    audible = bool(snapshot.audio) or features not in (None, "mfcc", "network")
+    if given is None:
+        return [*_TRIED] * ("word" in snapshot.units) + ["acoustic"] * audible
+    names = list(dict.fromkeys(given.replace(",", " ").split() if isinstance(given, str) else given))
+    names = [] if names == ["none"] else names
+    for name in names:
+        rescorer_class(name)
+    if "acoustic" in names and not audible:
+        raise InputError("the acoustic rescorer needs audio. Index with --audio, or give --features.", snapshot.path)
+    return names
+
+
+def _table(given: PathName | Mapping[str, str] | None, read: Any, encoding: str | None) -> Mapping[str, str]:
+    return read(given, encoding) if isinstance(given, str | PathLike) else given or {}
+
+
+def _speakers(snapshot: Snapshot, transcripts: Transcripts, given: Mapping[str, str]) -> dict[int, str]:
+    """Where no speaker is known, Kaldi's convention is that an utterance's name begins with one."""
+    places = {row: snapshot.utterances[row] for row in transcripts}
+    if given and not any(place.name in given for place in places.values()):
+        raise InputError("the utt2spk file names none of the index's utterances.")
+    speakers = {row: given.get(place.name) or place.speaker for row, place in places.items()}
+    if not all(speakers.values()):
+        prefixes = {row: place.recording.replace("_", "-").split("-")[0] for row, place in places.items()}
+        enough = len(set(prefixes.values())) >= _FOLDS
+        speakers = {row: speakers[row] or (prefixes[row] if enough else places[row].recording) for row in places}
+    return speakers
+
+
+def _folds(speakers: Mapping[int, str], rows: Array) -> Array:
+    """Speakers dealt out by their amount of speech; or with too few of them, utterances."""
+    names, counts = np.unique(list(speakers.values()), return_counts=True)
+    if len(names) < _FOLDS:
+        return rows % _FOLDS
+    dealt = {name: turn % _FOLDS for turn, name in enumerate(names[np.argsort(-counts, kind="stable")].tolist())}
+    distinct, which = np.unique(rows, return_inverse=True)
+    return np.array([dealt[speakers[row]] for row in distinct.tolist()], int)[which]
+
+
+def lay_groundwork(
+    snapshot: Snapshot,
+    transcripts: Transcripts,
+    speakers: Mapping[int, str],
+    tier_names: Sequence[str] | None = None,
+    confusion: str = "extended",
+    term_count: int = TERMS,
+    seed: int = 0,
+    jobs: int | None = None,
+) -> Groundwork:
+    """Everything that comes before the rescorers."""
+    if (said := sum(map(len, transcripts.values()))) < _LEAST_WORDS:
+        raise InputError(f"there is too little to train on: {said} words, and it takes {_LEAST_WORDS}. Add speech.")
+    Confusions.built_in().in_form(confusion)
+    unit, tiers = choose_tiers(snapshot, tier_names)
+    g2p = None
+    if snapshot.lexicon is not None and any(tier.kind in ("phone", "toneless") for tier in tiers):
+        from kwsfst.query.g2p import G2P
+
+        g2p = G2P.train(snapshot.lexicon, thorough=True)
+    spellers, aligned = spellers_of(snapshot, g2p), {}
+    with progress("Counting confusions", len(tiers)) as advance:
+        for tier in tiers:
+            aligned[tier.name] = align_confusions(snapshot, tier, spellers, transcripts)
+            advance(1)
+    terms = pick_terms(transcripts.values(), snapshot.vocabulary(), term_count, seed)
+    hits = _candidates(snapshot, terms, Matching(unit, jobs=jobs), tiers, aligned, confusion, g2p)
+    hits = hits[np.isin(hits.utterance, list(transcripts))]
+    names = tuple(tier.name for tier in tiers)
+    prior = built_in_weights(names)
+    correct, targets = label(prior(hits), transcripts)
+    if min(correct.sum(), (~correct).sum()) < _LEAST_RIGHT:
+        cause = f"{correct.sum()} right and {(~correct).sum()} wrong hits, and it takes {_LEAST_RIGHT} of each"
+        raise InputError(f"there is too little to train on: {cause}. Add speech, or search with no model.")
+    seconds = float(snapshot.column("duration")[list(transcripts)].sum())
+    judge = Judge(hits, correct, targets, seconds, _folds(speakers, hits.utterance), seed)
+
+    weights = Weights.fit(hits, correct, judge.weight, names, prior)
+    held_out = np.empty(len(hits))
+    for fold_number in np.unique(judge.fold):
+        held = judge.fold == fold_number
+        held_out[held] = Weights.fit(hits, correct, judge.weight * ~held, names, prior)(hits).score[held]
+    unseen, scale = judge.decision(held_out)
+    report = {
+        "hours": round(seconds / 3600, 3),
+        "terms": len(terms),
+        "atwv": {"exact search": judge.exact_atwv(), "confusions and weights": judge.atwv(held_out, unseen, scale)},
+    }
+    confusions = {name: each.confusions().in_form(confusion) for name, each in aligned.items()}
+    model = Model(weights, names, confusions, g2p, unseen=unseen, count_scale=scale, report=report)
+    scored = weights(hits).replace(score=held_out).with_features({"fuzzy": held_out})
+    likely = held_out >= LEAST_RESCORED
+    data = TrainingData(snapshot, scored[likely], correct[likely], transcripts, speakers, seed=seed)
+    return Groundwork(model, data, replace(judge, hits=data.hits, correct=data.correct, fold=judge.fold[likely]))
+
+
+def find_candidates(searcher: Searcher, terms: Sequence[Term], matching: Matching) -> Hits:
+    """What a search would give a calibrator to weigh."""
+    snapshot = searcher.snapshot
+    return gather(searcher, compile_terms(snapshot, terms, matching), matching, kept_for(snapshot.duration)).candidates
+
+
+def _candidates(
+    snapshot: Snapshot,
+    terms: list[Term],
+    matching: Matching,
+    tiers: Sequence[Tier],
+    aligned: Mapping[str, Aligned],
+    form: str,
+    g2p: "G2P | None",
+) -> Hits:
+    """Each term is searched with confusions counted without its own words, as a new term would be."""
+    turn = np.array([zlib.crc32(max(term.words, key=len).encode()) % _FOLDS for term in terms])
+    parts = []
+    for numbers in (np.flatnonzero(turn == each) for each in range(_FOLDS)):
+        asked = [terms[i] for i in numbers]
+        own = frozenset(fold(word) for term in asked for word in term.words)
+        confusions = {name: each.confusions(own).in_form(form) for name, each in aligned.items()}
+        found = find_candidates(Searcher(snapshot, tiers, confusions, g2p), asked, matching)
+        parts.append(found.replace(terms=terms, term=numbers[found.term].astype(np.int32), problems=()))
+    hits = Hits.concatenate(parts)
+    return hits[np.argsort(hits.term, kind="stable")]
+
+
+def label(hits: Hits, transcripts: Transcripts) -> tuple[Array, Array]:
+    """Which hits are right, and how often each term is said."""
+    by_place: dict[Any, list[tuple[str, float, float]]] = {}
+    for row, words in transcripts.items():
+        place = hits.utterances[row]
+        timed = [(word, place.offset + start, place.offset + end) for word, start, end in words]
+        by_place.setdefault((place.recording, place.channel), []).extend(timed)
+    reference = Reference.from_words(by_place)
+    # Where words are not set apart in writing, the reference and the terms may split them differently.
+    if 2 * sum(term.text >= "\u3400" and term.text < "\ua000" for term in hits.terms) > len(hits.terms):
+        reference = reference.by_characters(keep_ascii=True)
+    alignment = align(hits, reference)
+    return alignment.correct, alignment.targets
+
+
+def _with_rescorers(model: Model, data: TrainingData, judge: Judge, names: Sequence[str], choose: bool) -> Model:
+    fitted, hits = {}, data.hits
+    for name in names:
+        log.info("Training the %s rescorer.", name)
+        try:
+            fitted[name], scored = rescorer_class(name).train(data)
+        except InputError as error:
+            if not choose:
+                raise
+            log.warning("the %s rescorer is left out: %s", name, error)
+        else:
+            hits = hits.with_features(scored.features)
+    log.info("Fusing by cross-validation.")
+    chosen = select(replace(judge, hits=hits), list(fitted), choose)
+    return replace(
+        model,
+        rescorers={name: fitted[name] for name in chosen.rescorers},
+        text=chosen.text,
+        audio=chosen.audio,
+        unseen=chosen.unseen,
+        count_scale=chosen.count_scale,
+        report={**model.report, "atwv": model.report["atwv"] | chosen.atwv, "tried": chosen.tried},
+    )
+
+
+def _from_marks(snapshot: Snapshot, marks: Any, tier_names: Sequence[str] | None, jobs: int | None) -> Model:
+    """Marks say nothing of the hits that were not marked, so only the marked ones weigh."""
+    from kwsfst.confidence.marks import Marks, read_marks
+
+    marks = marks if isinstance(marks, Marks) else read_marks(marks)
+    unit, tiers = choose_tiers(snapshot, tier_names)
+    start = Model.built_in(tuple(tier.name for tier in tiers))
+    terms = [Term(text) for text in sorted({mark.term for mark in marks})]
+    hits = find_candidates(Searcher(snapshot, tiers), terms, Matching(unit, jobs=jobs))
+    verdict = marks.verdicts(hits)
+    if min((verdict > 0).sum(), (verdict < 0).sum()) < _LEAST_RIGHT:
+        cause = f"{(verdict > 0).sum()} hits marked right and {(verdict < 0).sum()} wrong"
+        raise InputError(f"there is too little to train on: {cause}, and it takes {_LEAST_RIGHT} of each.")
+    weights = Weights.fit(hits, verdict > 0, np.abs(verdict) * 1.0, start.tiers, start.weights)
+    return replace(start, weights=weights, report={"marks": int(np.abs(verdict).sum()), "terms": len(terms)})

@@ -1,0 +1,1 @@
+"""Plain values, which formats write and every later stage passes on."""

@@ -1,0 +1,206 @@
+"""The result of a search, as columns of arrays."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.term import Term
+from kwsfst.values.utterance import Utterance
+
+_COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched")
+
+
+class Hit(NamedTuple):
+    """One place where a term may have been said. `start` and `end` are seconds in the recording."""
+
+    term: str
+    kwid: str
+    recording: str
+    channel: str
+    utterance: str
+    start: Seconds
+    end: Seconds
+    posterior: float
+    score: float
+    decision: bool
+    matched: str
+    features: Mapping[str, float]
+
+    def as_dict(self, explain: bool = False) -> dict[str, Any]:
+        """The hit as JSON values; with `explain`, also the features behind its score."""
+        values = self._asdict()
+        if not explain:
+            del values["features"]
+        return values
+
+
+class Problem(NamedTuple):
+    """A term that could not be searched, and why. It is `unknown` if it is sound, but no index word matches."""
+
+    term: Term
+    reason: str
+    unknown: bool = False
+
+
+class Searched(Protocol):
+    """The version of an index that hits came from, as far as their writers need it."""
+
+    @property
+    def utterances(self) -> Sequence[Utterance]: ...
+
+    def unknown_words(self, term: Term) -> int | None:
+        """How many of the term's words the recogniser lacks, or None where that cannot be told."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hits:
+    """A sequence of `Hit`, held as columns.
+
+    `term` and `utterance` are positions in `terms` and `utterances`. `terms` lists all that were searched, with
+    or without hits. `utterances` may be a whole archive's: look up only the rows that occur. `features` has one
+    column for each piece of evidence, NaN where a hit lacks it. `duration` is the length of the searched
+    speech, and `snapshot` the version of the index that was searched.
+    """
+
+    terms: Sequence[Term]
+    utterances: Sequence[Utterance]
+    term: Array
+    utterance: Array
+    start: Array
+    end: Array
+    posterior: Array
+    score: Array
+    decision: Array
+    matched: Array
+    features: Mapping[str, Array] = field(default_factory=dict)
+    problems: Sequence[Problem] = ()
+    duration: Seconds | None = None
+    snapshot: Searched | None = None
+
+    def __post_init__(self) -> None:
+        columns = {name: getattr(self, name) for name in _COLUMNS} | dict(self.features)
+        for name, column in columns.items():
+            if np.shape(column) != (len(self.term),):
+                raise ValueError(f"column {name!r} has shape {np.shape(column)}, but there are {len(self.term)} hits")
+
+    @classmethod
+    def from_columns(
+        cls,
+        terms: Sequence[Term],
+        utterances: Sequence[Utterance],
+        term: ArrayLike = (),
+        utterance: ArrayLike = (),
+        start: ArrayLike = (),
+        end: ArrayLike = (),
+        posterior: ArrayLike = (),
+        score: ArrayLike | None = None,
+        decision: ArrayLike | None = None,
+        matched: ArrayLike | None = None,
+        **fields: Any,
+    ) -> "Hits":
+        """By default the score is the posterior, the decision is a score of 0.5 or more, and `matched` is empty."""
+        posteriors = np.asarray(posterior, np.float64)
+        scores = posteriors if score is None else np.asarray(score, np.float64)
+        return cls(
+            terms,
+            utterances,
+            np.asarray(term, np.int32),
+            np.asarray(utterance, np.int32),
+            np.asarray(start, np.float64),
+            np.asarray(end, np.float64),
+            posteriors,
+            scores,
+            scores >= 0.5 if decision is None else np.asarray(decision, bool),
+            np.full(len(scores), "", object) if matched is None else np.asarray(matched, object),
+            **fields,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An index's utterances are mapped files, so only those that have hits are pickled."""
+        if self.snapshot is None:
+            return vars(self)
+        return vars(self) | {"utterances": {row: self.utterances[row] for row in np.unique(self.utterance).tolist()}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The hits belong to their version of the index again if it still opens, and otherwise stand alone."""
+        vars(self).update(state)
+        if self.snapshot is not None:
+            vars(self)["utterances"] = self.snapshot.utterances
+        elif isinstance(by_row := state["utterances"], dict):
+            positions = np.searchsorted(list(by_row), self.utterance).astype(np.int32)
+            vars(self).update(utterances=list(by_row.values()), utterance=positions)
+
+    def __len__(self) -> int:
+        return len(self.term)
+
+    def __repr__(self) -> str:
+        return f"<Hits: {len(self)} for {len(self.terms)} terms>"
+
+    def __iter__(self) -> Iterator[Hit]:
+        places = {row: self.utterances[row] for row in np.unique(self.utterance).tolist()}
+        names = list(self.features)
+        columns = [getattr(self, name) for name in _COLUMNS] + list(self.features.values())
+        for term, row, *values in zip(*(column.tolist() for column in columns), strict=True):
+            asked, place = self.terms[term], places[row]
+            features = {name: value for name, value in zip(names, values[6:], strict=True) if value == value}
+            yield Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
+
+    @overload
+    def __getitem__(self, rows: int) -> Hit: ...
+    @overload
+    def __getitem__(self, rows: slice | Array | list[int]) -> "Hits": ...
+    def __getitem__(self, rows: Any) -> "Hit | Hits":
+        """One hit by position, or the hits of a slice, a mask or a list of positions."""
+        if isinstance(rows, int | np.integer):
+            return next(iter(self[[int(rows)]]))
+        columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
+        return replace(self, **columns, features={name: column[rows] for name, column in self.features.items()})
+
+    def replace(self, **fields: Any) -> "Hits":
+        """A copy with other columns."""
+        return replace(self, **fields)
+
+    def with_features(self, features: Mapping[str, ArrayLike]) -> "Hits":
+        """A copy with more evidence."""
+        return replace(self, features={**self.features, **{k: np.asarray(v, float) for k, v in features.items()}})
+
+    def ranked(self) -> "Hits":
+        """In order of term, and best first within each. Ties keep their order."""
+        return self[np.lexsort((-self.score, self.term))]
+
+    def rank(self) -> Array:
+        """Each hit's place by score among those of its term, from 0."""
+        order = np.lexsort((-self.score, self.term))
+        terms = self.term[order]
+        rank = np.empty(len(self), np.int64)
+        rank[order] = np.arange(len(self)) - np.searchsorted(terms, terms)
+        return rank
+
+    def offsets(self) -> Array:
+        """Where each hit's utterance begins in its recording. Lattice times count from there."""
+        rows, inverse = np.unique(self.utterance, return_inverse=True)
+        return np.array([self.utterances[row].offset for row in rows.tolist()], float)[inverse]
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Hits"]) -> "Hits":
+        """The hits of several searches over the same `terms` and `utterances`."""
+        columns: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}
+        features = {
+            name: np.concatenate([part.features.get(name, np.full(len(part), np.nan)) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part.features)
+        }
+        problems = tuple(problem for part in parts for problem in part.problems)
+        return replace(parts[0], **columns, features=features, problems=problems)
+
+
+class Rescorer(Protocol):
+    """Any function from hits to hits. It may add evidence as features, change the scores, or leave hits out.
+
+    It is given every candidate, with its probability as its score. Decisions, filters and limits come after it.
+    """
+
+    def __call__(self, hits: Hits, /) -> Hits: ...
