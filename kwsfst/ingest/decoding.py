@@ -3,45 +3,24 @@
 import logging
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from kwsfst.audio.media import SUFFIXES, read_audio
+from kwsfst.audio.media import SUFFIXES
+from kwsfst.audio.stretches import Excerpt, Stretch, plan
 from kwsfst.errors import InputError, require
-from kwsfst.formats.data_files import read_segments
 from kwsfst.formats.source import Part, ReadOptions, Source, refusal
 from kwsfst.ingest.decode_cache import cache_folder, cached, is_writable
 from kwsfst.ingest.recognisers import sphinx
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import Origin
-from kwsfst.runtime.arrays import Seconds
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import running
 
 log = logging.getLogger(__name__)
 
-# A cut falls at the quietest moment within _SLACK of each multiple of STRETCH. So no worker waits for another's cut.
-STRETCH: Seconds = 20.0
-_SLACK: Seconds = 7.0
-_PAUSE: Seconds = 0.3
 # A second of speech is weighed as this much gzipped archive. Then 20 s gets a worker, and 8 minutes a segment.
 _BYTES_A_SECOND = 1e5
-
-
-@dataclass(frozen=True)
-class _Stretch:
-    """Seconds `start` to `end` of a channel (None mixes them). An end that is `loose` moves to a pause."""
-
-    name: str
-    recording: str
-    path: str
-    channel: str | None
-    start: Seconds
-    end: Seconds
-    loose: tuple[bool, bool] = (False, False)
 
 
 def parts(paths: Sequence[Path], options: ReadOptions) -> Source:
@@ -53,7 +32,7 @@ def parts(paths: Sequence[Path], options: ReadOptions) -> Source:
     seconds, narrow = 0.0, 0
     for name, path in _recordings(paths).items():
         try:
-            stretches, rate = _plan(name, path, options)
+            stretches, rate = plan(name, path, options)
         except InputError as error:
             source.parts.append(refusal(error.at(path)))
             continue
@@ -108,64 +87,15 @@ def _recordings(paths: Sequence[Path]) -> dict[str, str]:
     return {name: str(found[name]) for name in sorted(found)}
 
 
-def _plan(name: str, path: str, options: ReadOptions) -> tuple[list[_Stretch], int]:
-    read_audio(path, None, end=0.01)
-    header = require("soundfile", "audio").info(path)
-    if not 0 < header.duration < 2e6:
-        raise InputError("the recording is empty, or its header is damaged.")
-    if options.segments:
-        segments = read_segments(options.segments, options.encoding).items()
-        own = [
-            _Stretch(utterance, name, path, None, start, header.duration if end is None else end)
-            for utterance, (recording, start, end) in segments
-            if recording == name
-        ]
-        if not own:
-            raise InputError(f"recording {name} is not in {options.segments}.")
-        return own, header.samplerate
-    count = max(1, int((header.duration - _SLACK - 3) // STRETCH) + 1)
-    channels = _channels(path, header.channels, header.duration)
-    stretches = [
-        _Stretch(
-            name + (f"-{channel}" if channel else "") + (f"-{k:04d}" if count > 1 else ""),
-            *(name, path, channel, k * STRETCH, header.duration if k == count - 1 else (k + 1) * STRETCH),
-            loose=(k > 0, k < count - 1),
-        )
-        for channel in channels
-        for k in range(count)
-    ]
-    return stretches, header.samplerate
+def _decode(stretch: Stretch, options: ReadOptions) -> Iterator[Lattice]:
+    for excerpt in stretch.read():
+        yield from _decode_excerpt(stretch, excerpt, options)
 
 
-def _channels(path: str, count: int, duration: Seconds) -> Sequence[str | None]:
-    """The two sides of a call are decoded apart. Other channels hear the same speech, and are mixed."""
-    if count != 2:
-        return [None]
-    places = np.linspace(0, duration, min(12, int(duration // 5) + 1), endpoint=False).tolist()
-    left, right = (np.concatenate([read_audio(path, side, 8000, at, at + 5) for at in places]) for side in "12")
-    loudness = np.abs(np.stack([left, right])[:, : len(left) // 400 * 400]).reshape(2, -1, 400).mean(axis=2)
-    if loudness.shape[1] < 2 or loudness.std(axis=1).min() < 1e-5:
-        return [None]
-    return [None] if np.corrcoef(loudness)[0, 1] > 0.7 else ["1", "2"]
-
-
-def _pause_near(moment: Seconds, stretch: _Stretch) -> Seconds:
-    samples = read_audio(stretch.path, stretch.channel, sphinx.RATE, moment - _SLACK, moment + _SLACK)
-    hop, width = sphinx.RATE // 100, round(_PAUSE * 100)
-    if len(samples) <= hop * width:
-        return moment
-    # Differences ignore hum and an offset.
-    power = np.square(np.diff(samples, prepend=samples[0])[: len(samples) // hop * hop]).reshape(-1, hop).mean(axis=1)
-    quiet = np.convolve(np.sqrt(power), np.hanning(width + 2)[1:-1], "valid")
-    return round(moment - _SLACK + (int(quiet.argmin()) + width // 2) / 100, 2)
-
-
-def _decode(stretch: _Stretch, options: ReadOptions) -> Iterator[Lattice]:
-    start = _pause_near(stretch.start, stretch) if stretch.loose[0] else stretch.start
-    end = _pause_near(stretch.end, stretch) if stretch.loose[1] else stretch.end
-    samples = read_audio(stretch.path, stretch.channel, sphinx.RATE, start, end)
+def _decode_excerpt(stretch: Stretch, excerpt: Excerpt, options: ReadOptions) -> Iterator[Lattice]:
+    utterance, start, samples = excerpt
     pcm = sphinx.to_pcm(samples)
-    place = {"utterance": stretch.name, "recording": stretch.recording, "channel": stretch.channel or "1"}
+    place = {"utterance": utterance, "recording": stretch.recording, "channel": stretch.channel or "1"}
     origin = Origin("lattice", "pocketsphinx", "en", stretch.path)
     where = place | {"offset": start, "duration": len(samples) / sphinx.RATE, "origin": origin}
     words = cached("words", pcm, lambda: sphinx.decode_words(pcm))
