@@ -63,7 +63,8 @@ def test_the_tutorial_goes_from_audio_to_hits(clone, cli):
     run_page(ROOT / "docs/tutorial.md", cli)
     hits = kwsfst.Index.open("calls.idx").search(["package", "Timbuktu"], limit=1)
     assert [(hit.decision, int(hit.start)) for hit in hits] == [(True, 3), (True, 1)]
-    assert "acoustic" in hits.features and "package" in Path("hits.csv").read_text()
+    assert "acoustic" in hits.features
+    assert "package" in Path("hits.csv").read_text()
 
 
 def test_the_python_page_runs(clone, cli):

@@ -26,12 +26,14 @@ def test_a_mark_moves_the_hits_that_sound_like_it(term, trained, with_model):
     (hits, same), rescorer = term, trained[0] if with_model else None
     first = int(same.argmax())
     raised = rerank(hits, [mark(hits[first], True)], rescorer)
-    assert raised.score[first] == 1 and raised.decision[first]
+    assert raised.score[first] == 1
+    assert raised.decision[first]
     assert raised.score[same].min() > max(raised.score[~same].max(), 0.2)
     lowered = rerank(hits, [mark(hits[first], False)], rescorer)
     assert lowered.score[first] == 0
     assert lowered.score[same].max() < min(lowered.score[~same].min(), 0.2)
-    assert (raised.decision == (raised.score >= 0.5)).all() and (raised.start == hits.start).all()
+    assert (raised.decision == (raised.score >= 0.5)).all()
+    assert (raised.start == hits.start).all()
 
 
 def test_a_mark_need_not_be_among_the_hits(term):
@@ -47,7 +49,8 @@ def test_hits_without_audio_keep_their_scores(term, searched):
     (searched.folder / "audio/u3.wav").unlink()
     lost = np.array([hit.recording == "u3" for hit in hits])
     found = rerank(hits, [mark(hits[int((same & ~lost).argmax())], True)])
-    assert (found.score[lost] == 0.2).all() and (found.score[same & ~lost] > 0.2).all()
+    assert (found.score[lost] == 0.2).all()
+    assert (found.score[same & ~lost] > 0.2).all()
 
 
 @pytest.mark.parametrize("with_model", [False, True])

@@ -37,7 +37,8 @@ def test_the_sound_finds_the_right_hits_even_of_a_word_never_heard(trained, sear
     assert separates(
         hits.with_features({"near": -hits.features["acoustic.sample_mean"]}), searched.data.correct, "near"
     )
-    assert (hits.score == before.score).all() and (hits.start == before.start).all()
+    assert (hits.score == before.score).all()
+    assert (hits.start == before.start).all()
     assert list(hits.features) == list(trained[1].features) == trained[0].names
 
 
@@ -171,5 +172,6 @@ def test_the_network_overturns_a_lattice_that_prefers_the_wrong_word(trained, tm
     terms, where = [Term("team"), Term("mike")], ([0, 1], [0, 0], [start] * 2, [end] * 2, [0.2, 0.8])
     hits = trained[0](Hits.from_columns(terms, index.snapshot.utterances, *where, snapshot=index.snapshot))
     team, mike = np.exp(hits.features["acoustic.posterior"])
-    assert team > 0.9 and team + mike == pytest.approx(1, abs=1e-3)
+    assert team > 0.9
+    assert team + mike == pytest.approx(1, abs=1e-3)
     assert hits.features["acoustic.first_margin"][0] > 0 > hits.features["acoustic.margin"][1]

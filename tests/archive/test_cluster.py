@@ -67,8 +67,11 @@ def dying_once(marker, numbers):
 def test_a_build_survives_a_worker_killed_midway(client, local, tmp_path):
     source = in_parts([0, 1], partial(dying_once, tmp_path / "died", [2, 3]), [4, 5], [6, 7])
     index = build(tmp_path / "index", source, scheduler=client)
-    assert (tmp_path / "died").exists() and index.info()["generation"] == 1 and index.report.added == 24
-    assert index.verify() == [] and not leftovers(index.path)
+    assert (tmp_path / "died").exists()
+    assert index.info()["generation"] == 1
+    assert index.report.added == 24
+    assert index.verify() == []
+    assert not leftovers(index.path)
     assert_same_answers(index, local)
 
 
@@ -91,7 +94,8 @@ def test_a_task_that_outlives_a_failed_build_writes_nothing(client, tmp_path):
     (tmp_path / "ended").touch()
     # Each worker has one thread, so these run after the straggler.
     client.gather([client.submit(int, workers=[worker], pure=False) for worker in client.nthreads()])
-    assert index.info()["generation"] == 1 and not leftovers(index.path)
+    assert index.info()["generation"] == 1
+    assert not leftovers(index.path)
 
 
 def test_a_batch_of_terms_has_the_same_hits_as_on_one_machine(client, local, caplog):
@@ -102,7 +106,8 @@ def test_a_batch_of_terms_has_the_same_hits_as_on_one_machine(client, local, cap
         assert caplog.text.count("cannot search 'zebra'") == 2
         expected = local.search(terms, exact=True, **options)
         assert_same_hits(hits, expected)
-        assert list(hits.problems) == list(expected.problems) and (hits.term == expected.term).all()
+        assert list(hits.problems) == list(expected.problems)
+        assert (hits.term == expected.term).all()
 
 
 def test_fuzzy_hits_are_the_same_as_on_one_machine(client, tmp_path):

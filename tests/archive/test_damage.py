@@ -57,7 +57,8 @@ def segment_file(folder, number):
 @pytest.mark.parametrize("harm", HARMS)
 def test_verify_finds_harm_to_any_file(folder, harm):
     files = [path for path in folder.iterdir() if path.stat().st_size]
-    assert len(files) >= 8 and verify(folder) == []
+    assert len(files) >= 8
+    assert verify(folder) == []
     for path in files:
         data = path.read_bytes()
         HARMS[harm](path)
@@ -70,7 +71,9 @@ def test_verify_names_the_recordings_of_a_damaged_segment(folder, cli, harm):
     path = segment_file(folder, 0)
     HARMS[harm](path)
     result = cli("verify", folder)
-    assert result.status == 1 and path.name in result.out and result.out.endswith("(2): call0 call2\n")
+    assert result.status == 1
+    assert path.name in result.out
+    assert result.out.endswith("(2): call0 call2\n")
     assert json.loads(cli("verify", folder, "--json").out)["damage"][0]["recordings"] == ["call0", "call2"]
 
 
@@ -106,8 +109,10 @@ def test_lost_recordings_can_be_indexed_again_after_a_repair(whole, folder, cli,
     with pytest.raises(DamagedIndexError, match="kwsfst verify"):
         build(folder, calls([0, 2]))
     result = cli("verify", folder, "--repair")
-    assert result.status == 0 and "again (2): call0 call2" in result.out
-    assert verify(folder) == [] and not leftovers(folder)
+    assert result.status == 0
+    assert "again (2): call0 call2" in result.out
+    assert verify(folder) == []
+    assert not leftovers(folder)
     assert build(folder, calls([0, 2])).report.added == 6
     assert_same_answers(Index.open(folder), whole)
 
@@ -148,7 +153,8 @@ def test_an_index_that_has_lost_both_manifests_is_not_cleared(folder):
     for attempt in (lambda: build(folder, calls([5])), lambda: repair(folder)):
         with pytest.raises(DamagedIndexError):
             attempt()
-    assert set(folder.iterdir()) == files and "call2" in verify(folder)[0].recordings
+    assert set(folder.iterdir()) == files
+    assert "call2" in verify(folder)[0].recordings
 
 
 def test_damage_is_not_copied_under_new_checksums(folder, tmp_path):
@@ -157,7 +163,9 @@ def test_damage_is_not_copied_under_new_checksums(folder, tmp_path):
     for attempt in (lambda: Index.merge(tmp_path / "all", [folder]), Index.open(folder).compact):
         with pytest.raises(DamagedIndexError):
             attempt()
-    assert len(verify(folder)) == 2 and not leftovers(folder) and not (tmp_path / "all").exists()
+    assert len(verify(folder)) == 2
+    assert not leftovers(folder)
+    assert not (tmp_path / "all").exists()
 
 
 def test_a_newer_format_is_refused_by_name_and_left_alone(folder, cli):
@@ -166,7 +174,9 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(folder, cli):
     files = set(folder.iterdir())
     for command in (["info"], ["compact"], ["verify"], ["verify", "--repair"]):
         result = cli(*command, folder)
-        assert result.status == 1 and f"format version {FORMAT_VERSION + 1}" in result.err
+        assert result.status == 1
+        assert f"format version {FORMAT_VERSION + 1}" in result.err
     with pytest.raises(InputError, match="Upgrade"):
         build(folder, calls([5]))
-    assert set(folder.iterdir()) == files and (folder / MANIFEST).read_text() == newer
+    assert set(folder.iterdir()) == files
+    assert (folder / MANIFEST).read_text() == newer

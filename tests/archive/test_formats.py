@@ -18,7 +18,8 @@ def assert_answers(index, answers, model=None):
         assert [[hit.recording, hit.channel, hit.start, hit.end, round(hit.posterior, 5)] for hit in hits] == expected
     for term, (recording, start, end) in answers["fuzzy"].items():
         best = index.search(term, model=model)[0]
-        assert best.recording == recording and (best.start, best.end) == pytest.approx((start, end), abs=0.1)
+        assert best.recording == recording
+        assert (best.start, best.end) == pytest.approx((start, end), abs=0.1)
 
 
 @pytest.mark.parametrize("version", [*STORED, "new"])

@@ -42,7 +42,8 @@ def test_fuzzy_hits_do_not_depend_on_segments_or_removed_data(fresh, tmp_path):
 def test_compaction_adds_the_tiers_that_merged_words_lack(fresh, tmp_path, cli):
     words = build(tmp_path / "words", calls(range(6)), tiers=["word"], lexicon=None)
     result = cli("merge", words.path, build(tmp_path / "all tiers", calls(range(6, 12))).path, "-o", tmp_path / "index")
-    assert result.status == 0 and "kwsfst compact" in result.err
+    assert result.status == 0
+    assert "kwsfst compact" in result.err
     index = Index.open(tmp_path / "index")
     index.compact()
     assert_same_answers(index, fresh)
@@ -84,7 +85,8 @@ def test_an_open_index_shares_what_did_not_change_and_lets_the_old_version_go(fr
     old, spellers, words = weakref.ref(index.snapshot), spellers_of(index.snapshot), index.snapshot.vocabulary()
     build(index.path, calls(range(6, 12)))
     assert_same_answers(index, fresh)
-    assert spellers_of(index.snapshot) is spellers and index.snapshot.segments[0].vocabulary() is words
+    assert spellers_of(index.snapshot) is spellers
+    assert index.snapshot.segments[0].vocabulary() is words
     gc.collect()
     assert old() is None
 

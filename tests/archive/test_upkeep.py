@@ -35,7 +35,8 @@ def test_results_do_not_depend_on_how_the_index_was_built_up(tmp_path, monkeypat
             held.update({n: step for n in numbers if replace or n not in held})
         fresh = [lattice for n, decode in sorted(held.items()) for lattice in calls([n], decode)]
         assert_same_answers(index, build(tmp_path / f"fresh{step}", fresh))
-    assert index.verify() == [] and not leftovers(index.path)
+    assert index.verify() == []
+    assert not leftovers(index.path)
 
 
 def test_a_removed_recording_goes_in_every_unit_with_its_audio(tmp_path, cli):
@@ -52,7 +53,9 @@ def test_a_removed_recording_goes_in_every_unit_with_its_audio(tmp_path, cli):
 def test_an_unknown_recording_is_named_and_nothing_is_removed(tmp_path, cli):
     index = build(tmp_path / "index", calls([0, 1]))
     result = cli("remove", index.path, "call0", "call7")
-    assert result.status == 1 and "'call7'" in result.err and index.info()["utterances"] == 6
+    assert result.status == 1
+    assert "'call7'" in result.err
+    assert index.info()["utterances"] == 6
     with pytest.raises(InputError, match="an utterance of the recording 'call1'"):
         index.remove("call1-2")
 
@@ -81,7 +84,8 @@ def test_a_merged_index_stands_alone_and_merging_again_changes_nothing(tmp_path,
     for source in sources:
         shutil.rmtree(source)
     merged = Index.open(tmp_path / "all")
-    assert merged.info()["generation"] == 1 and merged.verify() == []
+    assert merged.info()["generation"] == 1
+    assert merged.verify() == []
     assert_same_answers(merged, build(tmp_path / "fresh", calls(range(5))))
 
 
@@ -93,7 +97,8 @@ def test_a_merge_unites_lexicons_and_audio(tmp_path):
     ]
     for _ in range(2):
         snapshot = Index.merge(tmp_path / "all", sources).snapshot
-        assert snapshot.audio == {"call0": "/0.wav", "call1": "/1.wav"} and snapshot.manifest.generation == 1
+        assert snapshot.audio == {"call0": "/0.wav", "call1": "/1.wav"}
+        assert snapshot.manifest.generation == 1
         assert sorted(snapshot.lexicon.rows()) == [
             ("pink", ("P", "IH", "NG", "K"), 1),
             ("red", ("R", "EH", "D"), 0.5),
@@ -116,7 +121,8 @@ def test_an_index_is_not_merged_into_itself(tmp_path, cli):
     index = build(tmp_path / "index", calls([0]))
     (tmp_path / "link").symlink_to(index.path)
     result = cli("merge", tmp_path / "link", "-o", index.path)
-    assert result.status == 1 and "into itself" in result.err
+    assert result.status == 1
+    assert "into itself" in result.err
 
 
 def test_compaction_joins_small_segments_and_leaves_full_ones_alone(tmp_path, monkeypatch, cli):
@@ -127,8 +133,10 @@ def test_compaction_joins_small_segments_and_leaves_full_ones_alone(tmp_path, mo
         build(index.path, calls([n]))
     before = index.info()
     index.compact()
-    assert (before["segments"], index.info()["segments"]) == (6, 2) and index.info()["bytes"] < before["bytes"]
-    assert index.snapshot.manifest.segments[0] == full and not leftovers(index.path)
+    assert (before["segments"], index.info()["segments"]) == (6, 2)
+    assert index.info()["bytes"] < before["bytes"]
+    assert index.snapshot.manifest.segments[0] == full
+    assert not leftovers(index.path)
     assert "already compact" in cli("compact", index.path).err
 
 
@@ -139,7 +147,8 @@ def test_compaction_on_several_cores_leaves_nothing_to_compact(tmp_path, monkeyp
     index.compact(jobs=2)
     compacted = index.info()
     index.compact(jobs=2)
-    assert compacted["segments"] <= 3 and index.info() == compacted
+    assert compacted["segments"] <= 3
+    assert index.info() == compacted
     assert_same_answers(index, build(tmp_path / "fresh", calls(range(12))))
 
 

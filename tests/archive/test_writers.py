@@ -66,7 +66,9 @@ def test_a_kill_before_any_step_leaves_the_old_version_or_the_new(trials, name):
         outcomes.append(trial.outcome())
         if process.exitcode != -signal.SIGKILL:
             break
-    assert process.exitcode == 0 and outcomes.count("old") > 5 and outcomes.count("new") > 1
+    assert process.exitcode == 0
+    assert outcomes.count("old") > 5
+    assert outcomes.count("new") > 1
     assert outcomes == sorted(outcomes, reverse=True)
 
 
@@ -108,7 +110,8 @@ def test_a_writer_excludes_writers_but_not_readers_and_its_lock_dies_with_it(tmp
         assert holding.wait(30)
         with pytest.raises(KwsfstError, match="holds the writer's lock"), writing(index.path, wait=0.1):
             pass
-        assert len(index.search("red", exact=True)) and index.verify() == []
+        assert len(index.search("red", exact=True))
+        assert index.verify() == []
     finally:
         process.kill()
         process.join()
@@ -146,7 +149,8 @@ def test_a_worker_that_fails_stops_the_others_and_changes_nothing(tmp_path, read
         assert not multiprocessing.active_children()
 
     in_a_fork(run)
-    assert index.info()["generation"] == 1 and not leftovers(index.path)
+    assert index.info()["generation"] == 1
+    assert not leftovers(index.path)
 
 
 def test_a_snapshot_outlives_its_files(tmp_path):
@@ -200,4 +204,5 @@ def test_files_deleted_just_after_the_manifest_was_read_are_not_damage(tmp_path,
         return original(*arguments)
 
     monkeypatch.setattr(f"{module}.{name}", compact_first)
-    assert index.verify() == [] and len(index.snapshot.segments) == 1
+    assert index.verify() == []
+    assert len(index.snapshot.segments) == 1

@@ -108,7 +108,8 @@ def test_a_missing_extra_gives_the_command_that_installs_it():
 )
 def test_a_mistaken_search_says_what_to_change(search, here, arguments, status, message):
     result = search(*arguments)
-    assert result.status == status and message in result.err
+    assert result.status == status
+    assert message in result.err
     assert (here / "terms.txt").read_text() == "credit\ncard\n"
 
 
@@ -134,7 +135,9 @@ def test_inputs_that_do_not_belong_together_are_named(here, cli, content, argume
     (here / "other").write_text(content)
     (here / "talk.wav").touch()
     result = cli("index", *arguments, "-o", "new.idx")
-    assert result.status == status and message in result.err and "--replace" not in result.err
+    assert result.status == status
+    assert message in result.err
+    assert "--replace" not in result.err
 
 
 @pytest.mark.parametrize("name, warned", [("call", False), ("call-1", True)])
@@ -162,7 +165,8 @@ def test_an_unforeseen_failure_is_one_line(monkeypatch, capsys, error, message):
 def test_python_takes_options_as_the_command_line_writes_them(here, monkeypatch):
     monkeypatch.setenv("HOME", str(here))
     index = kwsfst.Index.build("~/own.idx", kwsfst.read_lattices("~/call.ctm"), tiers="word,grapheme")
-    assert index.path == here / "own.idx" and index.info()["units"]["word"]["derived_tiers"] == ["grapheme"]
+    assert index.path == here / "own.idx"
+    assert index.info()["units"]["word"]["derived_tiers"] == ["grapheme"]
     assert len(kwsfst.Index.merge("merged.idx", "~/own.idx").search("credit", tiers="word")) == 2
     with pytest.raises(InputError, match="whole numbers"):
         index.search("credit", limit=1.5)
@@ -193,7 +197,7 @@ def test_opening_reads_only_the_head_of_a_long_manifest(here):
     with pytest.raises(DamagedIndexError):
         index.search("card")
     manifest.write_bytes(
-        long.replace(b'"format_version":1', b'"format_version":2').replace(b"x" * 20_000, b" " * 20_000)
+        long.replace(b'"format_version":2', b'"format_version":3').replace(b"x" * 20_000, b" " * 20_000)
     )
-    with pytest.raises(InputError, match="format version 2"):
+    with pytest.raises(InputError, match="format version 3"):
         kwsfst.Index.open("calls.idx")

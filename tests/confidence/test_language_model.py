@@ -66,7 +66,8 @@ def test_pocketsphinxs_binary_form_lists_what_its_arpa_source_does(samples, tmp_
     text, binary = read_language_model(samples / "arpa/turtle.lm"), read_language_model(tmp_path / "lm.bin")
     assert binary.words == text.words
     assert binary.unigram == approx(text.unigram, abs=1e-3)
-    assert np.array_equal(binary.bigrams, text.bigrams) and np.array_equal(binary.trigrams, text.trigrams)
+    assert np.array_equal(binary.bigrams, text.bigrams)
+    assert np.array_equal(binary.trigrams, text.trigrams)
 
     (tmp_path / "lm.bin").write_bytes((tmp_path / "lm.bin").read_bytes()[:-900])
     with pytest.raises(InputError, match="cut short"):

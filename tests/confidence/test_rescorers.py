@@ -30,7 +30,8 @@ def trained(request, spoken):
 def test_the_result_is_a_probability_that_tells_right_hits_from_wrong(trained, spoken):
     rescorer, hits = trained
     result = hits.features[rescorer.name]
-    assert np.array_equal(hits.score, spoken.hits.score) and np.array_equal(hits.start, spoken.hits.start)
+    assert np.array_equal(hits.score, spoken.hits.score)
+    assert np.array_equal(hits.start, spoken.hits.start)
     assert ((0 <= result) & (result <= 1)).all()
     assert equal_error_rate(result, spoken.correct) < 0.3
     if isinstance(rescorer, TermCrf):
@@ -53,7 +54,8 @@ def test_hits_beyond_the_speech_and_words_of_no_lattice_are_no_trouble(trained, 
     places = [0, 1, 2, 3, 0, 0], [0, 0, 0, 1, 1, 0], [0.5, 0, 0.7, 0, -5, 900], [1, 1, 0.7, 0, 5, 901], [0.5] * 6
     hits = Hits.from_columns(terms, snapshot.utterances, *places, snapshot=snapshot)
     result = trained[0](hits.with_features({"exact": [1, *[np.nan] * 5]})).features[trained[0].name]
-    assert result[0] > 0.3 and not (result[1:] > result[0]).any()
+    assert result[0] > 0.3
+    assert not (result[1:] > result[0]).any()
 
 
 def test_a_damaged_or_missing_file_is_an_error_that_says_what_to_do(trained, tmp_path):
@@ -123,7 +125,8 @@ def test_mandarin_is_judged_by_characters_and_indexed_by_words(index_of):
     hits = index.search(["清华", "青花"], exact=True)
     said = {row: [TimedWord("青花", 0, 0.4)] for row in range(30)}
     rescorer, judged = SausageCrf.train(TrainingData(index.snapshot, hits, hits.term == 1, said, {}))
-    assert rescorer.characters and judged.features["sausage"][hits.term == 0].max() < 0.1
+    assert rescorer.characters
+    assert judged.features["sausage"][hits.term == 0].max() < 0.1
     assert [word.word for word in rescorer.sausage_lattice(index.lattice("u0")).best_words()] == ["青", "花"]
 
 

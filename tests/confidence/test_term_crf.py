@@ -87,7 +87,8 @@ def test_only_a_term_with_100_hypotheses_gets_a_weight_of_its_own():
     model, _ = TermModel.fit(seen, keys != "false", ["lsaar"], literal=True)
     assert model.shortlist == ["false", "sure"]
     false, sure, rare, new = model.scores(words_of(["false", "sure", "rare", "new"], np.full(4, 0.8)))
-    assert false < 0.1 < 0.9 < sure and rare == new
+    assert false < 0.1 < 0.9 < sure
+    assert rare == new
 
 
 def test_the_chain_pools_a_terms_words_and_maxent_does_not():

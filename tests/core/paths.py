@@ -101,7 +101,8 @@ def assert_merged_from(hits, spans):
             groups.append({})
         groups[-1][start, end] = spans[start, end]
     found = {(round(hit.start * 1000), round(hit.end * 1000)): hit.posterior for hit in hits}
-    assert len(found) == len(hits) and found.keys() <= spans.keys()
+    assert len(found) == len(hits)
+    assert found.keys() <= spans.keys()
     for group in groups:
         ours, total = {span: found[span] for span in group if span in found}, sum(group.values())
         assert max(group[span] for span in ours) == pytest.approx(max(group.values()), rel=1e-4)

@@ -58,19 +58,23 @@ BAD = {
 def test_a_bad_lattice_is_named_and_leaves_the_index_as_it_was(index, tmp_path, cause):
     before = contents(tmp_path / "calls.idx")
     result = index(entry("call-2") + BAD[cause])
-    assert result.status == 1 and all(part in result.err for part in ("lat.ark", "call-3", cause))
+    assert result.status == 1
+    assert all(part in result.err for part in ("lat.ark", "call-3", cause))
     assert contents(tmp_path / "calls.idx") == before
 
 
 @pytest.mark.parametrize("data", [b"", b"\x89PNG\r\n\x1a\n\0\1\2", gzip.compress((entry("a") * 50).encode())[:-20]])
 def test_a_file_that_cannot_be_read_makes_no_index(index, tmp_path, data):
     result = index(data, output="new.idx")
-    assert result.status == 1 and "lat.ark" in result.err and not (tmp_path / "new.idx").exists()
+    assert result.status == 1
+    assert "lat.ark" in result.err
+    assert not (tmp_path / "new.idx").exists()
 
 
 def test_skip_bad_goes_on_and_lists_what_it_skipped(index, cli):
     result = index(entry("call-2") + BAD["cycle"] + entry("call-4"), "--skip-bad")
-    assert result.status == 0 and "call-3" in result.err
+    assert result.status == 0
+    assert "call-3" in result.err
     assert sorted(hit["utterance"] for hit in hits_of(cli, "card")) == ["call-1", "call-2", "call-4"]
 
 
@@ -90,7 +94,9 @@ def test_a_folder_of_other_files_is_not_written_to(index, tmp_path):
         (tmp_path / name[0]).mkdir()
         (tmp_path / name[0] / name).write_text("{}")
         result = index(entry("call-2"), output=name[0])
-        assert result.status == 1 and "is not a" in result.err and list(contents(tmp_path / name[0])) == [name]
+        assert result.status == 1
+        assert "is not a" in result.err
+        assert list(contents(tmp_path / name[0])) == [name]
 
 
 def test_each_output_format_gives_the_hit(index, cli):
@@ -110,7 +116,8 @@ def test_each_output_format_gives_the_hit(index, cli):
 
 def test_only_the_table_has_a_default_limit(index, cli):
     index("".join(entry(f"call-{n}") for n in range(2, 16)))
-    assert len(hits_of(cli, "card")) == 15 and len(hits_of(cli, "card", "--limit", 4)) == 4
+    assert len(hits_of(cli, "card")) == 15
+    assert len(hits_of(cli, "card", "--limit", 4)) == 4
     assert cli("search", "calls.idx", "card", "--exact").out.count("call-") == 10
     assert cli("search", "calls.idx", "card", "--exact", "--limit", 0).out.count("call-") == 15
 
@@ -126,7 +133,9 @@ def test_info_counts_the_speech(index, cli):
 def test_a_missing_index_is_an_error_and_is_not_made(cli, tmp_path, command):
     name, *more = command.split()
     result = cli(name, tmp_path / "absent.idx", *more)
-    assert result.status == 1 and "no such index" in result.err and not list(tmp_path.iterdir())
+    assert result.status == 1
+    assert "no such index" in result.err
+    assert not list(tmp_path.iterdir())
 
 
 def test_the_export_is_an_openfst_file_with_symbol_tables(index, cli):
@@ -138,7 +147,8 @@ def test_the_export_is_an_openfst_file_with_symbol_tables(index, cli):
     )
     found = pynini.compose(pynini.accep("credit card", arc_type="log", token_type=words), fst)
     ((_, place, cost),) = pynini.arcmap(found, map_type="to_std").paths(output_token_type=outputs).items()
-    assert place == "call-1 @0.100 @0.300" and math.exp(-float(cost)) == pytest.approx(0.25, rel=1e-4)
+    assert place == "call-1 @0.100 @0.300"
+    assert math.exp(-float(cost)) == pytest.approx(0.25, rel=1e-4)
 
 
 def test_posteriors_agree_with_kaldis_on_real_lattices(corpus, tmp_path):
@@ -154,4 +164,5 @@ def test_posteriors_agree_with_kaldis_on_real_lattices(corpus, tmp_path):
         if kwid in ids and name in names:
             kaldi[kwid, name] += float(posterior)
     close = [abs(ours[pair] - kaldi[pair]) <= 0.01 for pair in ours.keys() | kaldi.keys()]
-    assert len(close) > 2000 and sum(close) >= 0.995 * len(close)
+    assert len(close) > 2000
+    assert sum(close) >= 0.995 * len(close)

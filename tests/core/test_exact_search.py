@@ -53,7 +53,8 @@ def test_every_phrase_has_the_posteriors_of_its_paths(index, pause):
                 expected[" ".join(words), sketch.name][start, end] = posterior
     options = {} if pause == 500 else {"max_silence": pause / 1000}
     found = by_term_and_utterance(posteriors(index, [" ".join(words) for words in PHRASES], **options))
-    assert found.keys() == expected.keys() and len(found) > 900
+    assert found.keys() == expected.keys()
+    assert len(found) > 900
     for key, hits in found.items():
         assert_merged_from(hits, expected[key])
         assert {hit.matched for hit in hits} == {key[0]}
@@ -107,7 +108,8 @@ def test_an_fst_weighs_each_match(index, pynini, name):
     *machine, weight_of = QUERIES[name]
     expected = enumerated(weight_of)
     found = by_term_and_utterance(posteriors(index, acceptor(pynini, *machine)))
-    assert {utterance for _, utterance in found} == expected.keys() and len(found) > 10
+    assert {utterance for _, utterance in found} == expected.keys()
+    assert len(found) > 10
     for (_, utterance), hits in found.items():
         assert_merged_from(hits, expected[utterance])
 
@@ -135,7 +137,8 @@ def test_openfst_finds_the_same_in_the_exported_transducer(index, pynini):
     for term, machine in zip(terms, machines, strict=True):
         expected = composed(pynini, factors, acceptor(pynini, *machine, "log"))
         found = by_term_and_utterance(posteriors(index, term))
-        assert found and {utterance for _, utterance in found} == expected.keys()
+        assert found
+        assert {utterance for _, utterance in found} == expected.keys()
         for (_, utterance), hits in found.items():
             assert_merged_from(hits, expected[utterance])
 
@@ -152,7 +155,8 @@ def test_a_stored_lattice_has_the_paths_that_were_indexed(index):
 @pytest.mark.parametrize("term", ["red", "red green"])
 def test_pages_and_filters_are_slices_of_the_whole_result(index, term):
     whole = list(index.search(term, exact=True))
-    assert len(whole) > 20 and [hit.score for hit in whole] == sorted((hit.score for hit in whole), reverse=True)
+    assert len(whole) > 20
+    assert [hit.score for hit in whole] == sorted((hit.score for hit in whole), reverse=True)
     for offset, limit in [(0, 1), (0, 10), (7, 5), (len(whole) - 2, 10)]:
         assert list(index.search(term, exact=True, limit=limit, offset=offset)) == whole[offset : offset + limit]
     names = [f"u{seed}" for seed in range(0, 60, 2)]

@@ -49,7 +49,8 @@ def test_a_phrase_crosses_at_most_half_a_second(found, pause, crossed):
 @pytest.mark.parametrize("token", ["<unk>", "<UNK>", "<SPOKEN_NOISE>"])
 def test_a_phrase_never_crosses_an_unknown_word(found, token):
     search = found(Lattice.from_words("u", [("credit", 0, 1), (token, 1, 1.05), ("card", 1.05, 2)]))
-    assert search("credit card") == [] and search("card") == [(1.05, 2, 1)]
+    assert search("credit card") == []
+    assert search("card") == [(1.05, 2, 1)]
 
 
 def test_a_phrase_does_not_join_words_of_different_paths(found):
@@ -65,7 +66,8 @@ def test_overlapping_matches_are_one_hit_with_the_likeliest_times(found):
             (0.3, [("cart", 1000)]),
         )
     )
-    assert search("card") == [(0.3, 0.8, 0.7)] and search("card b") == [(0.3, 1.0, 0.7)]
+    assert search("card") == [(0.3, 0.8, 0.7)]
+    assert search("card b") == [(0.3, 1.0, 0.7)]
 
 
 def test_a_word_said_twice_is_two_hits(found):
@@ -96,7 +98,9 @@ def test_case_and_unicode_form_are_ignored(found):
 
 def test_case_counts_where_the_vocabulary_or_the_term_says_so(found):
     search = found(said("US", "us", "Paris"))
-    assert search("US") == [(0, 1, 1)] and search("us") == [(1, 2, 1)] and len(search("Us")) == 2
+    assert search("US") == [(0, 1, 1)]
+    assert search("us") == [(1, 2, 1)]
+    assert len(search("Us")) == 2
     assert search("paris") == search("Paris", keep_case=True) == [(2, 3, 1)]
     assert search(Term("paris", keep_case=True)) == []
 
@@ -111,7 +115,8 @@ def test_words_may_hold_any_symbol(found):
 def test_a_term_that_cannot_be_searched_is_named_and_the_others_run(tmp_path, caplog):
     hits = posteriors(build(tmp_path / "index", [said("credit", "card")]), ["", "credit zebra", "card"])
     assert [hit.term for hit in hits] == ["card"]
-    assert [problem.term.text for problem in hits.problems] == ["", "credit zebra"] and "zebra" in caplog.text
+    assert [problem.term.text for problem in hits.problems] == ["", "credit zebra"]
+    assert "zebra" in caplog.text
 
 
 def test_an_arc_may_pass_more_than_65535_states(found):
@@ -122,7 +127,8 @@ def test_an_arc_may_pass_more_than_65535_states(found):
     vocabulary, time = Vocabulary(["<eps>", "uh", "long", "end"]), np.arange(last + 2) / 100
     lattice = Lattice.from_arcs("u", vocabulary, source, target, label, 0, graph, finals=Finals([last + 1]), time=time)
     search = found(lattice)
-    assert search("long") == [(0, 700, 0.25)] and search("long end") == [(0, 700.01, 0.25)]
+    assert search("long") == [(0, 700, 0.25)]
+    assert search("long end") == [(0, 700.01, 0.25)]
     assert search("uh end") == [(699.99, 700.01, 0.75)]
 
 
@@ -134,4 +140,5 @@ def test_costs_far_beyond_a_floats_range_do_not_underflow(found):
 def test_an_utterance_with_no_words_counts_as_speech(tmp_path):
     index = build(tmp_path / "index", [Lattice.from_words("quiet", [], duration=7.0), said("a")])
     index.compact()
-    assert index.info()["seconds"] == 8 and len(posteriors(index, "a")) == 1
+    assert index.info()["seconds"] == 8
+    assert len(posteriors(index, "a")) == 1

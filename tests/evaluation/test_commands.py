@@ -103,7 +103,8 @@ def test_a_duration_stands_in_for_the_ecf(cli, samples, tmp_path):
     (tmp_path / "utt2dur").write_text("file 30\nFILE01 20\n")
     assert json.loads(cli("score", *arguments, "--utt2dur", tmp_path / "utt2dur").out)["duration"] == 50
     guessed = cli("score", *arguments)
-    assert json.loads(guessed.out)["duration"] == approx(29.4) and "no ECF or duration" in guessed.err
+    assert json.loads(guessed.out)["duration"] == approx(29.4)
+    assert "no ECF or duration" in guessed.err
 
 
 def test_two_systems_are_compared_and_share_the_plots(cli, samples, tmp_path):
@@ -113,14 +114,16 @@ def test_two_systems_are_compared_and_share_the_plots(cli, samples, tmp_path):
     result = cli("score", hits, tmp_path / "silent.csv", *others, "--json", *plots, "--name", "$a$", "--name", "_b")
     assert json.loads(result.out)["comparisons"][0]["atwv"]["mean"] == approx(36.6813, abs=5e-5)
     for path in plots[1::2]:
-        assert "$a$: " in path.read_text() and "_b: " in path.read_text()
+        assert "$a$: " in path.read_text()
+        assert "_b: " in path.read_text()
 
 
 def test_a_reference_of_other_speech_is_refused(cli, samples):
     arguments = nist(samples, "test5")
     arguments[2] = samples / "nist/test8.cantonese.rttm"
     result = cli("score", *arguments)
-    assert (result.status, result.out) == (1, "") and "shares no file" in result.err
+    assert (result.status, result.out) == (1, "")
+    assert "shares no file" in result.err
 
 
 def test_no_output_overwrites_an_input(cli, samples, tmp_path):

@@ -33,7 +33,9 @@ def test_at_the_keyword_threshold_the_expected_gain_equals_the_expected_loss():
 @given(st.lists(st.floats(0, 1), min_size=1, max_size=30), st.sampled_from([0.0, 60.0, 900.0, 1e4, 1e7]))
 def test_kst_keeps_a_terms_order_and_stays_between_zero_and_one(scores, duration):
     result = kst(scored(*sorted(scores), duration=duration))
-    assert (np.diff(result.score) >= -1e-15).all() and 0 <= result.score[0] and result.score[-1] <= 1
+    assert (np.diff(result.score) >= -1e-15).all()
+    assert 0 <= result.score[0]
+    assert result.score[-1] <= 1
     assert (result.decision == (result.score >= 0.5)).all()
 
 

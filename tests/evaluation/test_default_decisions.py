@@ -23,8 +23,10 @@ def test_search_accepts_the_plainly_spoken_words_of_a_minute_of_speech(minute):
     spoken = [word.word for utterance in index.snapshot.utterances for word in reference.words_in(utterance)]
     hits = index.search(sorted(set(spoken)), exact=True)
     plain = align(hits, reference).correct & (hits.posterior > 0.7)
-    assert hits.duration < 120 and plain.sum() > 10
-    assert hits.decision[plain].all() and not hits.decision[hits.posterior < 0.02].any()
+    assert hits.duration < 120
+    assert plain.sum() > 10
+    assert hits.decision[plain].all()
+    assert not hits.decision[hits.posterior < 0.02].any()
     assert score(hits, reference).targets == len(spoken)
 
 

@@ -96,7 +96,8 @@ def test_pairing_finds_a_small_steady_gain_that_the_spread_over_terms_hides():
     random = np.random.default_rng(2)
     first, noise = random.normal(size=300), random.normal(0, 0.02, 300)
     gain = paired_bootstrap(first, first + 0.02 + noise)
-    assert 0 < gain.low < 0.02 < gain.high and gain.p_value < 0.01
+    assert 0 < gain.low < 0.02 < gain.high
+    assert gain.p_value < 0.01
     assert paired_bootstrap(first, first + noise - noise.mean()).p_value > 0.9
 
 

@@ -108,5 +108,6 @@ def test_a_pynini_fst_is_a_lattice_with_no_real_times(caplog):
         table.add_symbol(word)
     fst = pynini.accep("yes sir", A, token_type=table) | pynini.accep("no sir", B, token_type=table)
     (lattice,) = read_lattices({"reply": fst.set_output_symbols(table)})
-    assert lattice.utterance == "reply" and "no times" in caplog.text
+    assert lattice.utterance == "reply"
+    assert "no times" in caplog.text
     assert posteriors(lattice) == pytest.approx({"yes": 0.6, "no": 0.4, "sir": 1}, abs=1e-5)

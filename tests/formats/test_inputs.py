@@ -85,8 +85,10 @@ def test_a_bad_option_is_named(mixed, name, value):
 def test_a_bad_file_stops_the_command_unless_it_is_skipped(mixed, tmp_path, cli):
     arguments = "index", mixed, mixed / "notes.md", "-o", tmp_path / "idx", "--tiers", "word"
     failed = cli(*arguments)
-    assert failed.status == 1 and "notes.md: unknown format" in failed.err
+    assert failed.status == 1
+    assert "notes.md: unknown format" in failed.err
     skipped = cli(*arguments, "--skip-bad")
-    assert skipped.status == 0 and "added 2 utterances; skipped 1" in skipped.err
+    assert skipped.status == 0
+    assert "added 2 utterances; skipped 1" in skipped.err
     assert "2 already there" in cli(*arguments, "--skip-bad").err
     assert Index.open(tmp_path / "idx").info()["utterances"] == 2

@@ -33,9 +33,12 @@ def test_audio_gives_words_and_phones_and_a_rerun_does_not_decode(tmp_path, monk
     recogniser.decode_ahead(source, jobs=1)
     assert len(list(tmp_path.glob("decodes/*/*.npz"))) == 2
     words, phones = source
-    assert posteriors(words)["ticket"] > 0.3 and "albuquerque" in words.vocabulary.ids
-    assert (phones.unit, phones.place) == ("phone", words.place) and "K" in said(phones).split()
-    assert source.audio == {"call": str(tmp_path / "call.flac")} and source.lexicon.is_file()
+    assert posteriors(words)["ticket"] > 0.3
+    assert "albuquerque" in words.vocabulary.ids
+    assert (phones.unit, phones.place) == ("phone", words.place)
+    assert "K" in said(phones).split()
+    assert source.audio == {"call": str(tmp_path / "call.flac")}
+    assert source.lexicon.is_file()
     assert len(said(list(read_lattices(tmp_path / "call.flac", phone_loop=True))[1]).split()) > 10
     monkeypatch.setattr(sphinx, "_run", None)
     again, _ = source
@@ -76,7 +79,8 @@ def test_audio_beside_its_transcript_is_attached_and_not_decoded(tmp_path):
     soundfile.write(tmp_path / "talk.wav", bursts(1, []), 16000)
     (tmp_path / "talk.srt").write_text("1\n00:00:00,000 --> 00:00:01,000\nHello.\n")
     source = read_lattices(tmp_path)
-    assert [said(lattice) for lattice in source] == ["Hello"] and list(source.audio) == ["talk"]
+    assert [said(lattice) for lattice in source] == ["Hello"]
+    assert list(source.audio) == ["talk"]
 
 
 def test_damaged_audio_is_named(tmp_path):
@@ -89,5 +93,8 @@ def test_the_demo_has_a_word_off_the_best_path_and_a_name_that_is_unknown():
     lattices = read_lattices(DEMO / "lat.1.gz", words=DEMO / "words.txt", acoustic_scale=0.05)
     parcel = next(lattice for lattice in lattices if lattice.utterance == "parcel-4")
     text = read_transcripts(DEMO / "text")
-    assert "refund" in text["parcel-4"] and "refund" not in said(parcel) and posteriors(parcel)["refund"] > 0.01
-    assert "reykjavik" in text["travel-1"] and "reykjavik" not in parcel.vocabulary.ids
+    assert "refund" in text["parcel-4"]
+    assert "refund" not in said(parcel)
+    assert posteriors(parcel)["refund"] > 0.01
+    assert "reykjavik" in text["travel-1"]
+    assert "reykjavik" not in parcel.vocabulary.ids

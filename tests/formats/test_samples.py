@@ -59,7 +59,9 @@ def test_pocketsphinxs_posteriors_are_kept_and_its_nodes_start_words(samples):
 )
 def test_a_sample_says_what_was_said(samples, name, utterance, text, word):
     lattice = read_one(samples / name)
-    assert lattice.utterance == utterance and said(lattice).startswith(text) and word in timed(lattice)
+    assert lattice.utterance == utterance
+    assert said(lattice).startswith(text)
+    assert word in timed(lattice)
 
 
 def test_every_word_of_every_ctm_is_there_with_its_confidence(samples):
@@ -85,7 +87,8 @@ def test_the_whisper_sample_has_each_word_once(samples):
     listed = [word for part in json.loads((samples / "whisper/sample.json").read_text()) for word in part["words"]]
     words = timed(read_one(samples / "whisper/sample.json"))
     assert re.sub(r"\W", "", "".join(w for w, _, _ in words)) == re.sub(r"\W", "", "".join(w["text"] for w in listed))
-    assert ("Nietzsche", 3.76, 4.56) in words and all(start < end for _, start, end in words)
+    assert ("Nietzsche", 3.76, 4.56) in words
+    assert all(start < end for _, start, end in words)
 
 
 @pytest.mark.parametrize(

@@ -23,16 +23,20 @@ def said(name, text, **fields):
 
 def test_the_demo_finds_a_missed_word_and_an_unknown_name(cli):
     result = cli("demo")
-    assert result.status == 0 and "synthetic" in result.out
-    assert "[number]" in result.out and "best path: numbers" in result.out
+    assert result.status == 0
+    assert "synthetic" in result.out
+    assert "[number]" in result.out
+    assert "best path: numbers" in result.out
     assert "bank" in result.out.split("albuquerque")[1]
 
 
 def test_an_unknown_name_is_found_where_it_was_said(demo_index):
     assert not demo_index.search("albuquerque", exact=True)
     best = demo_index.search("albuquerque")[0]
-    assert (best.recording, best.decision) == ("bank", True) and 7 < best.start < best.end < 8.5
-    assert best.matched and "albuquerque" not in best.matched
+    assert (best.recording, best.decision) == ("bank", True)
+    assert 7 < best.start < best.end < 8.5
+    assert best.matched
+    assert "albuquerque" not in best.matched
 
 
 def test_terms_that_were_never_said_are_not_accepted(demo_index):
@@ -43,7 +47,8 @@ def test_terms_that_were_never_said_are_not_accepted(demo_index):
 def test_an_exact_hit_keeps_its_posterior_and_times(demo_index):
     exact, hybrid = (demo_index.search("credit card", exact=flag) for flag in (True, False))
     places = [{(hit.recording, hit.start, hit.end, hit.posterior) for hit in hits} for hits in (exact, hybrid)]
-    assert places[0] <= places[1] and hybrid.decision.sum() == 3
+    assert places[0] <= places[1]
+    assert hybrid.decision.sum() == 3
 
 
 def test_limits_pages_and_filters_never_change_a_score(demo_index):
@@ -56,13 +61,16 @@ def test_limits_pages_and_filters_never_change_a_score(demo_index):
 
 def test_a_users_pronunciation_replaces_the_guess(demo_index):
     hits = demo_index.search([Term("xq", pronunciations=("AE L B AH K ER K IY",)), Term("zz", pronunciations=("Q9",))])
-    assert hits[0].recording == "bank" and hits[0].features["phone"] > 5
-    assert [problem.term.text for problem in hits.problems] == ["zz"] and "Q9" in hits.problems[0].reason
+    assert hits[0].recording == "bank"
+    assert hits[0].features["phone"] > 5
+    assert [problem.term.text for problem in hits.problems] == ["zz"]
+    assert "Q9" in hits.problems[0].reason
 
 
 def test_a_term_that_is_too_long_is_refused_alone(demo_index):
     hits = demo_index.search(["bla" * 60, "refund"])
-    assert len(hits.problems) == 1 and {hit.term for hit in hits} == {"refund"}
+    assert len(hits.problems) == 1
+    assert {hit.term for hit in hits} == {"refund"}
 
 
 def test_a_term_that_no_tier_can_look_for_is_named(demo_index):
@@ -81,7 +89,8 @@ def test_a_sure_recognisers_words_are_all_accepted(samples, tmp_path):
     index = Index.build(tmp_path / "idx", kwsfst.read_lattices(samples / "kaldi-indonesian/exp/tri1/decode"))
     words = index.snapshot.vocabulary().words[5::8]
     exact, hybrid = ({hit[:7] for hit in index.search(words, exact=flag) if hit.decision} for flag in (True, False))
-    assert len(exact) > 100 and len(exact & hybrid) > 0.98 * len(exact | hybrid)
+    assert len(exact) > 100
+    assert len(exact & hybrid) > 0.98 * len(exact | hybrid)
 
 
 def test_a_pattern_finds_the_unknown_names_of_its_list(demo_index):
@@ -92,7 +101,8 @@ def test_a_pattern_finds_the_unknown_names_of_its_list(demo_index):
 def test_each_tier_can_be_searched_alone(demo_index):
     for tier in ("phone", "grapheme", "decoded-phone"):
         best = demo_index.search("credit card", tiers=[tier])[0]
-        assert "exact" not in best.features and best.features[tier] > 3
+        assert "exact" not in best.features
+        assert best.features[tier] > 3
     with pytest.raises(InputError, match="no tier 'morph'.*decoded-phone"):
         demo_index.search("card", tiers=["morph"])
 
@@ -221,4 +231,5 @@ def test_real_mandarin_terms_are_found_whatever_their_segmentation(samples, tmp_
     found = [
         sum(hit.term in texts[hit.utterance] for hit in index.search(terms, exact=e, limit=1)) for e in (True, False)
     ]
-    assert found[0] < 0.5 * len(terms) and found[1] > 0.7 * len(terms)
+    assert found[0] < 0.5 * len(terms)
+    assert found[1] > 0.7 * len(terms)

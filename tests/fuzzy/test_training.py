@@ -35,7 +35,9 @@ def test_a_hit_explains_its_score(model, small_train, cli):
 
 def test_exact_search_with_a_model_gives_only_exact_hits(model, small_train):
     plain, rescored = (small_train.search("little", exact=True, model=given) for given in (None, model))
-    assert sorted(plain.start) == sorted(rescored.start) and len(plain) and "nbest" in rescored.features
+    assert sorted(plain.start) == sorted(rescored.start)
+    assert len(plain)
+    assert "nbest" in rescored.features
 
 
 def test_training_from_untimed_text_is_repeatable(small_train, corpus, cli, tmp_path):
@@ -55,7 +57,8 @@ def test_untimed_words_get_times_near_the_true_ones(small_train, corpus):
         for pair in zip(timed[row], guessed[row], strict=True)
     ]
     errors = [abs(a.start + a.end - b.start - b.end) / 2 for a, b in pairs]
-    assert len(errors) > 2000 and np.mean(np.array(errors) < 0.3) > 0.95
+    assert len(errors) > 2000
+    assert np.mean(np.array(errors) < 0.3) > 0.95
 
 
 def test_a_reference_of_other_speech_is_refused(small_train, corpus):

@@ -93,7 +93,9 @@ def test_scales_penalty_and_frame_shift_apply(read):
 )
 def test_a_bad_lattice_is_named_and_the_next_is_still_read(read, form, arcs, cause):
     _, bad, after = read(archive({"before": SMALL, "bad": arcs, "after": SMALL}, form))
-    assert cause in bad.cause and bad.utterance == "bad" and str(bad.file).endswith("archive")
+    assert cause in bad.cause
+    assert bad.utterance == "bad"
+    assert str(bad.file).endswith("archive")
     assert paths(after) == SMALL_PATHS
 
 
@@ -102,14 +104,16 @@ def test_an_archive_that_is_cut_inside_a_lattice_is_an_error(read, form):
     whole, first = archive({"a": SMALL, "second": SMALL}, form), len(archive({"a": SMALL}, form))
     for length in range(first + 1, len(whole) - 3, 7):
         sound, cut = read(whole[:length])
-        assert isinstance(sound, Lattice) and isinstance(cut, InputError)
+        assert isinstance(sound, Lattice)
+        assert isinstance(cut, InputError)
     assert "cut short" in str(read(gzip.compress(whole)[:-9])[-1])
 
 
 @pytest.mark.parametrize("states", [10_000_000, 2**60, -5])
 def test_a_header_that_claims_too_many_states_is_refused(read, states):
     (error,) = read(b"a " + binary(SMALL, states=states))
-    assert isinstance(error, InputError) and error.utterance == "a"
+    assert isinstance(error, InputError)
+    assert error.utterance == "a"
 
 
 @pytest.mark.parametrize("form", FORMS)

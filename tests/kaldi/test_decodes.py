@@ -39,7 +39,8 @@ def test_a_system_with_no_graph_uses_its_neighbours(samples):
     recipe = samples / "kaldi-punjabi"
     said = {name: words for name, *words in map(str.split, (recipe / "data/test/text").read_text().splitlines())}
     heard = best_paths(read_lattices(recipe / "exp/sgmm/decode"))
-    assert heard.keys() == said.keys() and sum(heard[name] == said[name] for name in said) > 0.7 * len(said)
+    assert heard.keys() == said.keys()
+    assert sum(heard[name] == said[name] for name in said) > 0.7 * len(said)
 
 
 @pytest.mark.parametrize("language, by_lexicon", [("indonesian", False), ("punjabi", False), ("punjabi", True)])
@@ -65,7 +66,8 @@ def test_hits_agree_with_kaldis(samples, tmp_path, language, by_lexicon):
         if posterior > 0.9
     ]
     print(f"{language}: {sum(sums)} of {len(sums)} sums and {sum(times)} of {len(times)} times agree")
-    assert sum(sums) >= 0.99 * len(sums) and sum(times) >= 0.95 * len(times)
+    assert sum(sums) >= 0.99 * len(sums)
+    assert sum(times) >= 0.95 * len(times)
 
 
 def test_a_decode_folder_says_what_was_found(samples, caplog):

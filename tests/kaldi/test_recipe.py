@@ -92,7 +92,8 @@ def test_an_index_that_is_cut_or_kaldis_own_is_refused(search, cli, tmp_path, da
     search(PROXIES)
     (tmp_path / "part").write_bytes(damage((tmp_path / "part").read_bytes()))
     result = cli("kaldi", "kws-search", "ark:part", "ark:keywords", "ark:result")
-    assert result.status == 1 and cause in result.err
+    assert result.status == 1
+    assert cause in result.err
 
 
 def test_compute_atwv_prints_and_aligns_as_kaldi_does(cli, tmp_path):

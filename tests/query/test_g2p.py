@@ -41,7 +41,8 @@ def test_spelling_rules_carry_over_to_new_words(thorough):
     assert [list(found[0][0]) for found in guesses] == [phones for _, phones in ENTRIES[:40]]
     for found in guesses:
         weights = [weight for _, weight in found]
-        assert len(dict(found)) == len(found) <= 3 and weights == sorted(weights, reverse=True)
+        assert len(dict(found)) == len(found) <= 3
+        assert weights == sorted(weights, reverse=True)
         assert sum(weights) == pytest.approx(1)
 
 
@@ -65,7 +66,8 @@ def test_the_n_gram_is_a_distribution_and_the_open_beam_finds_every_sequence():
         paths, costs = np.empty((length, 2**length), np.int32), np.empty((1, 2**length), np.int32)
         word = Sequences(offsets([length]), np.zeros(length, np.int32))
         search(model, np.array([0, 2, 3], np.int32), word, 10**6, paths, costs)
-        assert len({tuple(path) for path in paths.T}) == 2**length and (np.diff(costs[0]) >= 0).all()
+        assert len({tuple(path) for path in paths.T}) == 2**length
+        assert (np.diff(costs[0]) >= 0).all()
         total += np.exp(-NATS * costs).sum()
     assert total == pytest.approx(1, abs=0.05)  # stored costs are rounded
 
@@ -95,7 +97,8 @@ def test_held_out_indonesian_words_are_mostly_right(samples):
     lexicon = read_lexicon(samples / "kaldi-indonesian/data/local/dict/lexicon.txt")
     training, words = split(lexicon, 0)
     _, phone_error, missed = errors(G2P.train(training), lexicon, words)
-    assert phone_error < 0.08 and missed < 0.15
+    assert phone_error < 0.08
+    assert missed < 0.15
 
 
 def small_pronouncer(g2p):
@@ -119,7 +122,8 @@ def test_a_term_joins_the_lexicon_its_readings_and_g2p(g2p):
 
 def test_a_long_term_gives_its_n_best_without_listing_them_all(g2p):
     weights = list(said(small_pronouncer(g2p), "the " * 40, 3).values())
-    assert weights == pytest.approx([0.6, 0.2, 0.2]) and math.isclose(sum(weights), 1)
+    assert weights == pytest.approx([0.6, 0.2, 0.2])
+    assert math.isclose(sum(weights), 1)
 
 
 def test_the_users_own_pronunciations_win_and_are_checked(g2p):

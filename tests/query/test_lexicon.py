@@ -86,7 +86,8 @@ def test_a_lexicon_survives_storage_and_merging():
     two = Lexicon.from_rows([("read", RED, 1), ("猫", CAT, 1)])
     both = pickle.loads(pickle.dumps(Lexicon.from_bytes(one.merged(two).to_bytes())))
     assert dict(both.entries) == {"read": [(REED, 0.5), (RED, 0.5)], "猫": [(CAT, 1.0)]}
-    assert both.merged(two) == both and both.merged(one).merged(one) == both
+    assert both.merged(two) == both
+    assert both.merged(one).merged(one) == both
     assert len(Lexicon.from_bytes(Lexicon.from_rows([]).to_bytes())) == 0
     with pytest.raises(InputError, match="cannot load"):
         Lexicon.from_bytes(both.to_bytes()[:-9])

@@ -121,7 +121,8 @@ def test_a_wildcard_beside_a_long_list_stays_small(monkeypatch, caplog):
     names = [f"{a}{b} {b}{a}x" for a in "abcdefghij" for b in "abcdefghij"]
     vocabulary = vocabulary_of("call " + " ".join(names))
     found = matches("call *? *? @names", vocabulary_of("call ab bax"), names=names[:2])
-    assert found["call ab ab bax"] == 1 and "count twice" not in caplog.text
+    assert found["call ab ab bax"] == 1
+    assert "count twice" not in caplog.text
     found = matches("call *? @names", vocabulary, names=names)
     assert (found["call ab bax"], found["call call ab bax"], len(found)) == (1, 1, 100 + 201 * 100)
     assert "count twice" in caplog.text

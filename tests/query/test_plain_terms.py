@@ -87,7 +87,8 @@ def test_every_number_word_passes_the_first_test():
     digits = vocabulary_of("1")
     forms = [form.format(n) for n in [*range(21), *range(30, 101, 10), 1000] for form in ("{}", "{}th", "{}s")]
     words = {said[-1] for form in forms for said, _ in built_in_readings(form)} - {"oh"}
-    assert len(words) > 60 and [word for word in words if not may_be_written([word], digits)] == []
+    assert len(words) > 60
+    assert [word for word in words if not may_be_written([word], digits)] == []
     assert not may_be_written(["the", "fortress", "often"], digits)
 
 

@@ -105,7 +105,8 @@ def test_morph_training_is_repeatable_and_leaves_no_trace(capsys):
     counts = {stem + ending: len(stem) for stem in STEMS for ending in ENDINGS}
     state = random.getstate()
     first = Morphs.train(counts).to_bytes()
-    assert random.getstate() == state and capsys.readouterr() == ("", "")
+    assert random.getstate() == state
+    assert capsys.readouterr() == ("", "")
     random.random()
     assert Morphs.train(dict(reversed(counts.items()))).to_bytes() == first
 

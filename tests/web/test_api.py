@@ -65,7 +65,8 @@ def test_the_api_gives_the_hits_of_the_command_line(corpus, tmp_path, cli):
             expected = [
                 json.loads(line) for line in cli("search", index.path, term, "--format=jsonl", *flags).out.splitlines()
             ]
-            assert expected and search(client, q=term, **options)["hits"] == expected
+            assert expected
+            assert search(client, q=term, **options)["hits"] == expected
 
 
 def test_context_gives_the_words_around_and_the_competing_words(client):
@@ -95,7 +96,8 @@ def test_a_timeline_has_one_recordings_hits(client):
 )
 def test_an_empty_answer_says_why(client, parameters, reason):
     answer = search(client, **CARD | parameters)
-    assert not answer["hits"] and reason in answer["reason"]
+    assert not answer["hits"]
+    assert reason in answer["reason"]
     assert answer["suggestions"] == ["credit"] * (parameters.get("q") == "credut")
 
 
@@ -139,7 +141,8 @@ def test_lost_audio_is_reported_without_its_path_and_commands_do_not_run(tmp_pat
     with client_of(index) as client:
         for name in audio:
             response = client.get("/api/audio", params={"recording": name})
-            assert response.status_code == 404 and str(tmp_path) not in response.text
+            assert response.status_code == 404
+            assert str(tmp_path) not in response.text
     assert not (tmp_path / "ran").exists()
 
 
@@ -157,7 +160,8 @@ def test_marks_are_saved_and_change_the_ranking_only_when_asked(client, index):
 def test_feedback_gives_the_hits_of_search_with_marks(client, index, cli):
     client.post("/api/marks", json=MARK)
     lines = cli("search", index.path, "card", "--marks", index.path, "--speaker=a", "--format=jsonl").out.splitlines()
-    assert lines and search(client, q="card", speaker="a", feedback=True)["hits"] == list(map(json.loads, lines))
+    assert lines
+    assert search(client, q="card", speaker="a", feedback=True)["hits"] == list(map(json.loads, lines))
 
 
 def test_downloads_hold_the_lists_hits(client):
@@ -201,7 +205,8 @@ def test_downloads_hold_the_lists_hits(client):
 )
 def test_a_bad_or_costly_request_is_refused_with_its_cause(client, url, status, said):
     response = client.get(url)
-    assert response.status_code == status and said in response.json()["detail"]
+    assert response.status_code == status
+    assert said in response.json()["detail"]
 
 
 def test_odd_terms_never_fail_the_server(client):
@@ -289,20 +294,21 @@ def test_a_flood_is_slowed(index):
 
 
 def test_slow_queries_hold_up_no_others_and_their_queue_is_bounded(index, monkeypatch):
-    entered, release, real = threading.Semaphore(0), threading.Event(), index.search
+    entered, release, real = threading.Semaphore(0), threading.Event(), index.answer
 
-    def slow(term, **options):
-        if "*" in term.words:
+    def slow(request):
+        if "*" in request.terms[0].words:
             entered.release()
             release.wait(120)
-        return real(term, **options)
+        return real(request)
 
-    monkeypatch.setattr(index, "search", slow)
+    monkeypatch.setattr(index, "answer", slow)
     with client_of(index, limits=Limits(waiting=0)) as client:
         with ThreadPoolExecutor() as pool:
             try:
                 stuck = [pool.submit(search, client, q=f"{word} *", pattern=True) for word in ("card", "credit")]
-                assert entered.acquire(timeout=60) and entered.acquire(timeout=60)
+                assert entered.acquire(timeout=60)
+                assert entered.acquire(timeout=60)
                 assert client.get("/api/search?q=my+*&pattern=true").status_code == 429
                 assert search(client, q="car*", pattern=True)["hits"]
                 assert search(client, **CARD)["total"] == 4
@@ -332,7 +338,8 @@ def test_serve_refuses_to_start_unsafely_or_on_a_taken_port(index, cli, monkeypa
     monkeypatch.delenv("KWSFST_TOKEN", raising=False)
     for flags in (["--host", "0.0.0.0"], ["--allow-host", "speech.test"]):
         result = cli("serve", index.path, *flags)
-        assert result.status == 1 and "--token" in result.err
+        assert result.status == 1
+        assert "--token" in result.err
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "is in use" in cli("serve", index.path, "--port", taken.getsockname()[1]).err
 
@@ -347,6 +354,7 @@ def test_the_command_serves_quietly_until_it_is_stopped(index):
                 assert search(client, **CARD)["total"] == 4
                 assert not search(client, q="unheard", exact=True)["hits"]
             server.send_signal(signal.SIGTERM)
-            assert server.wait(60) == 0 and server.stderr.read() == ""
+            assert server.wait(60) == 0
+            assert server.stderr.read() == ""
         finally:
             server.kill()

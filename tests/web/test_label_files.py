@@ -41,7 +41,8 @@ def test_each_recording_gets_its_own_file_inside_the_folder(tmp_path):
     hits = hits_at([(1, 2)], recordings=["../a", "a", "A", "..", "nul", "é" * 300])
     write_label_files(hits, tmp_path / "labels", "audacity")
     names = [name for name, _ in label_files(hits, "audacity")]
-    assert len({name.casefold() for name in names}) == 6 and "nul.txt" not in names
+    assert len({name.casefold() for name in names}) == 6
+    assert "nul.txt" not in names
     assert sorted(tmp_path.rglob("*.txt")) == sorted(tmp_path / "labels" / name for name in names)
     with pytest.raises(InputError, match="6 recordings"):
         write_label_files(hits, tmp_path / "one.TextGrid", "textgrid")

@@ -107,7 +107,8 @@ def test_the_command_adds_counts_and_exports(index, marks, tmp_path, cli):
     cli("marks", index.path, "-o", tmp_path / "ref.rttm")
     assert (tmp_path / "ref.rttm").read_text() == "LEXEME ann 1 1.000 0.500 card lex <NA> <NA>\n"
     assert json.loads(cli("marks", index.path, "--format", "jsonl").out.splitlines()[0])["format_version"] == 1
-    assert cli("marks", marks.path, "-o", marks.path).status == 1 and len(marks) == 2
+    assert cli("marks", marks.path, "-o", marks.path).status == 1
+    assert len(marks) == 2
 
 
 def test_a_hit_that_sounds_like_a_right_mark_overtakes_one_that_sounds_like_a_wrong_mark(tmp_path):
