@@ -3,13 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from kwsfst.runtime.stopping import checkpoint
+
 Advance = Callable[[float], None]
 Display = Callable[[str, float | None], AbstractContextManager[Advance]]
 
 
 @contextmanager
 def _silent(description: str, total: float | None) -> Iterator[Advance]:
-    yield lambda amount: None
+    yield lambda amount: checkpoint()
 
 
 _display: Display = _silent

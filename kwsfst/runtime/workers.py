@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from kwsfst.errors import InputError, KwsfstError
+from kwsfst.runtime.stopping import current_stop
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -28,13 +29,18 @@ def core_count(jobs: int | None = None) -> int:
 
 def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None) -> list[Result]:
     """For work that is mostly in kernels, which release the GIL."""
-    workers = min(core_count(jobs), len(tasks))
+    workers, stop = min(core_count(jobs), len(tasks)), current_stop()
+
+    def run(task: Task) -> Result:
+        with stop.applied():
+            return function(task)
+
     if workers <= 1:
-        return [function(task) for task in tasks]
+        return [run(task) for task in tasks]
     from concurrent.futures import ThreadPoolExecutor
 
     with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, tasks))
+        return list(pool.map(run, tasks))
 
 
 def _start_worker(parent: int, work: Callable[[int], Any]) -> None:

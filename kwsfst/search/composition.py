@@ -14,7 +14,7 @@ from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
 
-DONE, NO_ROOM, TOO_COSTLY = 0, -1, -2
+DONE, NO_ROOM, TOO_COSTLY, STOPPED = 0, -1, -2, -3
 # A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.
 QUERY, ROW, BEGIN, FINISH, MASS, PATH, PATH_HASH, HIT_FIELDS = range(8)
 # A token is a partial match that has reached a lattice state. PARENT and LABEL spell its likeliest words.
@@ -41,7 +41,10 @@ class Queries(NamedTuple):
 
 
 class Room(NamedTuple):
-    """Buffers. A kernel that fills one says NO_ROOM, and is called again with larger ones."""
+    """Buffers. A kernel that fills one says NO_ROOM, and is called again with larger ones.
+
+    Another thread may set the one byte of `stop`, and the kernel then says STOPPED.
+    """
 
     hits: Array
     paths: Array
@@ -50,6 +53,7 @@ class Room(NamedTuple):
     spans: Array
     leaders: Array
     heads: Array
+    stop: Array
 
 
 class Wanted(NamedTuple):
@@ -163,7 +167,7 @@ def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Ar
     probability = piece(table, g, GRAPH + 14, u, np.float32, 4)
     to_index = whole(table, g, TO_INDEX, np.int32, 4)
     first, labels, targets, weights, final = query
-    _, _, tokens, token_mass, spans, _, heads = room
+    _, _, tokens, token_mass, spans, _, heads, _ = room
     if len(time) > len(heads):
         return NO_ROOM
     for s in range(len(time)):
@@ -242,7 +246,7 @@ def _match(table: Array, g: int, u: int, query: Automaton, start: int, flags: Ar
 def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int, room: Room) -> tuple[int, int, int]:
     """Search the queries from `begin` until one cannot finish. Returns why, that query, and the hits before it."""
     query = queries.automaton
-    hits, paths, tokens, _, spans, leaders, _ = room
+    hits, paths, tokens, _, spans, leaders, _, _ = room
     flags = np.empty(len(kinds), np.uint8)
     for label in range(len(kinds)):
         flags[label] = kinds[label]
@@ -274,6 +278,8 @@ def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int
             for u in range(len(live)):
                 if chosen[u] != groups or not live[u]:
                     continue
+                if room.stop[0]:
+                    return STOPPED, i, before
                 found = _match(table, g, u, query, start, flags, pause, room)  # type: ignore[arg-type]
                 if found < 0:
                     return found, i, before

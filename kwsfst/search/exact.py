@@ -11,6 +11,7 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.table import Table
 from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.stopping import checkpoint, current_stop
 from kwsfst.runtime.workers import core_count, map_in_threads
 from kwsfst.search import composition as kernels
 from kwsfst.search.composition import BEGIN, FINISH, HIT_FIELDS, MASS, PATH, PATH_HASH, QUERY, ROW, Queries, Room
@@ -203,6 +204,7 @@ def _room(size: int) -> Room:
         np.empty((size, spans.FIELDS)),
         np.empty(size, np.int64),
         np.empty(4 * size, np.int32),
+        np.frombuffer(current_stop().flag, np.uint8),
     )
 
 
@@ -213,6 +215,7 @@ def _compose(table: Table, queries: Queries, unit: str, pause: int) -> tuple[lis
     while begin < len(queries.start):
         with table.reading() as addresses:
             why, stopped, count = kernels.compose(addresses, queries, begin, table.vocabulary.kinds(unit), pause, room)
+        checkpoint()
         rows = room.hits[:count].copy()
         found.append((rows, _spell(rows, room.paths, table.vocabulary.words)))
         if why == kernels.TOO_COSTLY or (stopped == begin and len(room.hits) >= MOST_ROOM):
