@@ -122,8 +122,9 @@ class Index:
         start: float | None = None,
         end: float | None = None,
         max_silence: float = 0.5,
-        normalise: Normalisation = "kst",
+        normalise: Normalisation | None = None,
         threshold: float = 0.5,
+        min_probability: float | None = None,
         keep_case: bool = False,
         pattern: bool = False,
         lists: Mapping[str, PathName | Sequence[str]] | None = None,
@@ -139,9 +140,9 @@ class Index:
         """The hits of a word or phrase, a `Term`, a `pynini.Fst`, or a list of these: by term, and best first.
 
         A mapping gives each term an id. `limit` and `offset` page through each term's hits. They and the filters
-        (`recordings`, `speakers`, and `start` and `end` in seconds) never change a score. A term that cannot be
-        searched is listed in the result's `problems`, and logged. `rescorers` are functions from `Hits` to `Hits`,
-        which run before scores are normalised. docs/python.md describes every option.
+        (`min_probability`, `recordings`, `speakers`, and `start` and `end` in seconds) never change a score. A term
+        that cannot be searched is listed in the result's `problems`, and logged. `rescorers` are functions from
+        `Hits` to `Hits`, which run before scores are normalised. docs/python.md describes every option.
         """
         from kwsfst.api.request import Request, as_terms, as_tiers
         from kwsfst.search.filters import Filter
@@ -161,6 +162,7 @@ class Index:
             normalise=normalise,
             threshold=threshold,
             where=Filter.of(recordings, speakers, start, end),
+            min_probability=0.0 if min_probability is None else min_probability,
             limit=limit,
             offset=offset,
             jobs=jobs,

@@ -5,19 +5,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kwsfst.api.candidates import Scored, calibrate, compile_queries, joined, retrieve
+from kwsfst.api.calibration import Scored, calibrate, joined
+from kwsfst.api.candidates import compile_queries, retrieve
 from kwsfst.api.plan import Plan, plans
 from kwsfst.api.request import MOST_HITS, Request
 from kwsfst.confidence import normalise
 from kwsfst.confidence.model import Model
 from kwsfst.errors import InputError
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits, Rescorer
 
 log = logging.getLogger(__name__)
 
 # The log names this many problems of one search; the result has them all.
 _PROBLEMS_LOGGED = 1000
+# Carries each hit's score through a rescorer, which may drop or reorder hits.
+_GIVEN = "score.given"
 
 
 def search(snapshot: Snapshot, request: Request) -> Hits:
@@ -35,20 +39,39 @@ def search(snapshot: Snapshot, request: Request) -> Hits:
 
 
 def rescore(scored: Scored, rescorer: Rescorer) -> Scored:
-    """Each term's expected count follows its hits' new scores."""
-    hits = rescorer(scored.hits)
+    """Each hit's probability, and each term's expected count, follow the new scores."""
+    given = scored.hits
+    hits = rescorer(
+        given if np.array_equal(given.score, given.probability) else given.with_features({_GIVEN: given.score})
+    )
     if not isinstance(hits, Hits):
         raise TypeError(f"a rescorer returns Hits, not {type(hits).__name__}")
     if not np.isfinite(hits.score).all():
         name = getattr(rescorer, "__name__", rescorer)
         raise InputError(f"the rescorer {name} gave a score that is NaN or infinite.")
+    features = dict(hits.features)
+    earlier = features.pop(_GIVEN, hits.probability)
+    # One method's own score is a ranking, and says nothing new of the chance that a hit is right.
+    probability = hits.probability if getattr(rescorer, "only_ranks", False) else _following(hits, earlier)
+    hits = hits.replace(probability=probability, features=features)
     before, after = (np.bincount(each.term, each.score, len(scored.expected)) for each in (scored.hits, hits))
     return scored._replace(hits=hits, expected=np.maximum(scored.expected - before, 0) + after)
 
 
+def _following(hits: Hits, earlier: Array) -> Array:
+    """The probabilities, moved as far towards 0 or 1 as the scores have moved from the `earlier` ones."""
+    new, probability = hits.score.clip(0, 1), hits.probability
+    old = np.where(np.isnan(earlier), probability, earlier.clip(0, 1))
+    down, up = (
+        probability * new / np.maximum(old, 1e-300),
+        1 - (1 - probability) * (1 - new) / np.maximum(1 - old, 1e-300),
+    )
+    return np.select([old == probability, new < old, new > old], [new, down, up], probability)
+
+
 def decide(scored: Scored, request: Request) -> Hits:
     hits = scored.hits
-    if request.normalise == "kst":
+    if request.normalise in (None, "kst"):
         hits = normalise.kst(hits, scored.expected, count_scale=scored.count_scale)
     elif request.normalise == "sto":
         hits = normalise.sum_to_one(hits, scored.expected)
@@ -74,6 +97,8 @@ def apply_feedback(hits: Hits, by_origin: Sequence[Plan], request: Request) -> H
 def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
     if request.reorders:
         hits = request.where.apply(hits, snapshot).ranked()
+    if request.min_probability:
+        hits = hits[hits.probability >= request.min_probability]
     if request.page_end or request.offset:
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
         hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]

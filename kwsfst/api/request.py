@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
+from numbers import Integral, Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -45,10 +45,11 @@ class Request:
     features: PathName | None = None
     rescorers: Sequence[Rescorer] = ()
     marks: "Marks | PathName | None" = None
-    normalise: Normalisation = "kst"
+    normalise: Normalisation | None = None
     threshold: float = 0.5
     # Which of them are returned.
     where: Filter = Filter()
+    min_probability: float = 0.0
     limit: int | None = None
     offset: int = 0
     jobs: int | None = None
@@ -62,7 +63,11 @@ class Request:
             raise InputError(f"the number of candidates must be from 1 to {MOST_CANDIDATES:,}.")
         if not self.max_silence >= 0:
             raise InputError(f"the longest silence in a phrase must be zero or more seconds, not {self.max_silence}.")
-        if self.normalise not in ("kst", "sto", "none"):
+        if not (isinstance(self.min_probability, Real) and 0 <= self.min_probability <= 1):
+            raise InputError(
+                f"a probability runs from 0 to 1, so the least one cannot be {self.min_probability!r}. Try 0.5."
+            )
+        if self.normalise not in (None, "kst", "sto", "none"):
             raise InputError(f"there is no normalisation {self.normalise!r}. Choose kst, sto or none.")
 
     @property

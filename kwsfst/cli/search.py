@@ -70,9 +70,10 @@ def command(
     candidates: Annotated[int | None, _option(_SCORES, "Places to try for each fuzzy term.", min=1)] = None,
     max_silence: Annotated[float, _option(_SCORES, "The longest pause in a phrase.", show_default=True)] = 0.5,
     normalise: Annotated[
-        Normalise, _option(_SCORES, "By keyword threshold, to a sum of one, or not.", show_default=True)
-    ] = Normalise.kst,
-    threshold: Annotated[float, _option(_SCORES, "The score that accepts a hit.", show_default=True)] = 0.5,
+        Normalise | None, _option(_SCORES, "Scale scores by keyword threshold, to a sum of one, or not.")
+    ] = None,
+    threshold: Annotated[float | None, _option(_SCORES, "The score that accepts a hit: 0.5 by default.")] = None,
+    min_probability: Annotated[float, _option(_FILTERS, "Only hits that are at least this likely, from 0 to 1.")] = 0.0,
     recording: Annotated[list[str] | None, _option(_FILTERS, "Only this recording; may be repeated.")] = None,
     speaker: Annotated[list[str] | None, _option(_FILTERS, "Only this speaker; may be repeated.")] = None,
     start: Annotated[
@@ -110,7 +111,7 @@ def command(
         raise InputError(f"{chosen} is a file for each recording. Name a folder or a .zip with -o.")
     if named and not (pattern or any(term.pattern for term in asked)):
         raise InputError("--list names the phrases of a pattern's @NAME. Add --pattern.")
-    if threshold > 1:
+    if threshold is not None and threshold > 1:
         log.warning("scores run from 0 to 1, so --threshold %g accepts nothing.", threshold)
     rescorers = []
     if score_by is not None:
@@ -129,8 +130,9 @@ def command(
         features=features,
         rescorers=rescorers,
         marks=marks,
-        normalise=normalise.value,
-        threshold=threshold,
+        normalise=None if normalise is None else normalise.value,
+        threshold=0.5 if threshold is None else threshold,
+        min_probability=min_probability,
         where=Filter.of(recording, speaker, time_of(start, "--start"), time_of(end, "--end")),
         limit=shown + 1 if shown else limit,
         offset=offset,

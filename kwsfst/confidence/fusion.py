@@ -53,6 +53,7 @@ def fuse(systems: Sequence[Hits], method: str = "combsum", weights: Sequence[flo
             score=score,
             decision=score >= 0.5,
             posterior=np.bincount(merged, shares[system] * hits.posterior, len(heads)) / shares.sum(),
+            probability=np.bincount(merged, shares[system] * hits.probability, len(heads)) / shares.sum(),
             features={f"system.{number}": column for number, column in enumerate(scores, 1)},
             duration=max((part.duration for part in systems if part.duration is not None), default=None),
         )

@@ -120,12 +120,13 @@ class Marks:
         return verdicts
 
     def rerank(self, hits: Hits, threshold: float = 0.5, rescorer: Any = None) -> Hits:
-        """Marked hits score 1 or 0, and the rest move towards the marked ones that they sound like.
+        """Marked hits get a score and probability of 1 or 0. The rest move towards the marks that they sound like.
 
         Give it a search's final hits. Terms with no marks stay as they are, and so do hits with no audio.
         Sounds are compared in the features of a model's acoustic `rescorer`, or else in MFCCs.
         """
         score, decision, verdicts = hits.score.copy(), hits.decision.copy(), self.verdicts(hits)
+        probability = hits.probability.copy()
         for number in np.unique(hits.term).tolist():
             rest = np.flatnonzero((hits.term == number) & (verdicts == UNMARKED))
             marks = self.of(hits.terms[number].text)
@@ -133,10 +134,10 @@ class Marks:
                 from kwsfst.confidence.acoustic.feedback import rerank
 
                 heard = rerank(hits[rest], marks, rescorer, threshold)
-                score[rest], decision[rest] = heard.score, heard.decision
+                score[rest], decision[rest], probability[rest] = heard.score, heard.decision, heard.probability
         marked = verdicts != UNMARKED
-        score[marked] = decision[marked] = verdicts[marked] == RIGHT
-        return hits.replace(score=score, decision=decision).ranked()
+        score[marked] = decision[marked] = probability[marked] = verdicts[marked] == RIGHT
+        return hits.replace(score=score, decision=decision, probability=probability).ranked()
 
     def write_rttm(self, stream: TextIO) -> None:
         """The words of the right marks, as a reference. A phrase's time is shared among its words by their letters."""

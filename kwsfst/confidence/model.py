@@ -120,7 +120,9 @@ class Model:
         """Candidates with their evidence, scored by the probability that each is right."""
         hits = self._rescored(self.weights(hits))
         probability = fall_back(hits, trained=bool(self.confusions or self.rescorers))
-        return hits.replace(score=probability).with_features({"probability": probability})
+        return hits.replace(score=probability, probability=probability.clip(0, 1)).with_features(
+            {"probability": probability}
+        )
 
     def _rescored(self, hits: Hits) -> Hits:
         chosen = np.flatnonzero(hits.score >= LEAST_RESCORED)

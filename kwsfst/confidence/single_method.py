@@ -24,6 +24,7 @@ class ScoreBy:
     """
 
     method: str
+    only_ranks = True
 
     def __post_init__(self) -> None:
         if self.method not in _UNTRAINED + _TRAINED:

@@ -27,6 +27,7 @@ FORMATS = ("jsonl", "json", "csv", "ctm", "kwslist", "kaldi")
 FORMAT_BY_SUFFIX = {".jsonl": "jsonl", ".json": "json", ".csv": "csv", ".ctm": "ctm", ".xml": "kwslist"}
 
 _FIELDS = Hit._fields[:-1]
+_READ = {*_FIELDS, "duration", "probability"}
 _TEXT_FIELDS = ("term", "kwid", "recording", "channel", "utterance", "matched")
 _KALDI_FRAME = 0.01
 # What a spreadsheet would run as a formula. Apostrophes already there count too, so that the guard can be undone.
@@ -52,7 +53,7 @@ def write_hits(
     format = format or "jsonl"
     if format not in FORMATS:
         raise InputError(f"there is no format {format!r}. Choose from: {', '.join(FORMATS)}.")
-    bad = np.flatnonzero(~np.isfinite(hits.score + hits.posterior + hits.start + hits.end))
+    bad = np.flatnonzero(~np.isfinite(hits.score + hits.posterior + hits.probability + hits.start + hits.end))
     if len(bad):
         hit = hits[int(bad[0])]
         raise InputError(f"a hit of {hit.kwid} in {hit.recording} has a NaN or infinite score or time.")
@@ -60,8 +61,10 @@ def write_hits(
     if format == "kwslist":
         write_kwslist(hits, stream)
     elif format == "csv":
-        stream.write(",".join(map(csv_text, [*_FIELDS, *features])) + "\n")
-        write_rows(stream, len(hits), _csv_columns(hits, features))
+        # The probability comes last, unless a feature has its heading and so its place.
+        extras = {**features, "probability": hits.probability}
+        stream.write(",".join(map(csv_text, [*_FIELDS, *extras])) + "\n")
+        write_rows(stream, len(hits), _csv_columns(hits, extras))
     elif format == "jsonl":
         write_rows(stream, len(hits), _json_columns(hits, explain))
     elif format == "json":
@@ -110,6 +113,8 @@ def _json_columns(hits: Hits, explain: bool) -> list[str | Array]:
         _json_floats(hits.score),
         _either(hits.decision, ', "decision": false, "matched": ', ', "decision": true, "matched": '),
         each_distinct(hits.matched, _json_text),
+        ', "probability": ',
+        _json_floats(hits.probability),
     ]
     if not explain:
         return [*columns, "}\n"]
@@ -226,8 +231,8 @@ def _parse_json(text: str, path: str | PathLike[str]) -> tuple[dict[str, list[An
         rows += value
         lines += [line] * len(value)
     columns = {}
-    for name in {*_FIELDS, "duration"}.intersection(set().union(*rows)):
-        column = [row.get(name, "" if name == "matched" else None) for row in rows]
+    for name in _READ.intersection(set().union(*rows)):
+        column = [row.get(name, "" if name in ("matched", "probability") else None) for row in rows]
         if None in column:
             raise InputError(f"this hit has no {name}, or it is null.", path, line=lines[column.index(None)])
         columns[name] = list(map(str, column)) if name in (*_TEXT_FIELDS, "decision") else column
@@ -250,7 +255,7 @@ def _parse_csv(text: str, path: str | PathLike[str]) -> tuple[dict[str, list[Any
     except csv.Error as error:
         raise InputError(f"malformed CSV: {error}.", path, line=reader.line_num + skipped) from None
     columns = {}
-    for name in {*_FIELDS, "duration"}.intersection(names):
+    for name in _READ.intersection(names):
         at = names.index(name)
         cells = [row[at].strip() for row in rows]
         if name in _TEXT_FIELDS:

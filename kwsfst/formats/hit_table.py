@@ -85,6 +85,7 @@ class HitTable:
                 "score": score,
                 "decision": self._decisions(columns["decision"], lines) if "decision" in columns else score >= 0.5,
                 "matched": np.array(columns.get("matched", [""] * len(lines)), object),
+                "probability": self._probabilities(columns.get("probability"), posterior, lines),
             }
         )
 
@@ -93,6 +94,19 @@ class HitTable:
         columns: dict[str, Any] = {name: np.concatenate([block[name] for block in self._blocks]) for name in names}
         utterances = [Utterance(name.strip(), file.strip(), side.strip()) for name, file, side in self._places]
         return Hits.from_columns(self._terms if self._given is None else self._given, utterances, **columns)
+
+    def _probabilities(self, values: Sequence[Any] | None, posterior: Array, lines: Sequence[int]) -> Array:
+        """A hit that has none takes its posterior."""
+        held = posterior.clip(0, 1)
+        if values is None:
+            return held
+        filled = [default if value == "" else value for value, default in zip(values, held.tolist(), strict=True)]
+        column = numbers(filled, "probability", self._path, lines, negative=True)
+        # Overlapping matches add, so a posterior can pass one, and the feature of this name with it.
+        if (bad := (column < 0) | ((column > 1.001) & (posterior <= 1))).any():
+            at = int(np.argmax(bad))
+            raise InputError(f"the probability is {column[at]:g}. It must be from 0 to 1.", self._path, line=lines[at])
+        return np.minimum(column, 1)
 
     def _decisions(self, values: Sequence[str], lines: Sequence[int]) -> Array:
         meanings = {value: _DECISIONS.get(value.strip().lower(), -1) for value in set(values)}

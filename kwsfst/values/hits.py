@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, overload
+from typing import Any, NamedTuple, Protocol, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,10 @@ from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.values.term import Term
 from kwsfst.values.utterance import Utterance
 
-_COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched")
+_COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched", "probability")
 
 
-class Hit(NamedTuple):
-    """One place where a term may have been said. `start` and `end` are seconds in the recording."""
-
+class _HitFields(NamedTuple):
     term: str
     kwid: str
     recording: str
@@ -30,12 +28,40 @@ class Hit(NamedTuple):
     matched: str
     features: Mapping[str, float]
 
+
+class Hit(_HitFields):
+    """One place where a term may have been said. `start` and `end` are seconds in the recording.
+
+    It is a named tuple of twelve fields. `probability` is an attribute beside them, as `os.stat_result` has its
+    newer ones, so unpacking, `_fields` and `_asdict` leave it out.
+    """
+
+    _probability: float | None = None
+
+    def __new__(cls, *fields: Any, probability: float | None = None, **named: Any) -> Self:
+        hit = super().__new__(cls, *fields, **named)
+        hit._probability = probability
+        return hit
+
+    @property
+    def probability(self) -> float:
+        """The chance that the term was said here. A hit that was made without one has its posterior, held to 1."""
+        return min(max(self.posterior, 0.0), 1.0) if self._probability is None else self._probability
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, probability={self.probability!r})"
+
+    def _replace(self, **changes: Any) -> Self:
+        probability = changes.pop("probability", self._probability)
+        return type(self)(*super()._replace(**changes), probability=probability)
+
+    __replace__ = _replace
+
     def as_dict(self, explain: bool = False) -> dict[str, Any]:
         """The hit as JSON values; with `explain`, also the features behind its score."""
-        values = self._asdict()
-        if not explain:
-            del values["features"]
-        return values
+        values = self._asdict() | {"probability": self.probability}
+        features = values.pop("features")
+        return values | {"features": features} if explain else values
 
 
 class Problem(NamedTuple):
@@ -63,7 +89,8 @@ class Hits:
     `term` and `utterance` are positions in `terms` and `utterances`. `terms` lists all that were searched, with
     or without hits. `utterances` may be a whole archive's: look up only the rows that occur. `features` has one
     column for each piece of evidence, NaN where a hit lacks it. `duration` is the length of the searched
-    speech, and `snapshot` the version of the index that was searched.
+    speech, and `snapshot` the version of the index that was searched. `probability` is the chance that each hit is
+    right; where none is given, it is the posterior, held to between 0 and 1.
     """
 
     terms: Sequence[Term]
@@ -80,8 +107,11 @@ class Hits:
     problems: Sequence[Problem] = ()
     duration: Seconds | None = None
     snapshot: Searched | None = None
+    probability: Array = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
+        if self.probability is None:
+            vars(self)["probability"] = np.clip(self.posterior, 0.0, 1.0)
         columns = {name: getattr(self, name) for name in _COLUMNS} | dict(self.features)
         for name, column in columns.items():
             if np.shape(column) != (len(self.term),):
@@ -100,6 +130,7 @@ class Hits:
         score: ArrayLike | None = None,
         decision: ArrayLike | None = None,
         matched: ArrayLike | None = None,
+        probability: ArrayLike | None = None,
         **fields: Any,
     ) -> "Hits":
         """By default the score is the posterior, the decision is a score of 0.5 or more, and `matched` is empty."""
@@ -116,6 +147,7 @@ class Hits:
             scores,
             scores >= 0.5 if decision is None else np.asarray(decision, bool),
             np.full(len(scores), "", object) if matched is None else np.asarray(matched, object),
+            probability=np.clip(posteriors, 0.0, 1.0) if probability is None else np.asarray(probability, np.float64),
             **fields,
         )
 
@@ -128,6 +160,7 @@ class Hits:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """The hits belong to their version of the index again if it still opens, and otherwise stand alone."""
         vars(self).update(state)
+        vars(self).setdefault("probability", np.clip(self.posterior, 0.0, 1.0))
         if self.snapshot is not None:
             vars(self)["utterances"] = self.snapshot.utterances
         elif isinstance(by_row := state["utterances"], dict):
@@ -146,8 +179,10 @@ class Hits:
         columns = [getattr(self, name) for name in _COLUMNS] + list(self.features.values())
         for term, row, *values in zip(*(column.tolist() for column in columns), strict=True):
             asked, place = self.terms[term], places[row]
-            features = {name: value for name, value in zip(names, values[6:], strict=True) if value == value}
-            yield Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
+            features = {name: value for name, value in zip(names, values[7:], strict=True) if value == value}
+            hit = Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
+            hit._probability = values[6]
+            yield hit
 
     @overload
     def __getitem__(self, rows: int) -> Hit: ...
@@ -162,6 +197,8 @@ class Hits:
 
     def replace(self, **fields: Any) -> "Hits":
         """A copy with other columns."""
+        if len(fields.get("term", self.term)) != len(self):
+            fields.setdefault("probability", None)
         return replace(self, **fields)
 
     def with_features(self, features: Mapping[str, ArrayLike]) -> "Hits":
@@ -200,7 +237,8 @@ class Hits:
 class Rescorer(Protocol):
     """Any function from hits to hits. It may add evidence as features, change the scores, or leave hits out.
 
-    It is given every candidate, with its probability as its score. Decisions, filters and limits come after it.
+    It is given every candidate, with its probability as its score, and `probability` follows the score that it
+    returns. Decisions, filters and limits come after it.
     """
 
     def __call__(self, hits: Hits, /) -> Hits: ...

@@ -49,26 +49,37 @@ def rerank(
     if not spans or not len(hits):
         return hits
     verdicts = _verdicts(hits, spans)
-    score, snapshot = np.where(np.isnan(verdicts), hits.score, verdicts), snapshot_of(hits)
+    odds, snapshot = np.ones(len(hits)), snapshot_of(hits)
     if snapshot is not None and snapshot.audio:
         rest = np.flatnonzero(np.isnan(verdicts))
-        score[rest] = _rescore(
-            snapshot, hits[rest], _as_hits(snapshot, hits, spans[-MOST_MARKS:]), [], _extractor(rescorer)
-        )
-    return hits.replace(score=score, decision=np.where(score == hits.score, hits.decision, score >= threshold))
+        marked = _as_hits(snapshot, hits, spans[-MOST_MARKS:])
+        odds[rest] = _odds_ratios(snapshot, hits[rest], marked, [], _extractor(rescorer))
+    return _moved(hits, odds, threshold, verdicts)
 
 
 def apply_examples(hits: Hits, rescorer: "AcousticRescorer | None" = None, threshold: float = 0.5) -> Hits:
     """The hits in the same order, those of each term with an `example` rescored as if it were a right mark."""
-    snapshot, extractor, score = snapshot_of(hits), _extractor(rescorer), hits.score.copy()
+    snapshot, extractor, odds = snapshot_of(hits), _extractor(rescorer), np.ones(len(hits))
     for number, term in enumerate(hits.terms):
         if term.example is None:
             continue
         if snapshot is None or not snapshot.audio:
             raise InputError("a spoken example is compared with the searched audio. Index that with --audio.")
         example, mine = _example(term.example, extractor), np.flatnonzero(hits.term == number)
-        score[mine] = _rescore(snapshot, hits[mine], hits[:0], [example], extractor)
-    return hits.replace(score=score, decision=np.where(score == hits.score, hits.decision, score >= threshold))
+        odds[mine] = _odds_ratios(snapshot, hits[mine], hits[:0], [example], extractor)
+    return _moved(hits, odds, threshold)
+
+
+def _moved(hits: Hits, odds: Array, threshold: float, verdicts: Array | float = np.nan) -> Hits:
+    """With the odds of each score and probability multiplied; or set to the hit's verdict, unless that is NaN."""
+
+    def move(values: Array) -> Array:
+        held = values.clip(0, 1)
+        return np.select([~np.isnan(verdicts), odds == 1], [verdicts, values], held * odds / (held * odds + 1 - held))
+
+    score = move(hits.score)
+    decision = np.where(score == hits.score, hits.decision, score >= threshold)
+    return hits.replace(score=score, decision=decision, probability=move(hits.probability))
 
 
 def _extractor(rescorer: "AcousticRescorer | None") -> Extractor:
@@ -111,10 +122,10 @@ def _as_hits(snapshot: Snapshot, hits: Hits, spans: Sequence[tuple[Any, ...]]) -
     return Hits.from_columns(hits.terms, hits.utterances, *zip(*found, strict=True))
 
 
-def _rescore(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Array], extractor: Extractor) -> Array:
-    score, best = hits.score.copy(), np.argsort(-hits.score, kind="stable")[:MOST_HITS]
+def _odds_ratios(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Array], extractor: Extractor) -> Array:
+    odds, best = np.ones(len(hits)), np.argsort(-hits.score, kind="stable")[:MOST_HITS]
     if not len(best) or not (len(marked) or examples):
-        return score
+        return odds
     nodes, faults = Hits.concatenate([hits[best], marked]), list[str]()
     clips = Clips(len(nodes))
     for passage in passages(snapshot, extractor, nodes, faults):
@@ -127,10 +138,8 @@ def _rescore(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Array]
     )
     if len(best) and len(labels):
         apart = distances(clips.joined().segments(heard, examples), jobs=None)
-        odds = np.exp(_label_evidence(apart, labels))
-        moved = np.clip(score[best], 0, 1)
-        score[best] = moved * odds / (moved * odds + 1 - moved)
-    return score
+        odds[best] = np.exp(_label_evidence(apart, labels))
+    return odds
 
 
 def _label_evidence(apart: Array, labels: Array) -> Array:

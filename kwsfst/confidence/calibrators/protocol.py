@@ -50,7 +50,7 @@ class Calibrator(Protocol):
         return 1.0
 
     def __call__(self, candidates: Hits, /) -> Hits:
-        """The same candidates in the same order, with probabilities as their scores."""
+        """The same candidates in the same order, with probabilities as both `score` and `probability`."""
 
     def tiers_of(self, snapshot: Snapshot) -> list[Tier]:
         """The sub-word tiers to search, unless the user names others."""

@@ -1,0 +1,68 @@
+"""The stage that gives each origin's candidates their probabilities, and joins the origins' hits."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.api.candidates import Batch, Queries
+from kwsfst.api.plan import Plan
+from kwsfst.api.request import Request
+from kwsfst.confidence.normalise import COUNT_SCALE
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Array
+from kwsfst.search.candidates import USUAL_DURATION, apart
+from kwsfst.search.gathering import spans_of
+from kwsfst.values.hits import Hits
+
+# A fuzzy match that is less likely than this is not listed.
+_LEAST_PROBABILITY = 2e-4
+
+
+class Scored(NamedTuple):
+    """Hits scored by probability, by term and best first; each term's expected count; and its scale for KST."""
+
+    hits: Hits
+    expected: Array
+    count_scale: float
+
+
+def calibrate(plan: Plan, queries: Queries, batches: Iterable[Batch], request: Request) -> Scored:
+    calibrator, phrases, snapshot = plan.calibrator, queries.phrases, plan.speech.snapshot
+    if calibrator is None or phrases is None:
+        ((_, found),) = batches
+        return Scored(found.plain, found.plain_counts, COUNT_SCALE)
+    size = len(request.terms)
+    weighed_parts, plain_parts, expected = [], [], np.zeros(size)
+    for begin, (candidates, plain, counts) in batches:
+        weighed = calibrator(candidates)
+        listed = (weighed.score >= _LEAST_PROBABILITY) & (not request.exact)
+        weighed_parts.append(phrases.owned(weighed[listed | ~np.isnan(weighed.features["exact"])], begin))
+        plain_parts.append(phrases.owned(plain.with_features({"exact": plain.posterior}), begin))
+        expected += np.bincount(phrases.owner[begin : begin + len(counts)], counts, size)
+    weighed = Hits.concatenate(weighed_parts)
+    if len(phrases.flat) > size:
+        weighed = weighed[apart(spans_of(weighed), -weighed.score)]
+    unseen = calibrator.unseen * max(snapshot.duration / USUAL_DURATION, 1.0)
+    expected += np.bincount(weighed.term, weighed.score, size) + unseen * np.isin(np.arange(size), weighed.term)
+    hits = _in_order(snapshot, Hits.concatenate([plan.where.apply(weighed, snapshot), *plain_parts]))
+    return Scored(hits.replace(problems=phrases.problems(hits.problems)), expected, calibrator.count_scale)
+
+
+def joined(snapshot: Snapshot, plans: Sequence[Plan], parts: Sequence[Scored]) -> Scored:
+    """The hits of all origins as one list. A term has a problem only if it could be searched in none."""
+    if len(parts) == 1:
+        return parts[0]
+    placed = [plan.speech.placed_in(snapshot, part.hits) for plan, part in zip(plans, parts, strict=True)]
+    hits = _in_order(snapshot, Hits.concatenate(placed))
+    failures = Counter(term for part in placed for term in {id(problem.term) for problem in part.problems})
+    problems = [problem for problem in placed[0].problems if failures[id(problem.term)] == len(parts)]
+    seconds = [plan.speech.snapshot.duration + 1e-9 for plan in plans]
+    count_scale = float(np.average([part.count_scale for part in parts], weights=seconds))
+    return Scored(hits.replace(problems=problems), np.sum([part.expected for part in parts], axis=0), count_scale)
+
+
+def _in_order(snapshot: Snapshot, hits: Hits) -> Hits:
+    """By term and best first. Ties are broken by what does not depend on the order of indexing."""
+    return hits[np.lexsort((hits.start, snapshot.column("key")[hits.utterance], -hits.score.round(9), hits.term))]
