@@ -1,0 +1,35 @@
+"""Written text as the words that an index holds."""
+
+import re
+import unicodedata
+
+from kwsfst.text.folding import APOSTROPHES, INVISIBLE
+
+_PUNCTUATION = "\"'`.,;:!?()[]{}<>-*_~/\\|¿¡«»‹›“”„‟‚♪♫♬♩•·「」『』（）《》〈〉【】،؛؟۔।॥։።፣\u05f4\u200c\u200d"
+_BREAKS = re.compile(r"[\s\x00-\x1f\x7f-\x9f–—―…。，、！？；：]+|--+|\.\.\.+")
+_HYPHENS = re.compile("[\u2010-\u2012\u2212]")
+_BACKTICK = re.compile(r"(?<=[^\W\d_])`(?=[^\W\d_])")
+# French and SI typography group digits with a space that does not break.
+_GROUPING_SPACE = re.compile("(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9]{3}(?![0-9]))")
+_BARE_DECIMAL = re.compile(r"(?<!\S)\.(?=\d)")
+
+
+def indexed_words(written: str) -> list[str]:
+    """The words of written text, without the punctuation around them. Each is left as it is by a second pass.
+
+    Capitals, accents and what is inside a word all stay, as in "U.S", "l'hôpital", "well-known" and "$3,000".
+    A search sees through those, so that no index depends on the rules by which it does.
+    """
+    if written.isalpha() and written.isascii():
+        return [written]
+    words = (piece if piece == "<unk>" else piece.strip(_PUNCTUATION) for piece in _BREAKS.split(tidy(written)))
+    return [word for word in words if word]
+
+
+def tidy(written: str) -> str:
+    """The text with one kind of apostrophe and of hyphen, and without invisible marks."""
+    if not written.isascii():
+        visible = INVISIBLE.sub("", written.encode(errors="replace").decode())
+        written = APOSTROPHES.sub("'", unicodedata.normalize("NFC", visible))
+        written = _GROUPING_SPACE.sub("", _HYPHENS.sub("-", written))
+    return _BARE_DECIMAL.sub("0.", _BACKTICK.sub("'", written))
