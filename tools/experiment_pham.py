@@ -17,7 +17,7 @@ import numpy as np
 from kwsfst.api.index import Index
 from kwsfst.confidence.acoustic.match import pronounce
 from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
-from kwsfst.confidence.acoustic.training import train_ears
+from kwsfst.confidence.acoustic.training import cross_fit
 from kwsfst.confidence.normalise import kst
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.evaluation import Reference, Trials, align, bootstrap, paired_bootstrap
@@ -96,11 +96,11 @@ def print_table(title: str, columns: list[str], rows: list[str]) -> None:
 def run(corpus: Path, work: Path, features: str) -> None:
     train, dev = (index_of(corpus, split, work) for split in ("train", "dev"))
     reference, unit = Reference.read(corpus / "dev/ref.rttm"), inflate(corpus)
-    ears, table, lengths, costs = None, [], [], []
+    fitted, table, lengths, costs = None, [], [], []
     for system in SYSTEMS:
         data = labelled(candidates(train, corpus / "train", system), train, corpus / "train", features)
-        ears = ears or train_ears(data)
-        rescorer, _ = AcousticRescorer.fit(ears, data)
+        fitted = fitted or cross_fit(data)
+        rescorer, _ = AcousticRescorer.fit(fitted, data)
         raw = candidates(dev, corpus / "dev", system)
         hits = rescorer(raw)
         trials = {name: trials_of(hits, reference, feature) for name, feature in {"Raw": None, **METHODS}.items()}

@@ -19,26 +19,22 @@ def sigmoid(log_odds: Array) -> Array:
 def fit_logistic(
     inputs: Array, correct: Array, weight: Array, prior: Array | None = None, strength: float = 1.0
 ) -> Array:
-    """Coefficients and then the bias, by Newton's method, drawn towards `prior` (or zero)."""
+    """Coefficients and then the bias, drawn towards `prior` (or zero)."""
+    from scipy.optimize import minimize
+
     design = np.column_stack([inputs, np.ones(len(inputs))])
     centre = np.zeros(design.shape[1]) if prior is None else prior
-    coefficients, pull = centre.copy(), np.full(design.shape[1], strength)
 
-    def loss(at: Array) -> float:
-        margin = design @ at
-        return float(weight @ (np.logaddexp(0, margin) - correct * margin) + pull @ (at - centre) ** 2 / 2)
+    def loss_and_gradient(coefficients: Array) -> tuple[float, Array]:
+        margin, away = design @ coefficients, coefficients - centre
+        loss = weight @ (np.logaddexp(0, margin) - correct * margin) + strength * (away @ away) / 2
+        return loss, design.T @ (weight * (sigmoid(margin) - correct)) + strength * away
 
-    for _ in range(50):
+    def curvature(coefficients: Array) -> Array:
         probability = sigmoid(design @ coefficients)
-        gradient = design.T @ (weight * (probability - correct)) + pull * (coefficients - centre)
-        curvature = (design.T * (weight * probability * (1 - probability))) @ design + np.diag(pull)
-        step, before = np.linalg.solve(curvature, gradient), loss(coefficients)
-        while loss(coefficients - step) > before and np.abs(step).max() > 1e-9:
-            step /= 2
-        coefficients -= step
-        if np.abs(step).max() < 1e-5:
-            break
-    return coefficients
+        return (design.T * (weight * probability * (1 - probability))) @ design + strength * np.eye(len(centre))
+
+    return minimize(loss_and_gradient, centre, jac=True, hess=curvature, method="trust-exact").x
 
 
 def linear(inputs: Array, coefficients: Array) -> Array:

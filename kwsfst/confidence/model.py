@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 from os import PathLike
@@ -22,6 +22,7 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.g2p import G2P
+from kwsfst.search.searcher import Searcher
 from kwsfst.values.hits import Hits
 
 FORMAT_VERSION = 1
@@ -115,6 +116,9 @@ class Model:
         if reason := self.lacking(snapshot):
             raise InputError(reason, snapshot.path)
         return [tier for tier in snapshot.tiers if tier.name in self.tiers]
+
+    def searcher(self, snapshot: Snapshot, tiers: Sequence[Tier]) -> Searcher:
+        return Searcher(snapshot, tiers, self.confusions, self.g2p)
 
     def __call__(self, hits: Hits) -> Hits:
         """Candidates with their evidence, scored by the probability that each is right."""

@@ -142,7 +142,12 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
     return Lattice(
         place.name,
         record.vocabulary,
-        *(source, target, label, acoustic, graph_cost.astype(np.float32), graph.state_time / 1000),
+        source,
+        target,
+        label,
+        acoustic,
+        graph=graph_cost.astype(np.float32),
+        time=graph.state_time / 1000,
         acoustic_scale=record.acoustic_scale,
         unit=unit,
         recording=place.recording,

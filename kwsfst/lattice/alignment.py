@@ -1,8 +1,7 @@
 """Word alignment: moves a Kaldi lattice's frames onto the arcs of the words that they belong to."""
 
-from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,60 +9,13 @@ from kwsfst.errors import InputError
 from kwsfst.lattice import alignment_kernels as kernels
 from kwsfst.lattice.frames import FrameLattice
 from kwsfst.lattice.lattice import Finals, Lattice, PhoneTimes
+from kwsfst.lattice.transitions import Transitions, WordShapes
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array, Seconds
 
-POSITIONS = {
-    "nonword": kernels.NONWORD,
-    "begin": kernels.BEGIN,
-    "internal": kernels.INTERNAL,
-    "end": kernels.END,
-    "singleton": kernels.SINGLETON,
-}
 # A lattice whose alignment needs more partial words than this is not determinized, and not pruned.
 MOST_TOKENS = 1 << 23
 _REMEDY = "Pass the final.mdl and the lang folder's files that these lattices were decoded with."
-
-
-class Transitions(NamedTuple):
-    """By transition id: its phone, its transition state, and whether it is a self-loop or leaves the phone."""
-
-    phone: Array
-    state: Array
-    is_loop: Array
-    is_final: Array
-
-
-class WordShapes(NamedTuple):
-    """Which phones make a word: either each phone's `position` in words, or a lexicon in order of `word`.
-
-    Entry `e` has the phones `phone[first[e]:first[e + 1]]`, and its word is labelled `new_word[e]` once aligned.
-    """
-
-    position: Array
-    word: Array
-    new_word: Array
-    first: Array
-    phone: Array
-
-    @classmethod
-    def from_positions(cls, positions: Mapping[int, str]) -> "WordShapes":
-        position = np.zeros(max(positions) + 1, np.int32)
-        position[list(positions)] = [POSITIONS[name] for name in positions.values()]
-        return cls.from_lexicon(())._replace(position=position)
-
-    @classmethod
-    def from_lexicon(cls, entries: Collection[tuple[int, ...]]) -> "WordShapes":
-        """From rows of a word, its new label and its phones. Word 0 is optional silence."""
-        rows = sorted(row for row in entries if row[0] or row[2:])
-        columns: tuple[Any, ...] = (
-            [],
-            [row[0] for row in rows],
-            [row[1] for row in rows],
-            np.cumsum([0] + [len(row) - 2 for row in rows]),
-            [phone for row in rows for phone in row[2:]],
-        )
-        return cls(*(np.array(column, np.int32) for column in columns))
 
 
 @dataclass(frozen=True)
@@ -144,7 +96,11 @@ class Aligner:
             return Lattice.from_arcs(
                 plain.utterance,
                 plain.vocabulary,
-                *(source, target, label, acoustic, graph_cost),
+                source,
+                target,
+                label,
+                acoustic,
+                graph_cost,
                 finals=Finals([kernels.END_NODE]),
                 length=length,
                 phones=phones,

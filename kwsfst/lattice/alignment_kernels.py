@@ -7,17 +7,14 @@ before or after its phones, so what is left over is part of the node's identity.
 """
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kwsfst.lattice.transitions import BEGIN, END, INTERNAL, NONWORD, Transitions, WordShapes
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel
 
-if TYPE_CHECKING:
-    from kwsfst.lattice.alignment import Transitions, WordShapes
-
-NONWORD, BEGIN, INTERNAL, END, SINGLETON = range(1, 6)
 OK, FULL, MISFIT = range(3)
 START_NODE, END_NODE = 0, 1
 TOKENS, POOL, ARCS, NODES = range(4)
@@ -137,7 +134,7 @@ def _emit(work: Workspace, t: int, label: int, words: int, phones: int, last: bo
 
 @kernel
 def _advance(
-    work: Workspace, t: int, a: int, lattice: Graph, model: "Transitions", loops: Array, scales: tuple[float, float]
+    work: Workspace, t: int, a: int, lattice: Graph, model: Transitions, loops: Array, scales: tuple[float, float]
 ) -> int:
     """Move a token along an arc."""
     tokens, costs, pool, used = work.tokens, work.costs, work.pool, work.used
@@ -210,7 +207,7 @@ def _cut_by_position(work: Workspace, t: int, whole: int, position: Array, last:
 
 @kernel
 def _cut_by_lexicon(
-    work: Workspace, t: int, whole: int, shapes: "WordShapes", last: bool, forced: bool
+    work: Workspace, t: int, whole: int, shapes: WordShapes, last: bool, forced: bool
 ) -> tuple[int, bool]:
     """Emit each pronunciation that the token's phones begin with, once no other can still come true."""
     tokens, pool = work.tokens, work.pool
@@ -248,8 +245,8 @@ def _cut_by_lexicon(
 @kernel
 def align(
     lattice: Graph,
-    model: "Transitions",
-    shapes: "WordShapes",
+    model: Transitions,
+    shapes: WordShapes,
     scales: tuple[float, float],
     forced: bool,
     work: Workspace,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel
+from kwsfst.runtime.compiled import inline, kernel
 
 OK, BAD_STATE, BAD_LABEL, BAD_WEIGHT, UNSORTED, CYCLE, NO_PATH, BAD_TIME, FAR_TIME, FAR_STATE = range(10)
 # Times are stored as 32-bit milliseconds.
@@ -73,6 +73,25 @@ def topological_rank(source: Array, target: Array, first: Array) -> Array:
     return rank[: states * (count == states)]
 
 
+@inline
+def _by_time(order: Array, count: int, ticks: Array, latest: int) -> Array:
+    """The first `count` states of `order`, by a radix sort. States of one time stay in topological order."""
+    first, spare, shift = np.empty(257, np.int32), np.empty(len(order), np.int32), 0
+    while latest >> shift:
+        for digit in range(257):
+            first[digit] = 0
+        for i in range(count):
+            first[(ticks[order[i]] >> shift & 255) + 1] += 1
+        for digit in range(256):
+            first[digit + 1] += first[digit]
+        for i in range(count):
+            digit = ticks[order[i]] >> shift & 255
+            spare[first[digit]] = order[i]
+            first[digit] += 1
+        order, spare, shift = spare, order, shift + 8
+    return order
+
+
 @kernel
 def number_states(
     arcs: Arcs, ends: Array, start: int, length: Array, time: Array, states: int
@@ -108,7 +127,7 @@ def number_states(
         used = reached[source[a]] & alive[target[a]] & (acoustic[a] + graph[a] < np.inf)
         alive[source[a]] |= used
         backwards |= (used > 0) & (ticks[target[a]] < ticks[source[a]])
-    order, spare, count = np.empty(total, np.int32), np.empty(total, np.int32), 0
+    order, count = np.empty(total, np.int32), 0
     for s in range(total):
         number[s], order[count] = -1, s
         count += alive[s]
@@ -118,20 +137,7 @@ def number_states(
     if not alive[start] or backwards:
         return BAD_TIME if alive[start] else NO_PATH, number, seconds
 
-    # A radix sort, which is stable, so that states of one time stay in topological order.
-    first, shift = np.empty(257, np.int32), 0
-    while latest >> shift:
-        for digit in range(257):
-            first[digit] = 0
-        for i in range(count):
-            first[(ticks[order[i]] >> shift & 255) + 1] += 1
-        for digit in range(256):
-            first[digit + 1] += first[digit]
-        for i in range(count):
-            digit = ticks[order[i]] >> shift & 255
-            spare[first[digit]] = order[i]
-            first[digit] += 1
-        order, spare, shift = spare, order, shift + 8
+    order = _by_time(order, count, ticks, latest)
     for i in range(count):
         number[order[i]], seconds[i] = i, ticks[order[i]] / _TICKS
     return OK, number, seconds[:count]

@@ -147,10 +147,15 @@ class Sausage:
         probability = np.concatenate([confidence, (null / shares).repeat(shares), np.ones(len(gaps))])
         label = np.append(self.label, np.zeros(len(source) - len(self.label), np.int32))
         used = probability > 1e-9
-        names = ("unit", "recording", "channel", "offset", "duration", "speaker")
+        names = ("unit", "recording", "channel", "offset", "duration", "speaker", "origin")
         return Lattice.from_arcs(
-            *(self.lattice.utterance, self.vocabulary, source[used], source[used] + 1, label[used]),
-            *(0, -np.log(probability[used])),
+            self.lattice.utterance,
+            self.vocabulary,
+            source=source[used],
+            target=source[used] + 1,
+            label=label[used],
+            acoustic=0,
+            graph=-np.log(probability[used]),
             finals=Finals([state[-1]]),
             time=time[new],
             **{name: getattr(self.lattice, name) for name in names},

@@ -112,7 +112,13 @@ def _chains(
     }
     kept.update(unit=unit, lm_scale=1.0, word_penalty=0.0)
     return Lattice.from_arcs(
-        *(lattice.utterance, units, source, target, label, acoustic, np.where(opens, rest[chain], 0)),
+        lattice.utterance,
+        units,
+        source,
+        target,
+        label,
+        acoustic,
+        graph=np.where(opens, rest[chain], 0),
         finals=Finals([lattice.num_states - 1]),
         time=time,
         **kept,

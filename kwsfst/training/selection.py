@@ -21,7 +21,7 @@ _UNSEEN, _SCALES = (0.05, 0.1, 0.2, 0.4, 0.8), (0.7, 0.85, 1.0, 1.2, 1.5)
 
 
 @dataclass(frozen=True)
-class Judge:
+class CrossValidation:
     """Training hits, their truth, each term's occurrences in `duration` of speech, and each hit's fold."""
 
     hits: Hits
@@ -81,30 +81,30 @@ class Selection(NamedTuple):
     tried: dict[str, float]
 
 
-def select(judge: Judge, rescorers: Sequence[str], choose: bool) -> Selection:
+def select(validation: CrossValidation, rescorers: Sequence[str], choose: bool) -> Selection:
     """Fuse the rescorers' features, adding one rescorer at a time. Unless `choose`, all of them stay."""
 
     def features(kept: Sequence[str]) -> list[str]:
         left_out = set(rescorers) - set(kept)
-        return [name for name in judge.hits.features if name != "fuzzy" and name.split(".")[0] not in left_out]
+        return [name for name in validation.hits.features if name != "fuzzy" and name.split(".")[0] not in left_out]
 
     kept, tried, atwv = list[str](), {}, {}
-    best, text, audio = judge.held_out(features([])), None, None
-    probability = judge.hits.features["fuzzy"]
+    best, text, audio = validation.held_out(features([])), None, None
+    probability = validation.hits.features["fuzzy"]
     for stage in (
         [name for name in rescorers if name != "acoustic"],
         [name for name in rescorers if name == "acoustic"],
     ):
         for name in stage:
-            trial = judge.held_out(features([*kept, name]))
-            tried[name] = round(1 - judge.loss(trial) / judge.loss(best), 4)
+            trial = validation.held_out(features([*kept, name]))
+            tried[name] = round(1 - validation.loss(trial) / validation.loss(best), 4)
             if tried[name] >= _LEAST_GAIN or not choose:
                 kept, best = [*kept, name], trial
         if "acoustic" in kept:
-            audio, probability = judge.stack(features(kept), best)
-        elif text is None and (kept or judge.loss(best) < judge.loss(logit(probability))):
-            text, probability = judge.stack(features(kept), best)
+            audio, probability = validation.stack(features(kept), best)
+        elif text is None and (kept or validation.loss(best) < validation.loss(logit(probability))):
+            text, probability = validation.stack(features(kept), best)
         else:
             continue
-        atwv[" + ".join(["trees", *kept])] = judge.atwv(probability, *judge.decision(probability))
-    return Selection(kept, text, audio, *judge.decision(probability), atwv, tried)
+        atwv[" + ".join(["trees", *kept])] = validation.atwv(probability, *validation.decision(probability))
+    return Selection(kept, text, audio, *validation.decision(probability), atwv, tried)

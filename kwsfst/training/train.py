@@ -31,7 +31,7 @@ from kwsfst.search.gathering import gather
 from kwsfst.search.matching import Matching, choose_tiers, compile_terms
 from kwsfst.search.searcher import Searcher
 from kwsfst.text.folding import fold
-from kwsfst.training.selection import Judge, select
+from kwsfst.training.selection import CrossValidation, select
 from kwsfst.training.terms import pick_terms
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
@@ -48,11 +48,11 @@ _TRIED = ("nbest", "crf", "sausage")
 
 
 class Groundwork(NamedTuple):
-    """A model with no rescorers, the candidates that it scored, and the judge of scores for them."""
+    """A model with no rescorers, the candidates that it scored, and the folds in which to validate other scores."""
 
     model: Model
     data: TrainingData
-    judge: Judge
+    validation: CrossValidation
 
 
 def train(
@@ -96,7 +96,7 @@ def train(
             read_language_model(Path(language_model))
         transcripts = transcripts_of(snapshot, reference, encoding)
         speakers = _speakers(snapshot, transcripts, _table(utt2spk, read_utt2spk, encoding))
-        model, data, judge = lay_groundwork(snapshot, transcripts, speakers, tiers, confusion, terms, seed, jobs)
+        model, data, validation = lay_groundwork(snapshot, transcripts, speakers, tiers, confusion, terms, seed, jobs)
         if rescorers is None or names:
             data = replace(
                 data,
@@ -104,7 +104,7 @@ def train(
                 language_model=None if language_model is None else Path(language_model),
                 features=None if features is None else str(features),
             )
-            model = _with_rescorers(model, data, judge, names, choose=rescorers is None)
+            model = _with_rescorers(model, data, validation, names, choose=rescorers is None)
     if output is not None:
         model.save(output)
     return model
@@ -185,25 +185,30 @@ def lay_groundwork(
         cause = f"{correct.sum()} right and {(~correct).sum()} wrong hits, and it takes {_LEAST_RIGHT} of each"
         raise InputError(f"there is too little to train on: {cause}. Add speech, or search with no model.")
     seconds = float(snapshot.column("duration")[list(transcripts)].sum())
-    judge = Judge(hits, correct, targets, seconds, _folds(speakers, hits.utterance), seed)
+    validation = CrossValidation(hits, correct, targets, seconds, _folds(speakers, hits.utterance), seed)
 
-    weights = Weights.fit(hits, correct, judge.weight, names, prior)
+    weights = Weights.fit(hits, correct, validation.weight, names, prior)
     held_out = np.empty(len(hits))
-    for fold_number in np.unique(judge.fold):
-        held = judge.fold == fold_number
-        held_out[held] = Weights.fit(hits, correct, judge.weight * ~held, names, prior)(hits).score[held]
-    unseen, scale = judge.decision(held_out)
+    for fold_number in np.unique(validation.fold):
+        held = validation.fold == fold_number
+        held_out[held] = Weights.fit(hits, correct, validation.weight * ~held, names, prior)(hits).score[held]
+    unseen, scale = validation.decision(held_out)
     report = {
         "hours": round(seconds / 3600, 3),
         "terms": len(terms),
-        "atwv": {"exact search": judge.exact_atwv(), "confusions and weights": judge.atwv(held_out, unseen, scale)},
+        "atwv": {
+            "exact search": validation.exact_atwv(),
+            "confusions and weights": validation.atwv(held_out, unseen, scale),
+        },
     }
     confusions = {name: each.confusions().in_form(confusion) for name, each in aligned.items()}
     model = Model(weights, names, confusions, g2p, unseen=unseen, count_scale=scale, report=report)
     scored = weights(hits).replace(score=held_out).with_features({"fuzzy": held_out})
     likely = held_out >= LEAST_RESCORED
     data = TrainingData(snapshot, scored[likely], correct[likely], transcripts, speakers, seed=seed)
-    return Groundwork(model, data, replace(judge, hits=data.hits, correct=data.correct, fold=judge.fold[likely]))
+    return Groundwork(
+        model, data, replace(validation, hits=data.hits, correct=data.correct, fold=validation.fold[likely])
+    )
 
 
 def find_candidates(searcher: Searcher, terms: Sequence[Term], matching: Matching) -> Hits:
@@ -249,7 +254,9 @@ def label(hits: Hits, transcripts: Transcripts) -> tuple[Array, Array]:
     return alignment.correct, alignment.targets
 
 
-def _with_rescorers(model: Model, data: TrainingData, judge: Judge, names: Sequence[str], choose: bool) -> Model:
+def _with_rescorers(
+    model: Model, data: TrainingData, validation: CrossValidation, names: Sequence[str], choose: bool
+) -> Model:
     fitted, hits = {}, data.hits
     for name in names:
         log.info("Training the %s rescorer.", name)
@@ -262,7 +269,7 @@ def _with_rescorers(model: Model, data: TrainingData, judge: Judge, names: Seque
         else:
             hits = hits.with_features(scored.features)
     log.info("Fusing by cross-validation.")
-    chosen = select(replace(judge, hits=hits), list(fitted), choose)
+    chosen = select(replace(validation, hits=hits), list(fitted), choose)
     return replace(
         model,
         rescorers={name: fitted[name] for name in chosen.rescorers},
@@ -282,7 +289,7 @@ def _from_marks(snapshot: Snapshot, marks: Any, tier_names: Sequence[str] | None
     unit, tiers = choose_tiers(snapshot, tier_names)
     start = Model.built_in(tuple(tier.name for tier in tiers))
     terms = [Term(text) for text in sorted({mark.term for mark in marks})]
-    hits = find_candidates(Searcher(snapshot, tiers), terms, Matching(unit, jobs=jobs))
+    hits = find_candidates(start.searcher(snapshot, tiers), terms, Matching(unit, jobs=jobs))
     verdict = marks.verdicts(hits)
     if min((verdict > 0).sum(), (verdict < 0).sum()) < _LEAST_RIGHT:
         cause = f"{(verdict > 0).sum()} hits marked right and {(verdict < 0).sum()} wrong"

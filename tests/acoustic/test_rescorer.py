@@ -12,7 +12,7 @@ from kwsfst.audio.filterbank import log_mel
 from kwsfst.audio.media import read_audio
 from kwsfst.confidence.acoustic.cache import run_audio_commands
 from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
-from kwsfst.confidence.acoustic.samples import Origin, drop_odd
+from kwsfst.confidence.acoustic.samples import SampleSource, drop_odd
 from kwsfst.confidence.papers.graph import Weights
 from kwsfst.errors import InputError
 from kwsfst.lattice.lattice import Finals, Lattice
@@ -51,33 +51,33 @@ def test_training_hits_are_judged_without_their_own_speakers_samples(training):
     only_first = {row: (data.transcripts if data.speakers[row] == "s0" else renamed)[row] for row in renamed}
     rescorer, held_out = AcousticRescorer.train(replace(data, transcripts=only_first, features="mfcc"))
     own = np.array([hit.term == "kate" and hit.recording in ("u0", "u1") for hit in data.hits])
-    assert (held_out.features["acoustic.sample_origin"][own] == Origin.SUBWORDS).all()
-    assert (rescorer(data.hits).features["acoustic.sample_origin"][own] == Origin.WHOLE).all()
+    assert (held_out.features["acoustic.sample_origin"][own] == SampleSource.SUBWORDS).all()
+    assert (rescorer(data.hits).features["acoustic.sample_origin"][own] == SampleSource.WHOLE).all()
 
 
 def test_samples_are_whole_or_joined_from_words_or_from_phones(trained, training):
     rescorer, first = trained[0], next(iter(training.data.transcripts.values()))
-    samples, names = rescorer.ear.samples, ("", *rescorer.ear.extractor.phones)
+    samples, names = rescorer.acoustic_model.samples, ("", *rescorer.acoustic_model.extractor.phones)
     cases = {
-        Origin.WHOLE: [first[0].word, first[1].word.upper()],
-        Origin.WORDS: ["time", "time"],
-        Origin.SUBWORDS: [UNSEEN],
+        SampleSource.WHOLE: [first[0].word, first[1].word.upper()],
+        SampleSource.WORDS: ["time", "time"],
+        SampleSource.SUBWORDS: [UNSEEN],
     }
     for origin, words in cases.items():
         found = samples.find(words, [word.lower() for word in words])
         phones = [names[phone] for phone in found[1][0].argmax(axis=1) if phone]
         spelt = "".join(phone for phone, before in zip(phones, ["", *phones], strict=False) if phone != before)
         assert (found[0], spelt) == (origin, "".join(words).lower())
-    assert samples.find(["zoo"], ["zoo"]) == (Origin.NONE, [])
+    assert samples.find(["zoo"], ["zoo"]) == (SampleSource.NONE, [])
 
 
 def test_words_are_never_joined_across_genders(trained):
-    samples = trained[0].ear.samples
+    samples = trained[0].acoustic_model.samples
     ids = [samples.vocabulary.index(word) for word in ("kate", "mike")]
     apart = samples.words._replace(joins=np.zeros_like(samples.words.joins))
-    assert replace(samples, words=apart).find(["kate", "mike"])[0] == Origin.WORDS
+    assert replace(samples, words=apart).find(["kate", "mike"])[0] == SampleSource.WORDS
     apart = apart._replace(gender=(apart.symbol == ids[0]).astype(np.int8))
-    assert replace(samples, words=apart).find(["kate", "mike"]) == (Origin.NONE, [])
+    assert replace(samples, words=apart).find(["kate", "mike"]) == (SampleSource.NONE, [])
 
 
 def test_a_sample_unlike_the_others_is_dropped():

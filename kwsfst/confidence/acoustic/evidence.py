@@ -7,7 +7,7 @@ import numpy as np
 
 from kwsfst.audio.alignment import Chains, Variant
 from kwsfst.audio.dtw import distances
-from kwsfst.confidence.acoustic import match as acoustic_match
+from kwsfst.confidence.acoustic import match as phone_match
 from kwsfst.confidence.acoustic.extractors import Extractor
 from kwsfst.confidence.acoustic.passages import Clips, passages
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
@@ -23,15 +23,15 @@ from kwsfst.values.hits import Hits
 GRAPH_SIZE = 32
 
 
-class Ear(NamedTuple):
-    """What to listen with: a kind of feature, and samples in it."""
+class AcousticModel(NamedTuple):
+    """A kind of acoustic feature, and spoken samples of words and phones in it."""
 
     extractor: Extractor
     samples: Samples
 
 
 class Evidence(NamedTuple):
-    """`match` has the measures of `acoustic_match`, where there is a network. `origin` is that of the samples."""
+    """`match` has the measures of `phone_match`, where there is a network. `origin` is that of the samples."""
 
     match: dict[str, Array]
     origin: Array
@@ -46,21 +46,23 @@ class _Graph(NamedTuple):
     is_first: bool
 
 
-def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], faults: list[str]) -> Evidence:
-    """Each part is an ear and the positions of the hits that it judges. `faults` collects why some were not heard."""
+def acoustic_evidence(
+    snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[AcousticModel, Array]], faults: list[str]
+) -> Evidence:
+    """Each part is a model and the positions of the hits that it judges. `faults` collects why some were not heard."""
     count, asked = len(hits), np.unique(hits.term).tolist()
     variants: list[list[Variant]] = [[] for _ in hits.terms]
-    for term, found in zip(asked, acoustic_match.pronounce(snapshot, [hits.terms[t] for t in asked]), strict=True):
+    for term, found in zip(asked, phone_match.pronounce(snapshot, [hits.terms[t] for t in asked]), strict=True):
         variants[term] = found
-    networked = any(isinstance(ear.extractor, PhoneModel) for ear, _ in parts)
-    measures = {name: np.full(count, np.nan) for name in acoustic_match.NAMES if networked}
+    networked = any(isinstance(acoustic_model.extractor, PhoneModel) for acoustic_model, _ in parts)
+    measures = {name: np.full(count, np.nan) for name in phone_match.NAMES if networked}
     judged, origin = np.zeros(count, bool), np.full(count, np.nan)
     to_samples = np.full((count, MOST_SAMPLES), np.nan, np.float32)
     among_hits: list[Edges] = []
     with_samples: list[Edges] = []
     nodes = count
-    for ear, positions in parts:
-        clips = _clips(snapshot, hits, positions, ear.extractor, variants, measures, faults)
+    for acoustic_model, positions in parts:
+        clips = _clips(snapshot, hits, positions, acoustic_model.extractor, variants, measures, faults)
         heard = positions[clips.length[positions] > 0]
         judged[heard] = True
         heard = heard[np.lexsort((hits.start[heard], hits.utterance[heard], -hits.score[heard], hits.term[heard]))]
@@ -68,7 +70,7 @@ def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], f
         for group in np.split(heard, np.flatnonzero(np.diff(hits.term[heard])) + 1) if len(heard) else []:
             term, spoken = hits.terms[hits.term[group[0]]], variants[hits.term[group[0]]]
             words = [] if term.pattern or term.fst is not None or term.pronunciations else term.words
-            origin[group], samples = ear.samples.find(words, spoken[0][0] if spoken else ())
+            origin[group], samples = acoustic_model.samples.find(words, spoken[0][0] if spoken else ())
             for number, members in enumerate(np.array_split(group, -(-len(group) // GRAPH_SIZE))):
                 graphs.append(_Graph(clips, members, samples, nodes, number == 0))
             nodes += len(samples)
@@ -77,7 +79,7 @@ def listen(snapshot: Snapshot, hits: Hits, parts: Sequence[tuple[Ear, Array]], f
             among_hits.append(among)
             with_samples.append(across)
     if networked:
-        measures["cohort"] = acoustic_match.cohort(hits, measures["ratio"])
+        measures["cohort"] = phone_match.cohort(hits, measures["ratio"])
     edges = Edges.concatenate(among_hits), Edges.concatenate(with_samples)
     return Evidence(measures, origin, Similarities(judged, to_samples, *edges))
 
@@ -96,7 +98,7 @@ def _clips(
     chains = Chains.of(variants, extractor.phones) if isinstance(extractor, PhoneModel) else None
     for passage in passages(snapshot, extractor, hits[positions], faults):
         if chains is not None and isinstance(extractor, PhoneModel):
-            for name, column in acoustic_match.match(snapshot, extractor, hits.terms, chains, passage).items():
+            for name, column in phone_match.match(snapshot, extractor, hits.terms, chains, passage).items():
                 measures[name][positions[passage.hits]] = column
         clips.add(positions[passage.hits], extractor.points(passage.frames), passage.stretches)
     return clips.joined()

@@ -83,7 +83,7 @@ def _moved(hits: Hits, odds: Array, threshold: float, verdicts: Array | float = 
 
 
 def _extractor(rescorer: "AcousticRescorer | None") -> Extractor:
-    extractor = None if rescorer is None else rescorer.ear.extractor
+    extractor = None if rescorer is None else rescorer.acoustic_model.extractor
     return Cepstra() if extractor is None or isinstance(extractor, OwnFeatures) else extractor
 
 

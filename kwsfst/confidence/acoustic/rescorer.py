@@ -12,14 +12,14 @@ from typing import Any, Self
 import numpy as np
 
 from kwsfst.audio.network import Network
-from kwsfst.confidence.acoustic import match as acoustic_match
-from kwsfst.confidence.acoustic.evidence import Ear, Evidence, listen
+from kwsfst.confidence.acoustic import match as phone_match
+from kwsfst.confidence.acoustic.evidence import AcousticModel, Evidence, acoustic_evidence
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
 from kwsfst.confidence.acoustic.passages import warn_of
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.confidence.acoustic.samples import Samples
-from kwsfst.confidence.acoustic.training import Ears, train_ears
-from kwsfst.confidence.acoustic.tuning import METHODS, apply_logistic, fit_logistic, log_odds, tune
+from kwsfst.confidence.acoustic.training import CrossFitted, cross_fit
+from kwsfst.confidence.acoustic.tuning import METHODS, apply_standardised, fit_standardised, log_odds, tune
 from kwsfst.confidence.papers.graph import Weights
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.errors import InputError
@@ -43,62 +43,76 @@ class AcousticRescorer:
     rest. `weights` has those methods' weights, and `stages` the two logistic regressions behind "acoustic".
     """
 
-    ear: Ear
+    acoustic_model: AcousticModel
     weights: Mapping[str, Weights]
     stages: tuple[Array, Array]
 
     @classmethod
     def train(cls, data: TrainingData, effort: float = 1.0) -> tuple[Self, Hits]:
         """`effort` multiplies the time for which the network trains."""
-        return cls.fit(train_ears(data, effort), data)
+        return cls.fit(cross_fit(data, effort), data)
 
     @classmethod
-    def fit(cls, ears: Ears, data: TrainingData) -> tuple[Self, Hits]:
+    def fit(cls, fitted: CrossFitted, data: TrainingData) -> tuple[Self, Hits]:
         """Tunes the weights for the candidates of `data`, each judged by a network and samples of other speakers."""
         hits, correct, faults = data.hits, np.asarray(data.correct, bool), list[str]()
-        evidence = listen(data.snapshot, hits, ears.strangers_to(hits), faults)
+        evidence = acoustic_evidence(data.snapshot, hits, fitted.strangers_to(hits), faults)
         warn_of(faults, len(hits))
         judged, weights = evidence.similarities.judged, tune(hits, correct, evidence.similarities)
         alone = _columns(hits, _own_evidence(evidence))
-        first = fit_logistic(alone[judged], correct[judged])
-        likely = apply_logistic(first, alone)
-        second = fit_logistic(_with_peers(likely, _peer_evidence(hits, evidence, likely))[judged], correct[judged])
-        rescorer = cls(ears.final, weights, (first, second))
+        first = fit_standardised(alone[judged], correct[judged])
+        likely = apply_standardised(first, alone)
+        second = fit_standardised(_with_peers(likely, _peer_evidence(hits, evidence, likely))[judged], correct[judged])
+        rescorer = cls(fitted.final, weights, (first, second))
         return rescorer, hits.with_features(rescorer._features(hits, evidence))
 
     @property
     def names(self) -> list[str]:
         """The features that it adds."""
-        fit = acoustic_match.NAMES if isinstance(self.ear.extractor, PhoneModel) else ()
+        fit = phone_match.NAMES if isinstance(self.acoustic_model.extractor, PhoneModel) else ()
         return ["acoustic", *(f"acoustic.{name}" for name in (*fit, *_SAMPLES, *_PEERS, *METHODS))]
 
     def with_matrices(self, path: str | PathLike[str]) -> Self:
         """The same rescorer, reading the searched speech's features from here and not from where it was trained."""
-        if not isinstance(self.ear.extractor, OwnFeatures):
+        if not isinstance(self.acoustic_model.extractor, OwnFeatures):
             raise InputError("this model computes its own features. To use yours, train with --features PATH.")
-        return replace(self, ear=Ear(replace(self.ear.extractor, path=locate_matrices(str(path))), self.ear.samples))
+        return replace(
+            self,
+            acoustic_model=AcousticModel(
+                replace(self.acoustic_model.extractor, path=locate_matrices(str(path))), self.acoustic_model.samples
+            ),
+        )
 
     def __call__(self, hits: Hits) -> Hits:
         snapshot, faults = snapshot_of(hits), list[str]()
-        if snapshot is None or not len(hits) or not (snapshot.audio or isinstance(self.ear.extractor, OwnFeatures)):
+        if (
+            snapshot is None
+            or not len(hits)
+            or not (snapshot.audio or isinstance(self.acoustic_model.extractor, OwnFeatures))
+        ):
             return hits.with_features({name: np.full(len(hits), np.nan) for name in self.names})
-        evidence = listen(snapshot, hits, [(self.ear, np.arange(len(hits)))], faults)
+        evidence = acoustic_evidence(snapshot, hits, [(self.acoustic_model, np.arange(len(hits)))], faults)
         warn_of(faults, len(hits))
         return hits.with_features(self._features(hits, evidence))
 
     def _features(self, hits: Hits, evidence: Evidence) -> dict[str, Array]:
         alike, confidence, own = evidence.similarities, np.clip(hits.score, 0, 1), _own_evidence(evidence)
-        likely = apply_logistic(self.stages[0], _columns(hits, own))
+        likely = apply_standardised(self.stages[0], _columns(hits, own))
         peers = _peer_evidence(hits, evidence, likely)
         paper = [
             run(confidence, self.weights[name])
             for name, run in zip(METHODS, (alike.rms, alike.gbr, alike.gbrws), strict=True)
         ]
-        columns = [apply_logistic(self.stages[1], _with_peers(likely, peers)), *own.values(), *peers.values(), *paper]
+        columns = [
+            apply_standardised(self.stages[1], _with_peers(likely, peers)),
+            *own.values(),
+            *peers.values(),
+            *paper,
+        ]
         return {name: np.where(alike.judged, column, np.nan) for name, column in zip(self.names, columns, strict=True)}
 
     def save(self, folder: Path) -> None:
-        extractor, samples = self.ear
+        extractor, samples = self.acoustic_model
         arrays: dict[str, Any] = samples.arrays() | {"first_stage": self.stages[0], "second_stage": self.stages[1]}
         features: dict[str, Any] = {"kind": "mfcc"}
         if isinstance(extractor, PhoneModel):
@@ -129,11 +143,13 @@ class AcousticRescorer:
             if not all(np.isfinite(array).all() for array in arrays.values() if array.dtype.kind == "f"):
                 raise ValueError("a weight is not a number")
             extractor, width = _extractor(settings["features"], arrays)
-            ear = Ear(extractor, Samples.from_arrays(arrays, settings["words"], settings["phones"]))
+            acoustic_model = AcousticModel(
+                extractor, Samples.from_arrays(arrays, settings["words"], settings["phones"])
+            )
             weights = {name: Weights(**settings["weights"][name]) for name in METHODS}
-            rescorer = cls(ear, weights, (arrays["first_stage"], arrays["second_stage"]))
+            rescorer = cls(acoustic_model, weights, (arrays["first_stage"], arrays["second_stage"]))
             own = len(rescorer.names) - 1 - len(_PEERS) - len(METHODS)
-            shapes = ear.samples.points.shape[1:], *(stage.shape for stage in rescorer.stages)
+            shapes = acoustic_model.samples.points.shape[1:], *(stage.shape for stage in rescorer.stages)
             if shapes != ((width,), (own + 2, 2), (len(_PEERS) + 2, 2)) or not all(
                 map(Weights.is_valid, weights.values())
             ):

@@ -24,7 +24,7 @@ _POOR_SHARE = 0.05
 _ODD_RATIO = 1.35
 
 
-class Origin(IntEnum):
+class SampleSource(IntEnum):
     """How a term's samples were come by, best first."""
 
     WHOLE = 0
@@ -149,7 +149,7 @@ class Samples:
     def _genders(self) -> list[int]:
         return list(np.unique(self.words.gender).tolist())
 
-    def find(self, words: Sequence[str], phones: Sequence[Sequence[str]] = ()) -> tuple[Origin, list[Array]]:
+    def find(self, words: Sequence[str], phones: Sequence[Sequence[str]] = ()) -> tuple[SampleSource, list[Array]]:
         """Samples of a term, given its words and, if known, the phones of each; and the origin of the best.
 
         Whole occurrences come first. The rest are joined from speakers of one gender: from words, and for a word
@@ -157,7 +157,7 @@ class Samples:
         """
         symbols = [self._ids[0].get(fold(word), -1) for word in words]
         count, whole = self._finders[0].longest(symbols, None) if symbols else (0, [])
-        found = [(Origin.WHOLE, frames) for frames in whole if count == len(symbols)]
+        found = [(SampleSource.WHOLE, frames) for frames in whole if count == len(symbols)]
         if len(found) < MOST_SAMPLES // 2:
             if len(phones) != len(symbols):
                 symbols = [-1] * len(phones) if phones else symbols
@@ -167,24 +167,26 @@ class Samples:
                 found += [(origin, np.concatenate([runs[i % len(runs)] for runs in pieces])) for i in range(takes)]
         found.sort(key=lambda pair: pair[0])
         distinct = list({frames.tobytes(): frames for _, frames in found}.values())[:MOST_SAMPLES]
-        return found[0][0] if found else Origin.NONE, drop_odd([thinned(self.points[frames]) for frames in distinct])
+        return found[0][0] if found else SampleSource.NONE, drop_odd(
+            [thinned(self.points[frames]) for frames in distinct]
+        )
 
     def _pieces(
         self, symbols: list[int], phones: Sequence[Sequence[str]], gender: int
-    ) -> tuple[Origin, list[list[Array]]]:
+    ) -> tuple[SampleSource, list[list[Array]]]:
         """The runs to choose from for each piece of a term. None if some piece was never said."""
-        origin, pieces = Origin.WORDS, []
+        origin, pieces = SampleSource.WORDS, []
         for number, symbol in enumerate(symbols):
             if runs := self._finders[0].longest([symbol], gender)[1]:
                 pieces.append(runs)
                 continue
             if not phones:
-                return Origin.NONE, []
-            origin, left = Origin.SUBWORDS, [self._ids[1].get(phone, -1) for phone in phones[number]]
+                return SampleSource.NONE, []
+            origin, left = SampleSource.SUBWORDS, [self._ids[1].get(phone, -1) for phone in phones[number]]
             while left:
                 count, runs = self._finders[1].longest(left, gender)
                 if not count:
-                    return Origin.NONE, []
+                    return SampleSource.NONE, []
                 pieces.append(runs)
                 left = left[count:]
         return origin, pieces

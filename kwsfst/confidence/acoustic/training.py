@@ -13,7 +13,7 @@ from kwsfst.audio.fitting import CHUNK_STEPS, CHUNKS, CONTEXT, Batches, fit
 from kwsfst.audio.network import Network
 from kwsfst.audio.speech import UNLABELLED, Labels, Speech
 from kwsfst.confidence.acoustic.cache import FeatureCache
-from kwsfst.confidence.acoustic.evidence import Ear
+from kwsfst.confidence.acoustic.evidence import AcousticModel
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
 from kwsfst.confidence.acoustic.match import pronounce
 from kwsfst.confidence.acoustic.passages import read_frames
@@ -39,18 +39,18 @@ _FULL_EFFORT: Seconds = 4 * 3600.0
 _FEWEST_STEPS = 20
 
 
-class Ears(NamedTuple):
+class CrossFitted(NamedTuple):
     """`held_out[f]` has not heard the speakers of fold f. `fold_of` gives the fold of an utterance's row."""
 
-    final: Ear
-    held_out: list[Ear]
+    final: AcousticModel
+    held_out: list[AcousticModel]
     fold_of: Callable[[int], int]
 
-    def strangers_to(self, hits: Hits) -> list[tuple[Ear, Array]]:
-        """Each held-out ear, with the positions of the training hits whose speakers it has not heard."""
+    def strangers_to(self, hits: Hits) -> list[tuple[AcousticModel, Array]]:
+        """Each held-out model, with the positions of the training hits whose speakers it has not heard."""
         rows, inverse = np.unique(hits.utterance, return_inverse=True)
         folds = np.array([self.fold_of(row) for row in rows.tolist()], int)[inverse]
-        return [(ear, np.flatnonzero(folds == fold)) for fold, ear in enumerate(self.held_out)]
+        return [(acoustic_model, np.flatnonzero(folds == fold)) for fold, acoustic_model in enumerate(self.held_out)]
 
 
 class _Filterbank(Cepstra):
@@ -58,7 +58,7 @@ class _Filterbank(Cepstra):
         return cache.filterbank(utterance)
 
 
-def train_ears(data: TrainingData, effort: float = 1.0) -> Ears:
+def cross_fit(data: TrainingData, effort: float = 1.0) -> CrossFitted:
     snapshot, kind = data.snapshot, data.features or "network"
     rows = _transcribed_rows(data)
     source: Extractor
@@ -89,12 +89,12 @@ def train_ears(data: TrainingData, effort: float = 1.0) -> Ears:
         energies = np.concatenate(map_in_threads(normalise, list(matrices.values())))
         models = _train_networks(fine, energies, labels, subsets, effort, data.seed)
         pieces = np.split(energies, fine.first[1:-1])
-        ears = [_network_ear(*pair, pieces, speech, gender) for pair in zip(models, subsets, strict=True)]
+        fitted = [_with_samples(*pair, pieces, speech, gender) for pair in zip(models, subsets, strict=True)]
     else:
         speech, frames = speech_at(STEP), np.concatenate(list(matrices.values()), dtype=np.float32)
         points, states = source.points(frames), speech.find_phones(frames).state
-        ears = [Ear(source, Samples.of(speech, points, states, gender, subset)) for subset in subsets]
-    return Ears(ears[-1], ears[:-1], fold_of)
+        fitted = [AcousticModel(source, Samples.of(speech, points, states, gender, subset)) for subset in subsets]
+    return CrossFitted(fitted[-1], fitted[:-1], fold_of)
 
 
 def _transcribed_rows(data: TrainingData) -> list[int]:
@@ -170,14 +170,16 @@ def _train_networks(
     return [PhoneModel.of(speech.phones, network, labels.state[chosen]) for network, chosen in networks]
 
 
-def _network_ear(model: PhoneModel, chosen: Array, energies: list[Array], speech: Speech, gender: Array) -> Ear:
+def _with_samples(
+    model: PhoneModel, chosen: Array, energies: list[Array], speech: Speech, gender: Array
+) -> AcousticModel:
     """The network with samples in its own features, realigned by it."""
     frames = np.zeros((speech.first[-1], len(model.log_prior) + PLACES), np.float32)
 
-    def hear(u: int) -> None:
+    def run_network(u: int) -> None:
         frames[speech.first[u] : speech.first[u + 1]] = model.of_normalised(energies[u], warps=(1.0,))
 
-    map_in_threads(hear, np.flatnonzero(chosen).tolist())
+    map_in_threads(run_network, np.flatnonzero(chosen).tolist())
     states = speech.realign(frames[:, :-PLACES] - (0.5 * model.log_prior).astype(np.float32)).state
     states[~np.repeat(chosen, np.diff(speech.first))] = UNLABELLED
-    return Ear(model, Samples.of(speech, model.points(frames), states, gender, chosen))
+    return AcousticModel(model, Samples.of(speech, model.points(frames), states, gender, chosen))

@@ -5,8 +5,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from kwsfst.confidence import logistic
-from kwsfst.confidence.logistic import sigmoid
+from kwsfst.confidence.logistic import fit_logistic, sigmoid
 from kwsfst.confidence.normalise import NIST_BETA, kst
 from kwsfst.confidence.papers.graph import Similarities, Weights
 from kwsfst.runtime.arrays import Array
@@ -68,17 +67,20 @@ def _climb(value: Callable[[Weights], float], names: tuple[str, ...], best: Weig
     return best
 
 
-def fit_logistic(columns: Array, correct: Array, ridge: float = 3.0) -> Array:
-    """Rows of the mean and the weight of each column, then of the bias. NaN counts as a column's mean."""
+def fit_standardised(columns: Array, correct: Array, ridge: float = 3.0) -> Array:
+    """A logistic regression on standardised columns, in which NaN counts as a column's mean.
+
+    It gives a row of the mean and the weight for each column, and then for the bias.
+    """
     known = np.isfinite(columns)
     mean = np.where(known, columns, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     centred = np.where(known, columns - mean, 0)
     spread = np.append(np.sqrt((centred**2).sum(axis=0) / max(len(columns), 1)) + 1e-6, 1)
-    weights = logistic.fit_logistic(centred / spread[:-1], correct, np.ones(len(columns)), strength=ridge)
+    weights = fit_logistic(centred / spread[:-1], correct, np.ones(len(columns)), strength=ridge)
     return np.column_stack([np.append(mean, 0), weights / spread])
 
 
-def apply_logistic(rows: Array, columns: Array) -> Array:
+def apply_standardised(rows: Array, columns: Array) -> Array:
     return sigmoid(np.nan_to_num(columns - rows[:-1, 0]) @ rows[:-1, 1] + rows[-1, 1])
 
 

@@ -3,19 +3,17 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
 from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.text.folding import fold
 from kwsfst.values.hits import Hits
-
-if TYPE_CHECKING:
-    from kwsfst.index.snapshot import Snapshot
 
 FOLDS = 3
 UNKNOWN_WORD = -1
@@ -26,7 +24,7 @@ _ARCS_KEPT = 3_500_000
 class Words:
     """An index's word lattices, and one id for each word whatever its case. Silence is 0."""
 
-    def __init__(self, snapshot: "Snapshot") -> None:
+    def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot, vocabulary = snapshot, snapshot.vocabulary()
         self.folded = vocabulary.folded
         spoken = (vocabulary.kinds() != SILENCE).tolist()
@@ -36,7 +34,7 @@ class Words:
         self._arcs, self._lock = 0, threading.Lock()
 
     @classmethod
-    def of(cls, snapshot: "Snapshot | None") -> "Words":
+    def of(cls, snapshot: Snapshot | None) -> "Words":
         if snapshot is None:
             raise InputError("this rescorer reads the lattices, so it needs hits that come from searching an index.")
         if "word" not in snapshot.units:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from kwsfst.confidence.papers.evidence import Claims, Phrases, Words
 from kwsfst.confidence.papers.stored import read_weights, write_weights
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.errors import InputError
-from kwsfst.index.snapshot import snapshot_of
+from kwsfst.index.snapshot import Snapshot, snapshot_of
 from kwsfst.lattice.nbest import NBest, nbest, written_lists
 from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.runtime.compiled import kernel
@@ -19,9 +19,6 @@ from kwsfst.runtime.workers import map_in_threads
 from kwsfst.text.folding import fold
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
-
-if TYPE_CHECKING:
-    from kwsfst.index.snapshot import Snapshot
 
 FRAME = 0.01
 TIE_WEIGHT = 1e-4
@@ -82,7 +79,7 @@ class NBestRescorer:
             }
         )
 
-    def spot(self, snapshot: "Snapshot", terms: Sequence[Term]) -> Hits:
+    def spot(self, snapshot: Snapshot, terms: Sequence[Term]) -> Hits:
         """The paper's own keyword spotter: the putative hits of every utterance's list, scored by equation 5.
 
         The features are its two baselines. It reads the whole index.

@@ -9,7 +9,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.model import LARGEST_PHONE
 from kwsfst.formats.symbols import read_symbols
 from kwsfst.formats.text import read_lines
-from kwsfst.lattice.alignment import POSITIONS, WordShapes
+from kwsfst.lattice.transitions import POSITIONS, WordShapes
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
 

@@ -9,7 +9,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.stream import Stream
 from kwsfst.formats.kaldi.tables import BINARY, binary_integer, binary_numbers
 from kwsfst.formats.text import open_binary
-from kwsfst.lattice.alignment import Transitions
+from kwsfst.lattice.transitions import Transitions
 from kwsfst.runtime.arrays import Array
 
 # For each phone, for each state of its HMM, the states that its transitions lead to.

@@ -1,20 +1,13 @@
 """Continuous features for log-linear models, as cubic splines."""
 
-from functools import cache
-
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from kwsfst.runtime.arrays import Array
 
 KNOTS = 5
-
-
-@cache
-def _curvatures() -> Array:
-    """The natural spline's second derivative at each knot, as a linear function of its values at the knots."""
-    inner = np.eye(KNOTS - 2)
-    bands = 4 * inner + np.eye(KNOTS - 2, k=1) + np.eye(KNOTS - 2, k=-1)
-    return np.pad(np.linalg.solve(bands, 6 * np.diff(np.eye(KNOTS), 2, axis=0)), ((1, 1), (0, 0)))
+# Column k is the natural spline that is 1 at knot k and 0 at the others.
+_BASIS = CubicSpline(np.linspace(0, 1, KNOTS), np.eye(KNOTS), bc_type="natural")
 
 
 def spline_features(values: Array, low: float, high: float) -> Array:
@@ -24,10 +17,4 @@ def spline_features(values: Array, low: float, high: float) -> Array:
     it never silences its weight.
     """
     share = np.clip((values - low) / max(high - low, 1e-9), 0, 1)
-    knot = np.minimum((share * (KNOTS - 1)).astype(int), KNOTS - 2)
-    right = (share * (KNOTS - 1) - knot)[:, None]
-    basis = sum(
-        near * np.eye(KNOTS)[at] + (near * near - 1) * near / 6 * _curvatures()[at]
-        for at, near in ((knot, 1 - right), (knot + 1, right))
-    )
-    return basis * (1 + share[:, None])
+    return _BASIS(share) * (1 + share[:, None])
