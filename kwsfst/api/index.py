@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from kwsfst.confidence.model import Model
     from kwsfst.formats.source import Source
     from kwsfst.index.snapshot import LatestVersion, Snapshot
-    from kwsfst.index.upkeep import Repair
+    from kwsfst.index.upkeep.repair import Repair
     from kwsfst.index.verify import Damage
     from kwsfst.index.writer import BuildReport
     from kwsfst.lattice.lattice import Lattice
@@ -241,14 +241,14 @@ class Index:
 
     def remove(self, recordings: str | Sequence[str]) -> int:
         """Remove recordings, and return how many utterances went. `compact` frees their space."""
-        from kwsfst.index.upkeep import remove
+        from kwsfst.index.upkeep.remove import remove
         from kwsfst.search.filters import as_names
 
         return remove(self.path, as_names(recordings))
 
     def compact(self, jobs: int | None = None) -> None:
         """Join small segments, and drop removed data."""
-        from kwsfst.index.upkeep import compact
+        from kwsfst.index.upkeep.compact import compact
 
         compact(self.path, jobs)
 
@@ -256,7 +256,7 @@ class Index:
     def merge(cls, path: PathName, sources: Sequence[PathName], *, replace: bool = False) -> Index:
         """Add the indices at `sources` to the one at `path`, which is made if need be."""
         from kwsfst.confidence.marks import merge_marks
-        from kwsfst.index.upkeep import merge
+        from kwsfst.index.upkeep.merge import merge
 
         listed = [sources] if isinstance(sources, str | PathLike) else sources
         folders = [Path(source).expanduser() for source in listed]
@@ -269,7 +269,7 @@ class Index:
     @staticmethod
     def repair(path: PathName) -> Repair:
         """Drop what is damaged, so that the rest can be searched and the lost recordings indexed again."""
-        from kwsfst.index.upkeep import repair
+        from kwsfst.index.upkeep.repair import repair
 
         return repair(Path(path).expanduser())
 

@@ -49,7 +49,7 @@ def command(
 
 
 def _repair(index: Path, as_json: bool, jobs: int | None) -> None:
-    from kwsfst.index.upkeep import repair
+    from kwsfst.index.upkeep.repair import repair
 
     damage, recordings, attachments = repair(index, jobs)
     _print(damage, as_json, index_again=recordings, dropped=attachments)

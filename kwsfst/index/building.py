@@ -11,15 +11,18 @@ from pathlib import Path
 from typing import Any
 
 from kwsfst.errors import InputError
+from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.source import Part, Source
 from kwsfst.index import mismatches
 from kwsfst.index.manifest import Manifest, SegmentInfo
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.transaction import writing
+from kwsfst.index.transaction import Transaction, writing
 from kwsfst.index.verify import check_holders
 from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.lattice.units import Morphs
+from kwsfst.query.g2p import G2P
 from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers
 from kwsfst.runtime.cluster import Scheduler
 
@@ -45,42 +48,49 @@ class Options:
 
 def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) -> BuildReport:
     source = _as_source(lattices)
+    with writing(folder, create=True) as transaction:
+        before = transaction.manifest
+        manifest, report = add(transaction, before, source, options)
+        if not (report.added or report.present) and (report.skipped or not before.generation):
+            why = f": every lattice was bad. The first was {report.skipped[0]}" if report.skipped else "."
+            raise InputError(f"there is nothing to index{why}")
+        if manifest != before:
+            transaction.commit(manifest)
+    return report
+
+
+def add(transaction: Transaction, manifest: Manifest, source: Source, options: Options) -> tuple[Manifest, BuildReport]:
+    """`manifest` with the source's speech. Its files are written, and it is for the caller to commit."""
+    folder, before = transaction.folder, Snapshot(transaction.folder, manifest)
     if options.tiers is not None:
         check_tiers(options.tiers, ("word", "sausage", *DERIVED))
     given_audio = _find_audio(options.audio)
-    with writing(folder, create=True) as transaction:
-        before = Snapshot(folder, transaction.manifest)
-        attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
-        lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
-        tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
-        derived = [tier for tier in DERIVED if tier in tiers]
-        if {"phone", "toneless"} & set(derived):
-            _add_g2p(attachments)
-        if "morph" in derived and "morphs" not in attachments:
-            source = _add_morphs(attachments, source)
-        present = {} if options.replace else present_keys(before)
-        convert = _sausages(options.to_sausage, tiers != ["sausage"]) if "sausage" in tiers else None
-        job = Job(transaction.staging, derived, Spellers(dict(attachments)), convert, present, options.skip_bad)
-        segments, report = write_segments(job, source.parts, options.jobs, options.scheduler)
-        if not segments and not report.present and (report.skipped or not before.manifest.generation):
-            why = f": every lattice was bad. The first was {report.skipped[0]}" if report.skipped else "."
-            raise InputError(f"there is nothing to index{why}")
-        transaction.adopt(segments)
-        check_holders(before, report.present_keys)
-        manifest, repeats = add_segments(folder, before.manifest, segments, options.replace)
-        report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
-        if recordings := {**source.audio, **given_audio}:
-            attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
-        if report.present or any(info.unit in ("word", "sausage") for info in segments):
-            manifest = replace(manifest, tiers=tiers)
-        manifest = attached(before, manifest, {"g2p": None, **attachments})
-        if repeats:
-            mismatches.warn_of_repeats(folder, segments)
-        _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
-        if manifest != before.manifest:
-            transaction.commit(manifest)
-        _warn_of_missing_tiers(manifest.segments, derived, report)
-    return report
+    attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
+    lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
+    tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
+    derived = [tier for tier in DERIVED if tier in tiers]
+    if {"phone", "toneless"} & set(derived):
+        _add_g2p(attachments)
+    if "morph" in derived and "morphs" not in attachments:
+        source = _add_morphs(attachments, source)
+    present = {} if options.replace else present_keys(before)
+    convert = _sausages(options.to_sausage, tiers != ["sausage"]) if "sausage" in tiers else None
+    job = Job(transaction.staging, derived, Spellers(dict(attachments)), convert, present, options.skip_bad)
+    segments, report = write_segments(job, source.parts, options.jobs, options.scheduler)
+    transaction.adopt(segments)
+    check_holders(before, report.present_keys)
+    manifest, repeats = add_segments(folder, manifest, segments, options.replace)
+    report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
+    if recordings := {**source.audio, **given_audio}:
+        attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
+    if report.present or any(info.unit in ("word", "sausage") for info in segments):
+        manifest = replace(manifest, tiers=tiers)
+    manifest = attached(before, manifest, {"g2p": None, **attachments})
+    if repeats:
+        mismatches.warn_of_repeats(folder, segments)
+    _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
+    _warn_of_missing_tiers(manifest.segments, derived, report)
+    return manifest, report
 
 
 def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:
@@ -118,8 +128,6 @@ def _add_lexicon(
     """Returns the lexicon that results, if one is given."""
     if given is None:
         return None
-    from kwsfst.formats.lexicon import read_lexicon
-
     lexicon = given if isinstance(given, Lexicon) else read_lexicon(given, encoding)
     if "lexicon" in attachments:
         held = Lexicon.from_bytes(attachments["lexicon"])
@@ -133,15 +141,11 @@ def _add_lexicon(
 
 def _add_g2p(attachments: dict[str, bytes]) -> None:
     if "lexicon" in attachments and "g2p" not in attachments:
-        from kwsfst.query.g2p import G2P
-
         attachments["g2p"] = G2P.train(Lexicon.from_bytes(attachments["lexicon"])).to_bytes()
 
 
 def _add_morphs(attachments: dict[str, bytes], source: Source) -> Source:
     """Learn morphs from the first lattices. The source that is returned still yields them all."""
-    from kwsfst.lattice.units import Morphs
-
     counts: dict[str, float] = {}
     parts, sample = [], list[Any]()
     for part in source.parts:

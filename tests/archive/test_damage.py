@@ -9,7 +9,7 @@ import pytest
 from kwsfst import Index, InputError, KwsfstError
 from kwsfst.errors import DamagedIndexError
 from kwsfst.index.manifest import FORMAT_VERSION, MANIFEST, SPARE, read_manifest
-from kwsfst.index.upkeep import repair
+from kwsfst.index.upkeep.repair import repair
 from kwsfst.index.verify import verify
 from kwsfst.lattice.lexicon import Lexicon
 from tests.archive.calls import TERMS, assert_same_answers, calls

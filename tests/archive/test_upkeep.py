@@ -8,6 +8,7 @@ import pytest
 from kwsfst import Index, InputError, Lattice
 from kwsfst.confidence.marks import Mark, Marks
 from kwsfst.index import segment
+from kwsfst.index.caches import cache_of
 from kwsfst.lattice.lexicon import Lexicon
 from tests.archive.calls import TERMS, assert_same_answers, calls
 from tests.core.paths import build
@@ -152,13 +153,20 @@ def test_compaction_on_several_cores_leaves_nothing_to_compact(tmp_path, monkeyp
     assert_same_answers(index, build(tmp_path / "fresh", calls(range(12))))
 
 
+def test_a_removal_clears_the_features_of_that_recording_alone(tmp_path):
+    index = build(tmp_path / "index", calls([0, 1]))
+    gone, kept = (cache_of(index.snapshot, name) for name in ("call0", "call1"))
+    gone.mkdir(parents=True)
+    kept.mkdir()
+    index.remove("call0")
+    assert not gone.exists()
+    assert kept.exists()
+
+
 @pytest.mark.parametrize(("entry", "kept"), [("/1.wav", False), ("false |", True)])
-def test_compaction_after_a_removal_clears_features_that_can_be_computed_again(tmp_path, entry, kept):
+def test_a_removal_clears_the_first_releases_features_if_they_can_be_computed_again(tmp_path, entry, kept):
     index = build(tmp_path / "index", calls([0, 1]), audio={"call1": entry})
     features = index.snapshot.cache / "features"
-    features.mkdir(parents=True, exist_ok=True)
-    index.compact()
-    assert features.exists()
+    features.mkdir(parents=True)
     index.remove("call0")
-    index.compact()
     assert features.exists() == kept

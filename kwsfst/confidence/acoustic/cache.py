@@ -14,6 +14,7 @@ import numpy as np
 from kwsfst.audio import media as audio
 from kwsfst.audio.filterbank import RATE, log_mel
 from kwsfst.errors import InputError
+from kwsfst.index.caches import cache_of, unsorted_cache
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
@@ -61,7 +62,8 @@ class FeatureCache:
             version = status.st_size, status.st_mtime_ns
         span = round(float(utterance.offset), 3), round(float(utterance.duration), 3)
         key = hashlib.sha256(ascii((digest, entry, version, utterance.channel, span)).encode()).hexdigest()
-        return self.snapshot.cache / "features" / key[:2] / f"{key[2:32]}.npy"
+        earlier = unsorted_cache(self.snapshot) / key[:2] / f"{key[2:32]}.npy"
+        return earlier if os.path.exists(earlier) else cache_of(self.snapshot, utterance.recording) / f"{key[:32]}.npy"
 
     def _entry(self, utterance: Utterance) -> str:
         if utterance.recording not in self.snapshot.audio:

@@ -1,0 +1,1 @@
+"""Keeping an index: removing, merging, compacting and repairing. Each is one commit."""
