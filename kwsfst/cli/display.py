@@ -1,5 +1,6 @@
 """Messages and progress on standard error."""
 
+import io
 import logging
 import sys
 import time
@@ -7,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from kwsfst.runtime.progress import Advance
+from kwsfst.text.terminal import printable
 
 # A log file gets a line this often, and none for work that is over sooner.
 _LOG_EVERY = 10.0
@@ -16,15 +18,31 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def show(line: object) -> None:
+    """Print a result that may hold users' text."""
+    print(printable(str(line), keep="\t\n"))
+
+
+def prepare_output() -> None:
+    """Make standard output UTF-8 whatever the locale, as the formats declare, and make a short write an error."""
+    if not isinstance(sys.stdout, io.TextIOWrapper):
+        return
+    sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    if isinstance(sys.stdout.buffer, io.RawIOBase):
+        # Under PYTHONUNBUFFERED, what the system does not take at once is dropped. A buffer writes the rest or fails.
+        sys.stdout = open(sys.stdout.fileno(), "w", 1, "utf-8", "surrogateescape", closefd=False)
+
+
 class LogFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
-        return prefix + record.getMessage()
+        return prefix + printable(record.getMessage(), keep="\n")
 
 
 @contextmanager
 def progress_bar(description: str, total: float | None) -> Iterator[Advance]:
     """A bar on a terminal, and an occasional line elsewhere."""
+    description = printable(description)
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.markup import escape

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from kwsfst.text.terminal import printable
+
 
 def command(
     index: Annotated[Path, typer.Argument(help="The index.")],
@@ -30,4 +32,4 @@ def command(
         if as_json:
             print(json.dumps(found._asdict(), ensure_ascii=False))
         else:
-            print(f"{found.utterance}\t{found.name or '<none>'}\t{found.score:.3f}")
+            print(f"{printable(found.utterance)}\t{printable(found.name or '<none>')}\t{found.score:.3f}")

@@ -1,12 +1,12 @@
 """kwsfst kaldi"""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 from kwsfst.errors import InputError
+from kwsfst.runtime.output import replacing_text
 
 command = typer.Typer(
     no_args_is_help=True,
@@ -157,6 +157,6 @@ def compute_atwv(
     beta = cost_fa / value_corr * (1 / prior_kw_probability - 1)
     measures = measure(pairs, trials, beta, score_threshold, sweep_step)
     if alignment:
-        with Path(alignment).open("w", encoding="utf-8") as file:
+        with replacing_text(alignment) as file:
             write_alignment(pairs, file, frames_per_sec)
     print(measures)

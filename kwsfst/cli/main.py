@@ -1,7 +1,6 @@
 """The `kwsfst` command. Each subcommand is the `command` of its own module, imported only when it runs."""
 
 import gc
-import io
 import logging
 import os
 import sys
@@ -11,9 +10,10 @@ from typing import Annotated
 import typer
 
 import kwsfst
-from kwsfst.cli.display import LogFormatter, progress_bar
+from kwsfst.cli.display import LogFormatter, prepare_output, progress_bar
 from kwsfst.errors import KwsfstError
 from kwsfst.runtime.progress import show_progress_with
+from kwsfst.text.terminal import printable
 
 COMMANDS = {
     "Build and search": ("demo", "index", "search", "identify", "serve"),
@@ -88,12 +88,24 @@ def _unexpected(error: Exception) -> str:
     )
 
 
+def _flushed(status: int) -> int:
+    """The exit status, once the last of the results is written."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError as error:
+        if not status and not isinstance(error, BrokenPipeError):
+            print(f"error: standard output: {error.strerror}.", file=sys.stderr)
+        # Python would try again as it leaves, and print a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return status or 1
+    return status
+
+
 def main() -> None:
     # Idle BLAS threads spin at start-up, and the work here runs in its own threads and processes.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # Results are UTF-8 whatever the locale, as their formats declare.
-        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+    prepare_output()
     # Imports make many objects and no garbage, and neither does leaving.
     gc.set_threshold(100_000, 20, 20)
     try:
@@ -103,7 +115,7 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("KWSFST_TRACEBACK"):
             raise
-        print(f"error: {_unexpected(error)}", file=sys.stderr)
+        print(f"error: {printable(_unexpected(error))}", file=sys.stderr)
         status = 1
     gc.freeze()
-    sys.exit(status)
+    sys.exit(_flushed(status))

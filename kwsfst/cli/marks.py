@@ -1,7 +1,6 @@
 """kwsfst marks"""
 
 import logging
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TextIO
@@ -9,6 +8,8 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 import typer
 
 from kwsfst.errors import InputError
+from kwsfst.runtime.output import replacing_text
+from kwsfst.text.terminal import printable
 
 if TYPE_CHECKING:
     from kwsfst.confidence.marks import Marks
@@ -56,11 +57,8 @@ def command(
 
     chosen = form or (output and {".rttm": "rttm", ".jsonl": "jsonl"}.get(output.suffix.lower())) or "table"
     write = {"rttm": Marks.write_rttm, "jsonl": Marks.write_jsonl, "table": _write_counts}[chosen]
-    if output is None:
-        write(marks, sys.stdout)
-    else:
-        with open(output, "w", encoding="utf-8", errors="surrogateescape", newline="") as file:
-            write(marks, file)
+    with replacing_text(output) as file:
+        write(marks, file)
 
 
 def _write_counts(marks: "Marks", stream: TextIO) -> None:
@@ -69,5 +67,4 @@ def _write_counts(marks: "Marks", stream: TextIO) -> None:
     stream.write("right  wrong  term\n")
     for term in sorted({" ".join(fold(mark.term).split()) for mark in marks}):
         verdicts = [mark.right for mark in marks.of(term)]
-        shown = "".join(character if character.isprintable() else "\ufffd" for character in term)
-        stream.write(f"{verdicts.count(True):5}  {verdicts.count(False):5}  {shown}\n")
+        stream.write(f"{verdicts.count(True):5}  {verdicts.count(False):5}  {printable(term)}\n")

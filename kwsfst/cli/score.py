@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from kwsfst.cli.arguments import check_outputs
+from kwsfst.cli.display import show
 from kwsfst.errors import InputError
+from kwsfst.runtime.output import replacing_text
 
 if TYPE_CHECKING:
     from kwsfst.evaluation import Report
@@ -81,11 +83,11 @@ def command(
     }
     text = _text(reports, as_json, by or None, per_term, bootstrap)
     if alignment:
-        with open(alignment, "w", encoding="utf-8", newline="") as file:
+        with replacing_text(alignment) as file:
             write_alignment(reports[names[0]].alignment, file)
     for kind, path in drawings.items():
         plots.plot(reports, path, kind)
-    print(text)
+    show(text)
 
 
 def given_duration(duration: float | None, utt2dur: Path | None, encoding: str | None) -> float | None:

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
@@ -11,6 +10,7 @@ import typer
 
 from kwsfst.cli.arguments import check_outputs, file_or_none, time_of
 from kwsfst.errors import InputError, KwsfstError
+from kwsfst.runtime.output import replacing_text
 
 if TYPE_CHECKING:
     from kwsfst.values.term import Term
@@ -148,19 +148,17 @@ def command(
         else:
             write_hits(hits, stream, str(chosen), explain)
 
-    if output is None:
-        write(sys.stdout)
-    elif chosen in _LABEL_FILES:
+    if len(hits.problems) == len(asked) and not any(problem.unknown for problem in hits.problems):
+        raise KwsfstError("no term could be searched.")
+    if output is not None and chosen in _LABEL_FILES:
         from kwsfst.formats.label_files import write_label_files
 
         write_label_files(hits, output, str(chosen))
     else:
-        with open(output, "w", encoding="utf-8", errors="surrogateescape", newline="") as file:
+        with replacing_text(output) as file:
             write(file)
     if exact and opened.snapshot.tiers and any(problem.unknown for problem in hits.problems):
         log.info("Without --exact, words outside the vocabulary are found by their sound or spelling.")
-    if len(hits.problems) == len(asked) and not any(problem.unknown for problem in hits.problems):
-        raise KwsfstError("no term could be searched.")
 
 
 def _format_of(output: Path | None) -> str:

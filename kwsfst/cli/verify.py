@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kwsfst.cli.display import show
 from kwsfst.errors import DamagedIndexError
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def command(
             f"{index}: {count} damaged or missing. Restore from a copy, or run: kwsfst verify --repair {index}"
         )
     if not as_json:
-        print(f"{index}: ok, every file is whole.")
+        show(f"{index}: ok, every file is whole.")
 
 
 def _repair(index: Path, as_json: bool, jobs: int | None) -> None:
@@ -55,11 +56,11 @@ def _repair(index: Path, as_json: bool, jobs: int | None) -> None:
     _print(damage, as_json, index_again=recordings, dropped=attachments)
     if as_json:
         return
-    print(f"{index}: {'repaired' if damage else 'ok, every file is whole'}.")
+    show(f"{index}: {'repaired' if damage else 'ok, every file is whole'}.")
     if recordings:
-        print(f"Index these recordings again ({len(recordings):,}): {' '.join(recordings)}")
+        show(f"Index these recordings again ({len(recordings):,}): {' '.join(recordings)}")
     for name in attachments:
-        print(f"The {name} data was dropped. To restore it, {_RESTORE.get(name, 'run kwsfst index again')}.")
+        show(f"The {name} data was dropped. To restore it, {_RESTORE.get(name, 'run kwsfst index again')}.")
 
 
 def _print(damage: "list[Damage]", as_json: bool, **more: list[str]) -> None:
@@ -67,4 +68,4 @@ def _print(damage: "list[Damage]", as_json: bool, **more: list[str]) -> None:
         print(json.dumps({"damage": [found._asdict() for found in damage], **more}, default=str, indent=2))
     else:
         for found in damage:
-            print(found)
+            show(found)

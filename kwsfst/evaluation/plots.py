@@ -13,6 +13,7 @@ from kwsfst.evaluation.calibration import reliability
 from kwsfst.evaluation.report import Report
 from kwsfst.formats.text import File
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.output import replacing
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,8 @@ def plot(reports: Report | Mapping[str, Report], path: File, kind: str = "det") 
     legend = figure.legend(lines, [line.get_label() for line in lines], loc="outside lower center", frameon=False)
     for text in legend.get_texts():
         text.set(parse_math=False, fontsize=9)
-    figure.savefig(path)
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower() or None)
 
 
 def _curve(axes: Any, number: int, x: Array, y: Array, label: str, **style: Any) -> str:

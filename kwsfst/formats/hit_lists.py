@@ -18,6 +18,7 @@ from kwsfst.formats.hit_table import HitTable
 from kwsfst.formats.nist.kwslist import parse_kwslist, write_kwslist
 from kwsfst.formats.safe_xml import read_xml_text
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.output import replacing_text
 from kwsfst.values.hits import Hit, Hits
 from kwsfst.values.term import Term
 
@@ -45,10 +46,8 @@ def write_hits(
     With `explain`, JSON and CSV also get their features.
     """
     if isinstance(stream, str | PathLike):
-        # The file is not opened until nothing else can fail.
-        path, text = Path(stream), io.StringIO()
-        write_hits(hits, text, format or FORMAT_BY_SUFFIX.get(path.suffix.lower()), explain)
-        path.write_bytes(text.getvalue().encode(errors="surrogateescape"))
+        with replacing_text(stream) as file:
+            write_hits(hits, file, format or FORMAT_BY_SUFFIX.get(Path(stream).suffix.lower()), explain)
         return
     format = format or "jsonl"
     if format not in FORMATS:

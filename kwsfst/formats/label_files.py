@@ -13,6 +13,7 @@ import numpy as np
 from kwsfst.errors import InputError
 from kwsfst.formats.audacity import write_labels
 from kwsfst.formats.textgrid import write_textgrid
+from kwsfst.runtime.output import replace_with, replacing
 from kwsfst.values.hits import Hits
 
 SUFFIXES = {"audacity": ".txt", "textgrid": ".TextGrid"}
@@ -59,7 +60,7 @@ def write_label_files(hits: Hits, path: str | PathLike[str], format: str) -> Non
     """Write into a folder, a .zip, or (for hits in one recording) a file with the format's suffix."""
     path = Path(path)
     if path.suffix.lower() == ".zip":
-        with open(path, "wb") as file:
+        with replacing(path) as file:
             return write_zip(hits, file, format)
     files = list(label_files(hits, format))
     if path.suffix.lower() == SUFFIXES[format].lower() and not path.is_dir():
@@ -67,8 +68,8 @@ def write_label_files(hits: Hits, path: str | PathLike[str], format: str) -> Non
             raise InputError(
                 f"the hits are in {len(files)} recordings, each with a file. Name a folder or a .zip.", path
             )
-        path.write_bytes(files[0][1])
+        replace_with(path, files[0][1])
         return
     path.mkdir(exist_ok=True)
     for name, content in files:
-        (path / name).write_bytes(content)
+        replace_with(path / name, content)

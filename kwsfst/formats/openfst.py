@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from kwsfst.errors import InputError, require
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.output import replacing
 
 _MAGIC, _VERSION = 0x7EB2FDD6, 2
 _EXPANDED_AND_MUTABLE = 3
@@ -48,9 +50,15 @@ def write_fst(fst: Any, path: Path) -> Path:
     if path.is_dir() or not path.suffix:
         path.mkdir(parents=True, exist_ok=True)
         path = path / "index.fst"
-    path.write_bytes(fst.write_to_string())
-    fst.input_symbols().write_text(str(path.with_suffix(".isyms")))
-    fst.output_symbols().write_text(str(path.with_suffix(".osyms")))
+    with ExitStack() as files:
+        # None of the three is replaced until all are written.
+        contents = {path: fst.write_to_string()}
+        for suffix, symbols in ((".isyms", fst.input_symbols()), (".osyms", fst.output_symbols())):
+            contents[path.with_suffix(suffix)] = "".join(f"{name}\t{label}\n" for label, name in symbols).encode()
+        for name, content in contents.items():
+            file = files.enter_context(replacing(name))
+            file.write(content)
+            file.flush()
     return path
 
 

@@ -10,6 +10,7 @@ from typing import BinaryIO, NamedTuple, cast
 
 from kwsfst.errors import InputError
 from kwsfst.formats import text
+from kwsfst.runtime.output import replacing
 
 _FLAGS = frozenset("ark scp b t f nf o no s ns cs ncs p np bg".split())
 _OFFSET = re.compile(r"(.+):(\d{1,18})")
@@ -85,7 +86,7 @@ def writing(place: str) -> Iterator[BinaryIO]:
         if process.returncode:
             raise InputError(f"the command failed with status {process.returncode}.", place)
     else:
-        with open(place, "wb") as file:
+        with replacing(place) as file:
             yield file
 
 
