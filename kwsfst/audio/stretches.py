@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.audio.media import audio_duration, read_audio
-from kwsfst.errors import InputError, require
+from kwsfst.audio.media import probe, read_audio
+from kwsfst.errors import InputError
 from kwsfst.formats.data_files import read_segments
 from kwsfst.formats.source import ReadOptions
 from kwsfst.runtime.arrays import Array, Seconds
@@ -67,8 +67,8 @@ class Plan(NamedTuple):
 
 def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = None) -> Plan:
     """How to read recording `name`. No excerpt is over `longest` seconds, and a shorter recording stays whole."""
-    duration = audio_duration(path)
-    header = require("soundfile", "audio").info(path)
+    header = probe(path)
+    duration = header.duration
     if not 0 < duration < 2e6:
         raise InputError("the recording is empty, or its header is damaged.")
     if options.segments:
@@ -80,7 +80,7 @@ def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = N
         ]
         if not own:
             raise InputError(f"recording {name} is not in {options.segments}.")
-        return Plan(own, header.samplerate)
+        return Plan(own, header.rate)
     step, slack = (0.8 * longest, 0.1 * longest) if longest else (_STEP, _SLACK)
     count = max(1, int((duration - slack - (0 if longest else 3)) // step) + 1)
     count = 1 if longest and duration <= longest else count
@@ -94,7 +94,7 @@ def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = N
         for channel in _channels(path, header.channels, duration)
         for k in range(count)
     ]
-    return Plan(stretches, header.samplerate)
+    return Plan(stretches, header.rate)
 
 
 def _channels(path: str, count: int, duration: Seconds) -> Sequence[str | None]:
