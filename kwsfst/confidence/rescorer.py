@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 from kwsfst.errors import InputError
 from kwsfst.index.snapshot import Snapshot
@@ -33,7 +33,7 @@ class TrainingData:
 
 
 class Trainable(Protocol):
-    """A rescorer that is fitted, and stored as plain data.
+    """A `Rescorer` that is fitted and stored as plain data, and whose evidence a model fuses with the rest.
 
     Calling it adds its result as the feature of its own name, and other evidence as "name.detail". It leaves the
     hits' order and scores alone, and gives NaN for a hit that it cannot judge.
@@ -51,17 +51,30 @@ class Trainable(Protocol):
     def __call__(self, hits: Hits) -> Hits: ...
 
 
-# By the name that `--rescorers` and a stored model use. Each is imported when it is needed, which takes a while.
+class Registered(NamedTuple):
+    """A trained rescorer's class, which is imported only when it is needed.
+
+    `details` are the features "name.detail" that can serve as scores. `tried` says that `kwsfst train` tries it
+    without being asked.
+    """
+
+    path: str
+    details: tuple[str, ...] = ()
+    tried: bool = True
+
+
+_PAPERS = "kwsfst.confidence.papers"
+# By the name that `--rescorers`, `--score-by` and a stored model use.
 RESCORERS = {
-    "nbest": "kwsfst.confidence.papers.nbest:NBestRescorer",
-    "crf": "kwsfst.confidence.papers.term_crf.rescorer:TermCrf",
-    "maxent": "kwsfst.confidence.papers.term_crf.rescorer:MaxEnt",
-    "sausage": "kwsfst.confidence.papers.sausage_crf.rescorer:SausageCrf",
-    "acoustic": "kwsfst.confidence.acoustic.rescorer:AcousticRescorer",
+    "nbest": Registered(f"{_PAPERS}.nbest:NBestRescorer"),
+    "crf": Registered(f"{_PAPERS}.term_crf.rescorer:TermCrf", ("word", "grapheme", "lapr", "lsaar")),
+    "maxent": Registered(f"{_PAPERS}.term_crf.rescorer:MaxEnt", tried=False),
+    "sausage": Registered(f"{_PAPERS}.sausage_crf.rescorer:SausageCrf", ("posterior",)),
+    "acoustic": Registered("kwsfst.confidence.acoustic.rescorer:AcousticRescorer", ("rms", "gbr", "gbrws")),
 }
 
 
 def rescorer_class(name: str) -> type[Trainable]:
     if name not in RESCORERS:
         raise InputError(f"there is no rescorer {name!r}. Choose from: {', '.join(RESCORERS)}; or none.")
-    return resolve_name(RESCORERS[name])
+    return resolve_name(RESCORERS[name].path)

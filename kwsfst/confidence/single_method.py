@@ -1,19 +1,22 @@
 """Scoring by one method alone, as its paper does, in place of the fused probability."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from kwsfst.confidence.papers.nbest import NBestRescorer
+from kwsfst.confidence.rescorer import RESCORERS
 from kwsfst.errors import InputError
 from kwsfst.values.hits import Hits
 
 _PER_FRAME = ("nbest.per_frame", "nbest.best_per_frame")
 _UNTRAINED = ("nbest", "nbest.lattice", *_PER_FRAME)
-_TRAINED = (
-    *("crf", "crf.word", "crf.grapheme", "crf.lapr", "crf.lsaar", "maxent", "sausage", "sausage.posterior"),
-    *("acoustic", "acoustic.rms", "acoustic.gbr", "acoustic.gbrws"),
-)
+
+
+def _methods() -> list[str]:
+    trained = [[name, *(f"{name}.{detail}" for detail in entry.details)] for name, entry in RESCORERS.items()]
+    return list(dict.fromkeys(chain(_UNTRAINED, *trained)))
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,8 @@ class ScoreBy:
     only_ranks = True
 
     def __post_init__(self) -> None:
-        if self.method not in _UNTRAINED + _TRAINED:
-            raise InputError(f"there is no method {self.method!r}. Choose from: {', '.join(_UNTRAINED + _TRAINED)}.")
+        if self.method not in _methods():
+            raise InputError(f"there is no method {self.method!r}. Choose from: {', '.join(_methods())}.")
 
     def __call__(self, hits: Hits) -> Hits:
         if not len(hits):

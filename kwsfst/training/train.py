@@ -6,23 +6,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kwsfst.api.index import Index
 from kwsfst.api.request import PathName
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
+from kwsfst.confidence.marks import Marks, read_marks
 from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination, rescorer_class
-from kwsfst.confidence.rescorer import TrainingData
+from kwsfst.confidence.rescorer import RESCORERS, TrainingData, rescorer_class
 from kwsfst.errors import InputError, require
 from kwsfst.evaluation import Reference, align
 from kwsfst.evaluation.transcripts import Transcripts, transcripts_of
 from kwsfst.formats.data_files import read_spk2gender, read_utt2spk
+from kwsfst.formats.language_model import read_language_model
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.spellers import spellers_of
 from kwsfst.index.tiers import Tier
 from kwsfst.query.confusion import Confusions
+from kwsfst.query.g2p import G2P
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
 from kwsfst.search.candidates import kept_for
@@ -36,15 +39,11 @@ from kwsfst.training.terms import pick_terms
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 
-if TYPE_CHECKING:
-    from kwsfst.query.g2p import G2P
-
 log = logging.getLogger(__name__)
 
 TERMS = 4000
 _FOLDS = 4
 _LEAST_WORDS, _LEAST_RIGHT = 200, 20
-_TRIED = ("nbest", "crf", "sausage")
 
 
 class Groundwork(NamedTuple):
@@ -67,7 +66,7 @@ def train(
     features: PathName | None = None,
     tiers: Sequence[str] | None = None,
     confusion: str = "extended",
-    marks: Any = None,
+    marks: Marks | PathName | None = None,
     terms: int = TERMS,
     seed: int = 0,
     encoding: str | None = None,
@@ -91,8 +90,6 @@ def train(
         if rescorers is None or names:
             require("lightgbm", "train")
         if language_model is not None:
-            from kwsfst.formats.language_model import read_language_model
-
             read_language_model(Path(language_model))
         transcripts = transcripts_of(snapshot, reference, encoding)
         speakers = _speakers(snapshot, transcripts, _table(utt2spk, read_utt2spk, encoding))
@@ -113,7 +110,8 @@ def train(
 def _rescorer_names(given: str | Sequence[str] | None, snapshot: Snapshot, features: PathName | None) -> list[str]:
     audible = bool(snapshot.audio) or features not in (None, "mfcc", "network")
     if given is None:
-        return [*_TRIED] * ("word" in snapshot.units) + ["acoustic"] * audible
+        tried = [name for name, entry in RESCORERS.items() if entry.tried]
+        return [name for name in tried if (audible if name == "acoustic" else "word" in snapshot.units)]
     names = list(dict.fromkeys(given.replace(",", " ").split() if isinstance(given, str) else given))
     names = [] if names == ["none"] else names
     for name in names:
@@ -167,8 +165,6 @@ def lay_groundwork(
     unit, tiers = choose_tiers(snapshot, tier_names)
     g2p = None
     if snapshot.lexicon is not None and any(tier.kind in ("phone", "toneless") for tier in tiers):
-        from kwsfst.query.g2p import G2P
-
         g2p = G2P.train(snapshot.lexicon, thorough=True)
     spellers, aligned = spellers_of(snapshot, g2p), {}
     with progress("Counting confusions", len(tiers)) as advance:
@@ -224,7 +220,7 @@ def _candidates(
     tiers: Sequence[Tier],
     aligned: Mapping[str, Aligned],
     form: str,
-    g2p: "G2P | None",
+    g2p: G2P | None,
 ) -> Hits:
     """Each term is searched with confusions counted without its own words, as a new term would be."""
     turn = np.array([zlib.crc32(max(term.words, key=len).encode()) % _FOLDS for term in terms])
@@ -283,8 +279,6 @@ def _with_rescorers(
 
 def _from_marks(snapshot: Snapshot, marks: Any, tier_names: Sequence[str] | None, jobs: int | None) -> Model:
     """Marks say nothing of the hits that were not marked, so only the marked ones weigh."""
-    from kwsfst.confidence.marks import Marks, read_marks
-
     marks = marks if isinstance(marks, Marks) else read_marks(marks)
     unit, tiers = choose_tiers(snapshot, tier_names)
     start = Model.built_in(tuple(tier.name for tier in tiers))
