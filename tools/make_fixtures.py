@@ -13,6 +13,7 @@ import random
 import shutil
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 from kwsfst import Index, Lattice, Vocabulary
 from kwsfst.cli.main import run
@@ -83,7 +84,14 @@ ANSWERS = {
 }
 
 
-def make_model(folder: Path, scratch: Path) -> None:
+class TrainingSpeech(NamedTuple):
+    lattices: list[Lattice]
+    lexicon: Lexicon
+    rttm: list[str]
+
+
+def make_training_speech() -> TrainingSpeech:
+    """Just enough random speech, with its reference, to train on."""
     draw, lattices, reference = random.Random(0), [], []
     for n in range(120):
         slots: list[Slot] = []
@@ -94,8 +102,13 @@ def make_model(folder: Path, scratch: Path) -> None:
                 share = draw.uniform(0.2, 0.95)
                 slots.append({right: share, draw.choice([w for w in PHONES if w != right]): 1 - share})
         lattices.append(_sausage(f"u{n}", slots, speaker=f"s{n % 6}"))
-    Index.build(scratch / "train.idx", lattices, lexicon=_lexicon())
-    (scratch / "ref.rttm").write_text("\n".join(reference) + "\n")
+    return TrainingSpeech(lattices, _lexicon(), reference)
+
+
+def make_model(folder: Path, scratch: Path) -> None:
+    speech = make_training_speech()
+    Index.build(scratch / "train.idx", speech.lattices, lexicon=speech.lexicon)
+    (scratch / "ref.rttm").write_text("\n".join(speech.rttm) + "\n")
     if run(["train", str(scratch / "train.idx"), "--ref", str(scratch / "ref.rttm"), "-o", str(folder)]):
         raise SystemExit("training failed")
 

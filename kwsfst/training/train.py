@@ -14,7 +14,7 @@ from kwsfst.api.index import Index
 from kwsfst.api.request import PathName
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
 from kwsfst.confidence.marks import Marks, read_marks
-from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination, rescorer_class
+from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination
 from kwsfst.confidence.rescorer import RESCORERS, TrainingData, rescorer_class
 from kwsfst.errors import InputError, require
 from kwsfst.evaluation import Reference, align
