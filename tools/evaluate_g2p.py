@@ -57,9 +57,9 @@ def main() -> None:
     print(f"Trained on {len(training):,} words, tested on {len(words):,}.\n")
     print("| Model | Word error | Phone error | Not in 5-best | Train | Size | Load | 5-best of 430 words |")
     print("|---|---|---|---|---|---|---|---|")
-    for name, thorough in (("Default", False), ("Thorough", True)):
+    for name, options in (("Compact", {"compact": True}), ("Default", {}), ("Thorough", {"thorough": True})):
         started = time.process_time()
-        data = G2P.train(training, thorough).to_bytes()
+        data = G2P.train(training, **options).to_bytes()
         trained = time.process_time()
         g2p = G2P.from_bytes(data)
         loaded = time.process_time()

@@ -22,9 +22,11 @@ from kwsfst.index.writer import BuildReport, Job, add_segments, attached, presen
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.units import Morphs
+from kwsfst.query import english
 from kwsfst.query.g2p import G2P
-from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers
+from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers, takes_english_phones
 from kwsfst.runtime.cluster import Scheduler
+from kwsfst.text.language import ENGLISH
 
 log = logging.getLogger(__name__)
 
@@ -67,6 +69,8 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     given_audio = _find_audio(options.audio)
     attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
     lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
+    if lexicon is not None and "lexicon" not in manifest.attachments:
+        manifest = _without_other_phones(manifest, lexicon)
     tiers = list(dict.fromkeys(options.tiers or _usual_tiers(before, "lexicon" in attachments)))
     derived = [tier for tier in DERIVED if tier in tiers]
     if {"phone", "toneless"} & set(derived):
@@ -75,7 +79,8 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
         source = _add_morphs(attachments, source)
     present = {} if options.replace else present_keys(before)
     convert = _sausages(options.to_sausage, tiers != ["sausage"]) if "sausage" in tiers else None
-    job = Job(transaction.staging, derived, Spellers(dict(attachments)), convert, present, options.skip_bad)
+    spellers, phones = Spellers(dict(attachments)), options.tiers is None and _adds_english_phones(manifest, derived)
+    job = Job(transaction.staging, derived, spellers, convert, present, options.skip_bad, phones)
     segments, report = write_segments(job, source.parts, options.jobs, options.scheduler)
     transaction.adopt(segments)
     check_holders(before, report.present_keys)
@@ -100,6 +105,24 @@ def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:
     return [*tiers, "phone"] if gained else tiers
 
 
+def _adds_english_phones(manifest: Manifest, derived: list[str]) -> bool:
+    """English needs no lexicon for its phones. It gets them unless the index's English was built without."""
+    earlier = [info for info in manifest.segments if info.unit == "word" and info.origin.language == ENGLISH]
+    return "grapheme" in derived and "phone" not in derived and all("phone" in info.tiers for info in earlier)
+
+
+def _without_other_phones(manifest: Manifest, first_lexicon: Lexicon) -> Manifest:
+    """Speech that has the package's English phones loses them to a lexicon with another set, until compaction."""
+    spelled = [info.unit == "word" and info.origin.language == ENGLISH for info in manifest.segments]
+    if not any(spelled) or english.has_phones(first_lexicon.phones):
+        return manifest
+    segments = [
+        replace(info, tiers=[tier for tier in info.tiers if tier != "phone"]) if stale else info
+        for info, stale in zip(manifest.segments, spelled, strict=True)
+    ]
+    return replace(manifest, segments=segments)
+
+
 def _warn_of_mismatches(
     folder: Path, manifest: Manifest, new: list[SegmentInfo], audio: Mapping[str, str], lexicon: Lexicon | None
 ) -> None:
@@ -111,6 +134,7 @@ def _warn_of_mismatches(
         if audio:
             mismatches.warn_of_unused_audio(after, audio)
     spelled = [info for info in new if info.unit == "word" and {"phone", "toneless"} & set(info.tiers)]
+    spelled = [info for info in spelled if not takes_english_phones(info.origin, "lexicon" in manifest.attachments)]
     if spelled and (lexicon or "lexicon" not in manifest.attachments):
         mismatches.warn_of_unspoken_words(folder, spelled[0], lexicon)
 

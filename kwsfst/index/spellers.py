@@ -13,9 +13,11 @@ def spellers_of(snapshot: Snapshot, g2p: G2P | None = None) -> Spellers:
         return Spellers({name: data for name in ATTACHMENTS if (data := snapshot.attachment(name))})
 
     held = snapshot.memo_of(ATTACHMENTS, "spellers", load)
+    origins = [info.origin for info in snapshot.manifest.segments if "phone" in info.tiers]
+    held = next((each for each in map(held.for_origin, origins) if each is not held), held)
     return held if g2p is None else held.with_g2p(g2p)
 
 
 def pronouncer_of(snapshot: Snapshot) -> Pronouncer | None:
-    """The index's lexicon, with a G2P for the words it lacks. None if it has no lexicon."""
+    """The index's lexicon, with a G2P for the words it lacks. None if it has none, and is not in English."""
     return spellers_of(snapshot).pronouncer

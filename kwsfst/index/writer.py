@@ -10,16 +10,18 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part
+from kwsfst.index.languages import with_languages
 from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
 from kwsfst.index.record import Record, compile_record
 from kwsfst.index.segment import Segment, SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.tiers import SpellerFor
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import KINDS
+from kwsfst.query.spellers import Spellers
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import core_count, running
+from kwsfst.text.language import ENGLISH
 
 SUBWORD_UNITS = ("phone", "grapheme", "morph")
 UNITS = ("word", "sausage", *SUBWORD_UNITS)
@@ -44,17 +46,21 @@ class Job:
     """What every worker needs. `present` has, for each unit, the sorted keys of the utterances to pass over.
 
     `tiers` are derived from word lattices with `speller`. `convert` gives the lattices to store for each one read.
+    With `english_phones`, English words get the phone tier too.
     """
 
     folder: Path
     tiers: list[str]
-    speller: SpellerFor
+    speller: Spellers
     convert: Callable[[Lattice], list[Lattice]] | None = None
     present: dict[str, Array] = field(default_factory=dict)
     skip_bad: bool = False
+    english_phones: bool = False
 
-    def tiers_for(self, unit: str) -> list[str]:
-        return [unit] if unit in SUBWORD_UNITS else self.tiers if unit == "word" else []
+    def tiers_for(self, lattice: Lattice) -> list[str]:
+        if lattice.unit != "word":
+            return [lattice.unit] if lattice.unit in SUBWORD_UNITS else []
+        return ["phone", *self.tiers] if self.english_phones and lattice.origin.language == ENGLISH else self.tiers
 
     def has(self, lattice: Lattice) -> bool:
         keys = self.present.get(lattice.unit)
@@ -67,7 +73,7 @@ class Job:
 class SegmentWriter:
     """Writes records as they come, in segments of bounded size."""
 
-    def __init__(self, folder: Path, speller: SpellerFor | None = None) -> None:
+    def __init__(self, folder: Path, speller: Spellers | None = None) -> None:
         self.folder, self._speller = folder, speller
         self._builders: dict[tuple[str, ...], SegmentBuilder] = {}
         self._written: list[SegmentInfo] = []
@@ -75,7 +81,7 @@ class SegmentWriter:
     def add(self, record: Record, unit: str, tiers: list[str]) -> None:
         kind = (unit, *record.origin.shared, *tiers)
         builder = self._builders.get(kind) or self._builders.setdefault(
-            kind, SegmentBuilder(unit, tiers, self._speller)
+            kind, SegmentBuilder(unit, tiers, self._speller and self._speller.for_origin(record.origin))
         )
         builder.add(record)
         if builder.full:
@@ -88,7 +94,7 @@ class SegmentWriter:
 def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
     writer, report = SegmentWriter(job.folder, job.speller), BuildReport()
     for part in parts:
-        for lattice in part.read():
+        for lattice in with_languages(part.read()):
             try:
                 if isinstance(lattice, InputError):
                     raise lattice
@@ -103,7 +109,7 @@ def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], Bui
                         report.present += 1
                         report.present_keys.append(key_of(stored.utterance))
                     else:
-                        writer.add(compile_record(stored), stored.unit, job.tiers_for(stored.unit))
+                        writer.add(compile_record(stored), stored.unit, job.tiers_for(stored))
             except InputError as error:
                 if not job.skip_bad:
                     raise error.at(part.name) from None

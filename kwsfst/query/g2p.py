@@ -23,7 +23,7 @@ from kwsfst.text.folding import fold
 
 MAX_LETTERS = 100
 
-_ORDER = 7
+_ORDER, _COMPACT_ORDER = 7, 5
 _MAX_ENTRIES = 200_000
 _BEAM = 20
 _MARGIN = round(14 / NATS)
@@ -60,8 +60,11 @@ class G2P:
         self._choices = np.append(bounds, bounds[-1] + 1).astype(np.int32)
 
     @classmethod
-    def train(cls, lexicon: Lexicon, thorough: bool = False) -> "G2P":
-        """Learn from the lexicon's words. `thorough` trains longer, and a network for each direction."""
+    def train(cls, lexicon: Lexicon, thorough: bool = False, compact: bool = False) -> "G2P":
+        """Learn from the lexicon's words. `thorough` trains longer, and a network for each direction.
+
+        A `compact` model has a shorter n-gram and no network, which a very large lexicon has little need of.
+        """
         spellings = _letters("\n".join(lexicon.words)).split("\n") if len(lexicon) else []
         codes, symbols = np.unique(_code_points("".join(spellings)), return_inverse=True)
         owner = np.repeat(np.arange(len(lexicon)), np.diff(lexicon.first))
@@ -76,12 +79,15 @@ class G2P:
         if not len(letter):
             return cls("", lexicon.phones, graphones, None, [])
         graphones, backwards = Graphones(letter.astype(np.int32), graphones.phones), aligned.mirrored()
-        if thorough:
+        if compact:
+            networks = []
+        elif thorough:
             networks = [fit(way, graphones.letter, _THOROUGH_UPDATES, dropout=0.1) for way in (backwards, aligned)]
         else:
             networks = [fit(backwards, graphones.letter, _QUICK_UPDATES, dropout=0.0)]
         alphabet = "".join(map(chr, codes[used].tolist()))
-        return cls(alphabet, lexicon.phones, graphones, estimate(backwards, len(letter), _ORDER), networks)
+        ngram = estimate(backwards, len(letter), _COMPACT_ORDER if compact else _ORDER)
+        return cls(alphabet, lexicon.phones, graphones, ngram, networks)
 
     def spell(self, word: str) -> list[int]:
         """The word as positions in `alphabet`. Accents and punctuation that the lexicon lacks are left out."""

@@ -1,7 +1,7 @@
 """Terms as weighted strings of phones."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -23,10 +23,15 @@ _NO_VOWEL = re.compile("(?i)[^aeiouy]{2,6}")
 
 
 class Pronouncer:
-    """Pronounces words by the lexicon, and those it lacks by G2P. With no `g2p`, one is trained when first needed."""
+    """Pronounces words by the lexicon, and those it lacks by G2P. With no `g2p`, one is trained when first needed.
 
-    def __init__(self, lexicon: Lexicon, g2p: "G2P | None" = None) -> None:
-        self.lexicon, self._g2p = lexicon, g2p
+    `g2p` may be a function that loads one. `own` has the user's pronunciations, which come before the lexicon's.
+    """
+
+    def __init__(
+        self, lexicon: Lexicon, g2p: "G2P | Callable[[], G2P] | None" = None, own: Lexicon | None = None
+    ) -> None:
+        self.lexicon, self._g2p, self._own = lexicon, g2p, own
         self._mandarin = MandarinSpeller(lexicon)
         self._cache: dict[tuple[str, int], Pronunciations] = {}
 
@@ -36,17 +41,23 @@ class Pronouncer:
             from kwsfst.query.g2p import G2P
 
             self._g2p = G2P.train(self.lexicon)
+        elif callable(self._g2p):
+            self._g2p = self._g2p()
         return self._g2p
 
     def knows(self, word: str) -> bool:
         """Whether the lexicon has the word."""
-        return self.lexicon.find(word) is not None
+        return self.lexicon.find(word) is not None or (self._own is not None and self._own.find(word) is not None)
+
+    def listed(self, word: str) -> Pronunciations:
+        """The word's pronunciations, with no guess."""
+        return (self._own and self._own.pronunciations(word)) or self.lexicon.pronunciations(word)
 
     def word(self, word: str, n: int = 5) -> Pronunciations:
         """Up to n (phones, probability) pairs, best first. Their probabilities sum to one."""
         found = self._cache.get((word, n))
         if found is None:
-            found = _best(self.lexicon.pronunciations(word) or self._guess(word, n), n)
+            found = _best(self.listed(word) or self._guess(word, n), n)
             self._remember(word, n, found)
         return list(found)
 

@@ -6,12 +6,15 @@ from functools import cached_property
 
 from kwsfst.errors import InputError, QueryError
 from kwsfst.lattice.lexicon import Lexicon, Pronunciations
+from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.subwords import Speller
 from kwsfst.lattice.units import HAN, Morphs, graphemes, initials_and_finals, toneless
+from kwsfst.query import english
 from kwsfst.query.g2p import G2P
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.pronounce import Pronouncer
 from kwsfst.query.readings import readings
+from kwsfst.text.language import ENGLISH
 from kwsfst.values.term import Term
 
 DERIVED = ("phone", "grapheme", "morph", "toneless")
@@ -21,27 +24,45 @@ _POSITION = re.compile(r"_[BIES]$")
 _WORD_VARIANTS = 4
 
 
-class Spellers:
-    """Made from an index's attachments, so it can be sent to workers. Calling it gives a tier's speller."""
+def takes_english_phones(origin: Origin, has_lexicon: bool) -> bool:
+    """Whether the package's pronunciations serve this speech. Lattices are best served by their own lexicon."""
+    return origin.language == ENGLISH and not (has_lexicon and origin.kind == "lattice")
 
-    def __init__(self, attachments: dict[str, bytes], g2p: G2P | None = None) -> None:
-        self.attachments, self._g2p = attachments, g2p
+
+class Spellers:
+    """Made from an index's attachments, so it can be sent to workers. Calling it gives a tier's speller.
+
+    With `in_english`, the package's pronunciations stand behind the index's lexicon, unless that has other phones.
+    """
+
+    def __init__(self, attachments: dict[str, bytes], g2p: G2P | None = None, in_english: bool = False) -> None:
+        self.attachments, self._g2p, self._in_english = attachments, g2p, in_english
         self._other: Spellers | None = None
 
     def with_g2p(self, g2p: G2P) -> "Spellers":
         """Only the last is kept, so that a series of models does not pile up."""
         if (other := self._other) is None or other._g2p is not g2p:
-            other = self._other = Spellers(self.attachments, g2p)
+            other = self._other = Spellers(self.attachments, g2p, self._in_english)
         return other
 
+    def for_origin(self, origin: Origin) -> "Spellers":
+        return self._english if takes_english_phones(origin, "lexicon" in self.attachments) else self
+
+    @cached_property
+    def _english(self) -> "Spellers":
+        return self if self._in_english else Spellers(self.attachments, self._g2p, in_english=True)
+
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Spellers, (self.attachments, self._g2p)
+        return Spellers, (self.attachments, self._g2p, self._in_english)
 
     @cached_property
     def pronouncer(self) -> Pronouncer | None:
-        if "lexicon" not in self.attachments:
+        lexicon = Lexicon.from_bytes(self.attachments["lexicon"]) if "lexicon" in self.attachments else None
+        if self._in_english and (lexicon is None or english.has_phones(lexicon.phones)):
+            return Pronouncer(english.lexicon(), english.g2p, lexicon)
+        if lexicon is None:
             return None
-        lexicon, stored = Lexicon.from_bytes(self.attachments["lexicon"]), self.attachments.get("g2p")
+        stored = self.attachments.get("g2p")
         fits = self._g2p is not None and set(self._g2p.phones) <= set(lexicon.phones)
         return Pronouncer(lexicon, self._g2p if fits else G2P.from_bytes(stored) if stored else None)
 
@@ -79,7 +100,7 @@ class Spellers:
             return [(self._morphs.segment(word), 1.0)]
         if self.pronouncer is None:
             return [(initials_and_finals(word, tier == "phone", 1)[0], 1.0)] if HAN.search(word) else []
-        spoken = self.pronouncer.lexicon.pronunciations(word) or self.pronouncer.word(word, _WORD_VARIANTS)[:1]
+        spoken = self.pronouncer.listed(word) or self.pronouncer.word(word, _WORD_VARIANTS)[:1]
         return _toneless(spoken) if tier == "toneless" else spoken
 
     def term(self, term: Term, tier: str, n: int, grammar: GrammarSource = None) -> Pronunciations:

@@ -38,8 +38,25 @@ class Hit(_HitFields):
 
     _probability: float | None = None
 
-    def __new__(cls, *fields: Any, probability: float | None = None, **named: Any) -> Self:
-        hit = super().__new__(cls, *fields, **named)
+    def __new__(
+        cls,
+        term: str,
+        kwid: str,
+        recording: str,
+        channel: str,
+        utterance: str,
+        start: Seconds,
+        end: Seconds,
+        posterior: float,
+        score: float,
+        decision: bool,
+        matched: str,
+        features: Mapping[str, float],
+        *,
+        probability: float | None = None,
+    ) -> Self:
+        place = recording, channel, utterance, start, end
+        hit = super().__new__(cls, term, kwid, *place, posterior, score, decision, matched, features)
         hit._probability = probability
         return hit
 

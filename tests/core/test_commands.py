@@ -104,7 +104,7 @@ def test_each_output_format_gives_the_hit(index, cli):
     assert hit == {
         **{"term": "credit card", "kwid": "credit card", "matched": "credit card", "decision": False},
         **{"recording": "call-1", "channel": "1", "utterance": "call-1", "start": 0.1, "end": 0.3},
-        **{"posterior": pytest.approx(0.25), "score": pytest.approx(0.25)},
+        **{"posterior": pytest.approx(0.25), "score": pytest.approx(0.25), "probability": pytest.approx(0.25)},
     }
     search = ("search", "calls.idx", "card", "--exact")
     (row,) = csv.DictReader(io.StringIO(cli(*search, "--format", "csv").out))
