@@ -19,6 +19,7 @@ def command(
     allow_commands: Annotated[
         bool, typer.Option("--allow-commands", help="Run the commands that the index's wav.scp gave for its audio.")
     ] = False,
+    timeout: Annotated[int, typer.Option(help="Stop a search after so many seconds.", min=1)] = 60,
     host: Annotated[
         str, typer.Option(help="The address to listen on. All but loopback need a token.", rich_help_panel=_ACCESS)
     ] = "127.0.0.1",
@@ -31,6 +32,10 @@ def command(
     rate: Annotated[
         int, typer.Option(help="Requests a second from one address.", min=1, rich_help_panel=_ACCESS)
     ] = 500,
+    trust_proxy: Annotated[
+        list[str] | None,
+        typer.Option(help="Believe X-Forwarded-For from this address or network.", rich_help_panel=_ACCESS),
+    ] = None,
 ) -> None:
     """Search, listen and mark hits in a browser, or through a JSON API.
 
@@ -52,6 +57,7 @@ def command(
         marks,
         allowed_hosts=allow_host or (),
         allow_commands=allow_commands,
-        limits=Limits(rate=rate),
+        limits=Limits(rate=rate, seconds=timeout),
+        trusted_proxies=trust_proxy or (),
         open_browser=browser,
     )

@@ -1,55 +1,37 @@
 """The routes of the JSON API."""
 
 import io
-import json
 import logging
 from dataclasses import asdict
-from typing import Annotated, Any
-from urllib.parse import quote
+from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 
 from kwsfst.confidence.marks import Mark
 from kwsfst.errors import InputError
 from kwsfst.query.pattern_syntax import parse
 from kwsfst.web import catalogue, schemas
 from kwsfst.web.finder import Finder, term_of
-from kwsfst.web.limits import Lane, has_wildcard, over_limit
+from kwsfst.web.lanes import Lane
+from kwsfst.web.limits import has_wildcard, over_limit
+from kwsfst.web.wire import Json, Route, attachment, gives
 
 log = logging.getLogger(__name__)
 
-_TYPES = {"csv": "text/csv", "jsonl": "application/jsonl", "zip": "application/zip"}
-
-
-class Json(Response):
-    """In ASCII, since names from files need not be valid Unicode."""
-
-    media_type = "application/json"
-
-    def render(self, content: Any) -> bytes:
-        return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
-
-
-def _attachment(name: str, content: bytes) -> Response:
-    headers = {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}"}
-    return Response(content, headers=headers, media_type=_TYPES.get(name.rpartition(".")[2], "text/plain"))
-
-
-def _gives(*types: str) -> dict[str, Any]:
-    return {"response_class": Response, "responses": {200: {"content": {name: {} for name in types}}}}
-
 
 def routes(finder: Finder, allow_commands: bool) -> APIRouter:
-    router = APIRouter(prefix="/api", responses={"4XX": {"model": schemas.Refusal, "description": "Refused"}})
+    router = APIRouter(
+        prefix="/api", route_class=Route, responses={"4XX": {"model": schemas.Refusal, "description": "Refused"}}
+    )
     limits, marks = finder.limits, finder.marks
-    exact = Lane("exact searches", 4, limits.waiting)
-    fuzzy = Lane("fuzzy searches", 4, limits.waiting)
-    patterns = Lane("patterns", 2, limits.waiting)
-    wildcards = Lane("patterns with wildcards", 2, limits.waiting)
-    reranking = Lane("searches with feedback", 2, limits.waiting)
-    downloads = Lane("downloads", 2, limits.waiting)
-    sound = Lane("clips", 4, limits.waiting)
-    quick = Lane("requests", 4, limits.waiting)
+    exact = Lane("exact searches", 4, limits.waiting, limits.seconds)
+    fuzzy = Lane("fuzzy searches", 4, limits.waiting, limits.seconds)
+    patterns = Lane("patterns", 2, limits.waiting, limits.seconds)
+    wildcards = Lane("patterns with wildcards", 2, limits.waiting, limits.seconds)
+    reranking = Lane("searches with feedback", 2, limits.waiting, limits.seconds)
+    downloads = Lane("downloads", 2, limits.waiting, limits.download_seconds)
+    sound = Lane("clips", 4, limits.waiting, limits.seconds)
+    quick = Lane("requests", 4, limits.waiting, limits.seconds)
 
     def lane_for(query: schemas.Query) -> Lane:
         limits.check_cost(term_of(query), query.exact)
@@ -62,21 +44,21 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
         return exact if query.exact else fuzzy
 
     @router.get("/search", response_model=schemas.Results)
-    async def search(query: Annotated[schemas.PageQuery, Query()]) -> Response:
+    async def search(query: Annotated[schemas.PageQuery, Query()], client: Request) -> Response:
         """A term's hits, best first: those of `kwsfst search --format jsonl`."""
-        return await lane_for(query).run(lambda: Json(finder.page(query)))
+        return await lane_for(query).run(lambda: Json(finder.page(query)), client)
 
     @router.get("/timeline", response_model=schemas.Timeline)
-    async def timeline(query: Annotated[schemas.TimelineQuery, Query()]) -> Response:
+    async def timeline(query: Annotated[schemas.TimelineQuery, Query()], client: Request) -> Response:
         """One recording's length, and a search's hits in it."""
-        return await lane_for(query).run(lambda: Json(finder.timeline(query)))
+        return await lane_for(query).run(lambda: Json(finder.timeline(query)), client)
 
-    @router.get("/download", **_gives(*_TYPES.values(), "text/plain"))
-    async def download(query: Annotated[schemas.DownloadQuery, Query()]) -> Response:
+    @router.get("/download", **gives("text/csv", "application/jsonl", "application/zip", "text/plain"))
+    async def download(query: Annotated[schemas.DownloadQuery, Query()], client: Request) -> Response:
         """All of a search's hits as CSV, JSON Lines, Audacity labels or Praat TextGrids."""
-        return _attachment(*await lane_for(query).run(lambda: finder.download(query)))
+        return attachment(*await lane_for(query).run(lambda: finder.download(query), client))
 
-    @router.get("/audio", **_gives("audio/wav"))
+    @router.get("/audio", **gives("audio/wav"))
     async def audio(clip: Annotated[schemas.Clip, Query()]) -> Response:
         """A stretch of one channel of a recording, as 16 kHz WAV."""
         end = clip.start + limits.clip_seconds if clip.end is None else clip.end
@@ -120,11 +102,11 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
         found = await quick.run(lambda: list(marks) if query.term is None else marks.of(query.term))
         return Json({"marks": [mark._asdict() for mark in found]})
 
-    @router.get("/marks.rttm", **_gives("text/plain"))
+    @router.get("/marks.rttm", **gives("text/plain"))
     async def references() -> Response:
         """The words of every hit that is marked right, as a reference for `kwsfst train`."""
         stream = io.StringIO()
         await downloads.run(lambda: marks.write_rttm(stream))
-        return _attachment("marks.rttm", stream.getvalue().encode(errors="replace"))
+        return attachment("marks.rttm", stream.getvalue().encode(errors="replace"))
 
     return router

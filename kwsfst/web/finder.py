@@ -3,13 +3,15 @@
 import io
 import json
 import threading
-from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from fastapi import HTTPException
 
 from kwsfst.api.index import Index
+from kwsfst.api.pipeline import apply_feedback
+from kwsfst.api.plan import plans
 from kwsfst.api.request import Request
 from kwsfst.confidence.marks import RIGHT, UNMARKED, WRONG, Marks
 from kwsfst.confidence.normalise import decide
@@ -20,14 +22,15 @@ from kwsfst.search.filters import Filter
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 from kwsfst.web.catalogue import recording_length, rows_named, similar_terms
+from kwsfst.web.kept import KeptHits
 from kwsfst.web.limits import Limits, over_limit
 from kwsfst.web.memory import release_old_versions
 from kwsfst.web.schemas import DownloadQuery, PageQuery, Query, TimelineQuery
 
 # A search goes this deep unless a page lies deeper. It is kept, so that paging and thresholds cost nothing.
 _DEPTH = 1000
-_KEPT = 32
 _VERDICTS = {"right": RIGHT, "wrong": WRONG, "unmarked": UNMARKED}
+_NO_FILTERS = {"recording": [], "speaker": [], "start": 0.0, "end": None, "min_probability": 0.0, "show": "all"}
 
 
 class Found(NamedTuple):
@@ -37,23 +40,25 @@ class Found(NamedTuple):
     complete: bool
 
 
-class _Slot:
-    def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.hits: Hits | None = None
-
-
 def term_of(query: Query) -> Term:
     if not query.q.strip():
         raise HTTPException(422, "q is empty. Give a word or a phrase.")
     return Term(query.q, keep_case=query.keep_case, pattern=query.pattern, pronunciations=tuple(query.pronunciation))
 
 
+def filter_of(query: Query) -> Filter:
+    return Filter.of(query.recording, query.speaker, query.start, query.end)
+
+
+def _sorted(hits: Hits, query: Query) -> Hits:
+    return hits if query.sort == "score" else hits[np.argsort(-hits.probability, kind="stable")]
+
+
 class Finder:
     def __init__(self, index: Index, model: Any, marks: Marks, limits: Limits) -> None:
         self.index, self.model, self.marks, self.limits = index, model, marks, limits
         self._lock = threading.Lock()
-        self._kept: dict[Hashable, _Slot] = {}
+        self._kept = KeptHits()
         self._latest: Snapshot | None = None
 
     def snapshot(self) -> Snapshot:
@@ -63,7 +68,7 @@ class Finder:
             replaced = self._latest is not None and snapshot is not self._latest
             self._latest = snapshot
             if replaced:
-                self._kept.clear()
+                self._kept = KeptHits()
         if replaced:
             release_old_versions()
         return snapshot
@@ -83,11 +88,13 @@ class Finder:
             "hits": self._as_json(shown, query.explain, query.context),
             "total": len(hits),
             "accepted": int(hits.decision.sum()),
+            "likely": int((hits.probability >= query.likely).sum()),
             "complete": complete,
             "generation": snapshot.manifest.generation,
         }
         if query.context:
-            answer["histogram"] = np.histogram(hits.score.clip(0, 1), 20, (0, 1))[0].tolist()
+            for name, column in (("histogram", hits.score), ("probabilities", hits.probability)):
+                answer[name] = np.bincount((20 * column + 1e-9).clip(0, 19).astype(int), minlength=20).tolist()
             answer["marks"] = len(self.marks.of(query.q))
         if not len(hits):
             answer["reason"] = self._why_nothing(query, hits, snapshot)
@@ -105,9 +112,7 @@ class Finder:
 
     def download(self, query: DownloadQuery) -> tuple[str, bytes]:
         """A file's name and content."""
-        hits, complete = self._find(query, self.limits.downloaded_hits)
-        if not complete and not (query.show == "accepted" and len(hits) < self.limits.downloaded_hits):
-            raise over_limit("there are too many hits to download", self.limits.downloaded_hits)
+        hits = self.all_hits(query)
         if query.format in ("csv", "jsonl"):
             stream = io.StringIO()
             write_hits(hits, stream, query.format)
@@ -118,44 +123,57 @@ class Finder:
         write_zip(hits, file, query.format)
         return f"{file_name(query.q)}.{query.format}.zip", file.getvalue()
 
+    def all_hits(self, query: Query) -> Hits:
+        most = self.limits.downloaded_hits
+        hits, complete = self._find(query, most)
+        if not complete and not (query.show in ("accepted", "likely") and len(hits) < most):
+            raise over_limit("there are too many hits to take them all", most)
+        return hits
+
     def _find(self, query: Query, depth: int) -> Found:
+        searched = self._search(query, depth)
+        for problem in searched.problems:
+            if not problem.unknown and not len(searched):
+                raise HTTPException(422, problem.reason)
+        hits = searched[:depth] if len(searched) > depth else searched
+        if query.threshold != 0.5:
+            hits = decide(hits, query.threshold)
+        if query.show == "likely":
+            hits = hits[hits.probability >= query.likely]
+        elif query.show == "accepted":
+            hits = hits[hits.decision]
+        elif query.show != "all":
+            hits = hits[self.marks.verdicts(hits) == _VERDICTS[query.show]]
+        return Found(_sorted(hits, query), len(searched) <= depth)
+
+    def _search(self, query: Query, depth: int) -> Hits:
+        """The filtered hits: all of them, or more than `depth`.
+
+        Most terms have few hits, so one search with no filter serves every page, filter and mark.
+        """
+        snapshot, kept, where = self.snapshot(), self._kept, filter_of(query)
         marks = tuple(self.marks.of(query.q)) if query.feedback else ()
         request = Request(
             (term_of(query),),
             exact=query.exact,
             model=self.model,
-            limit=depth + 1,
-            where=Filter.of(query.recording, query.speaker, query.start, query.end),
+            limit=_DEPTH + 1,
             max_silence=query.max_silence,
             normalise=query.normalise,
-            marks=self.marks if marks else None,
             jobs=1,
         )
-        searched = self._remember((request, marks), lambda: self.index.answer(request))
-        for problem in searched.problems:
-            if not problem.unknown and not len(searched):
-                raise HTTPException(422, problem.reason)
-        hits = searched[:depth]
-        if query.threshold != 0.5:
-            hits = decide(hits, query.threshold)
-        if query.show != "all":
-            hits = hits[
-                hits.decision if query.show == "accepted" else self.marks.verdicts(hits) == _VERDICTS[query.show]
-            ]
-        return Found(hits, len(searched) <= depth)
-
-    def _remember(self, key: Hashable, make: Callable[[], Hits]) -> Hits:
-        """Requests that want the same hits at once, as the page's list and timeline do, share the work."""
-        self.snapshot()
-        with self._lock:
-            slot = self._kept[key] = self._kept.pop(key, _Slot())
-            if len(self._kept) > _KEPT:
-                del self._kept[next(iter(self._kept))]
-        with slot.lock:
-            hits = make() if slot.hits is None else slot.hits
-            if len(hits) <= self.limits.hits + 1:
-                slot.hits = hits
-            return hits
+        hits = kept.get(request, lambda: self.index.answer(request))
+        if len(hits) > _DEPTH:
+            # A mark can lift any hit, however far down.
+            narrowed = replace(request, limit=depth + 1, where=where, min_probability=query.min_probability)
+            request = replace(request, limit=None) if marks else narrowed
+            hits = kept.get(request, lambda: self.index.answer(request))
+        snapshot = snapshot_of(hits) or snapshot
+        if marks:
+            marked = replace(request, marks=self.marks)
+            hits = kept.get((request, marks), lambda: apply_feedback(hits, plans(snapshot, marked), marked))
+        hits = where.apply(hits, snapshot)
+        return hits[hits.probability >= query.min_probability] if query.min_probability else hits
 
     def _as_json(self, hits: Hits, explain: bool = False, context: bool = False) -> list[dict[str, Any]]:
         # Through the command line's own writer, so that the two cannot drift apart.
@@ -185,7 +203,7 @@ class Finder:
             return hits.problems[0].reason + (" Fuzzy search can find such words by their sound." * query.exact)
         if query.show != "all" and len(self._find(query.model_copy(update={"show": "all"}), _DEPTH).hits):
             return f"There are hits, but none is {'marked ' * (query.show in ('right', 'wrong'))}{query.show}."
-        everywhere = query.model_copy(update={"recording": [], "speaker": [], "start": 0.0, "end": None, "show": "all"})
+        everywhere = query.model_copy(update=_NO_FILTERS)
         if everywhere != query and len(self._find(everywhere, _DEPTH).hits):
             return "There are hits, but the filters leave them all out."
         if query.exact:

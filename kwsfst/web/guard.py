@@ -88,7 +88,9 @@ class Guard:
         if not (is_loopback(name) or name in self._hosts or (self._token and _address(name))):
             return _refusal(400, "the server does not go by this Host. Start it with --allow-host NAME and a token.")
         # An app that was mounted in another server may be listening more widely than its maker meant.
-        if not self._token and _address(client) and not is_loopback(client.removeprefix("::ffff:")):
+        # X-Forwarded-For is believed here even from a stranger, since it can only shut its sender out.
+        senders = [client, *",".join(headers.getlist("x-forwarded-for")).replace(",", " ").split()]
+        if not self._token and any(_address(one) and not is_loopback(one.removeprefix("::ffff:")) for one in senders):
             return _refusal(403, "other machines are served only when the server has a token.")
         if scope["method"] in ("GET", "HEAD") and (path in ("/", "/docs") or path.startswith("/static/")):
             return None

@@ -1,26 +1,24 @@
-"""What the server refuses, and how it keeps slow work from holding up quick work."""
+"""What the server refuses."""
 
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
-import anyio
 from fastapi import HTTPException
 
 from kwsfst.query.pattern_syntax import Node, parse
 from kwsfst.values.term import Term
-
-Result = TypeVar("Result")
 
 _CLIENTS_REMEMBERED = 10_000
 
 
 @dataclass(frozen=True)
 class Limits:
-    """`rate` is requests a second from one address, which may save up two seconds' worth."""
+    """`rate` is requests a second from one address, which may save up two seconds' worth.
+
+    A search is stopped after `seconds`, and the making of a file to download after `download_seconds`.
+    """
 
     rate: int = 500
     url_bytes: int = 8192
@@ -34,6 +32,8 @@ class Limits:
     downloaded_hits: int = 100_000
     clip_seconds: int = 60
     waiting: int = 64
+    seconds: int = 60
+    download_seconds: int = 600
 
     def check_cost(self, term: Term, exact: bool) -> None:
         """Refuse a query by its text alone, before any work."""
@@ -86,21 +86,3 @@ class RateLimiter:
         if len(self._buckets) > _CLIENTS_REMEMBERED:
             self._buckets.popitem(last=False)
         return tokens >= 1
-
-
-class Lane:
-    """Threads for one kind of work, with a bounded queue. A full lane delays no other."""
-
-    def __init__(self, name: str, threads: int, waiting: int) -> None:
-        self._name, self._threads, self._room = name, threads, threads + waiting
-        self._limiter: anyio.CapacityLimiter | None = None
-
-    async def run(self, work: Callable[[], Result]) -> Result:
-        if not self._room:
-            raise HTTPException(429, f"too many {self._name} are waiting. Try again shortly.", {"Retry-After": "1"})
-        self._limiter = self._limiter or anyio.CapacityLimiter(self._threads)
-        self._room -= 1
-        try:
-            return await anyio.to_thread.run_sync(work, limiter=self._limiter)
-        finally:
-            self._room += 1

@@ -2,10 +2,21 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, StrictBool
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, StrictBool, WithJsonSchema
 
 Time = Annotated[float, Field(ge=0, lt=1e9, allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1, max_length=1000)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+
+
+def _checked_id(name: object) -> str:
+    if not isinstance(name, str) or not 0 < len(name.encode(errors="surrogateescape")) <= 4096:
+        raise ValueError("a name is text of 1 to 4,096 bytes")
+    return name
+
+
+# A recording, an utterance or a speaker may be named after a file, in bytes that pydantic's own strings refuse.
+Id = Annotated[str, PlainValidator(_checked_id), WithJsonSchema({"type": "string"})]
 
 
 class _Asked(BaseModel):
@@ -28,9 +39,9 @@ class Query(_Asked):
     """Match upper and lower case as typed."""
     pronunciation: list[Name] = Field(default=[], max_length=4)
     """The term's phones, between spaces; may be repeated."""
-    recording: list[Name] = []
+    recording: list[Id] = []
     """Only this recording; may be repeated."""
-    speaker: list[Name] = []
+    speaker: list[Id] = []
     """Only this speaker; may be repeated."""
     start: Time = 0.0
     """Only from this second of each recording."""
@@ -38,14 +49,20 @@ class Query(_Asked):
     """Only up to this second of each recording."""
     max_silence: float = Field(default=0.5, ge=0, le=10)
     """The longest pause in a phrase, in seconds."""
-    normalise: Literal["kst", "sto", "none"] = "kst"
-    """By keyword threshold, to a sum of one, or not."""
+    normalise: Literal["kst", "sto", "none"] | None = None
+    """How scores are made: by keyword threshold, to a sum of one, or not. By default as `kwsfst search` does."""
     threshold: float = Field(default=0.5, ge=0, le=1)
     """The score that accepts a hit."""
+    min_probability: Probability = 0.0
+    """Leave out the hits that are less likely than this."""
+    likely: Probability = 0.5
+    """The probability from which a hit counts as likely."""
     feedback: bool = False
     """Re-rank by the term's marks."""
-    show: Literal["all", "accepted", "unmarked", "right", "wrong"] = "all"
+    show: Literal["all", "likely", "accepted", "unmarked", "right", "wrong"] = "all"
     """Keep only these hits."""
+    sort: Name = "score"
+    """The order of the hits: `score` or `probability`."""
 
 
 class PageQuery(Query):
@@ -56,11 +73,11 @@ class PageQuery(Query):
     explain: bool = False
     """Add the evidence behind each score."""
     context: bool = False
-    """Add each hit's surrounding words, speaker and mark, and a histogram of the scores."""
+    """Add each hit's surrounding words, speaker and mark, and histograms of the scores and probabilities."""
 
 
 class TimelineQuery(Query):
-    of: Name
+    of: Id
     """The recording to lay out."""
 
 
@@ -70,7 +87,7 @@ class DownloadQuery(Query):
 
 
 class Clip(_Asked):
-    recording: Name
+    recording: Id
     """A recording's id, as hits give it."""
     channel: Name = "1"
     start: Time = 0.0
@@ -80,7 +97,7 @@ class Clip(_Asked):
 
 
 class Stretch(_Asked):
-    utterance: Name
+    utterance: Id
     """An utterance's id, as hits give it."""
     start: Time
     """Seconds in the recording."""
@@ -91,7 +108,7 @@ class Stretch(_Asked):
 
 class NewMark(_Asked):
     term: Name
-    recording: Name
+    recording: Id
     channel: Name = "1"
     start: Time
     end: Time
@@ -127,8 +144,11 @@ class Hit(_Answer):
     posterior: float
     """Before rescoring."""
     score: float
-    """Final, from 0 to 1."""
+    """For evaluations: from 0 to 1, and relative to the term's own threshold."""
     decision: bool
+    """Whether the score reaches `threshold`."""
+    probability: float
+    """The chance that the term was said here."""
     matched: str
     """What the recogniser heard."""
     features: dict[str, float] | None = None
@@ -142,6 +162,9 @@ class Results(_Answer):
     total: int
     """The hits on all pages; a lower bound unless `complete`."""
     accepted: int
+    """How many have a score of `threshold` or more."""
+    likely: int
+    """How many have a probability of `likely` or more."""
     complete: bool
     generation: int
     """The version of the index that was searched."""
@@ -151,6 +174,8 @@ class Results(_Answer):
     """Terms spelt like this one, when nothing was found."""
     histogram: list[int] | None = None
     """Only with `context`: how many hits score in each twentieth from 0 to 1."""
+    probabilities: list[int] | None = None
+    """Only with `context`: the same for their probabilities."""
     marks: int | None = None
     """Only with `context`: how many marks the term has."""
 

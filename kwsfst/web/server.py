@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import ipaddress
 import logging
 import re
 import signal
@@ -27,11 +28,12 @@ from kwsfst.confidence.marks import Marks
 from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
 from kwsfst.runtime.progress import show_progress_with
 from kwsfst.web import catalogue, schemas
-from kwsfst.web.api import Json, routes
+from kwsfst.web.api import routes
 from kwsfst.web.finder import Finder
 from kwsfst.web.guard import Guard, host_name, is_loopback
 from kwsfst.web.limits import Limits
 from kwsfst.web.memory import keep_the_heap_small
+from kwsfst.web.wire import Json
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +42,7 @@ PathName = str | PathLike[str]
 _STATIC = Path(__file__).with_name("static")
 # Not from `mimetypes`, which on Windows may call a script plain text.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_SEE_NO_TERMS = ("kwsfst.web", "kwsfst.library.watch", "kwsfst.runtime")
 _MAKE_TOKEN = 'export KWSFST_TOKEN=$(python -c "import secrets; print(secrets.token_urlsafe())")'
 
 
@@ -115,8 +118,12 @@ def serve(
     allow_commands: bool = False,
     limits: Limits | None = None,
     open_browser: bool = False,
+    trusted_proxies: Sequence[str] = (),
 ) -> None:
-    """Serve until interrupted. A `port` of 0 picks a free one. Any `host` but loopback needs a `token`."""
+    """Serve until interrupted. A `port` of 0 picks a free one. Any `host` but loopback needs a `token`.
+
+    Only requests from the addresses in `trusted_proxies` may name their client in X-Forwarded-For.
+    """
     if not is_loopback(host):
         if not token:
             raise InputError(
@@ -126,6 +133,7 @@ def serve(
     app = create_app(
         index, model, token, marks, allowed_hosts=allowed_hosts, allow_commands=allow_commands, limits=limits
     )
+    config = configure(app, trusted_proxies)
     with _listen(host, port) as listener, _until_signalled():
         log.info("Warming up the search kernels.")
         began = time.monotonic()
@@ -139,10 +147,26 @@ def serve(
             log.info("Ready in %.1f s. Serving at %s (Ctrl+C stops it).", time.monotonic() - began, url)
             if open_browser:
                 webbrowser.open(url + (f"#token={quote(token, safe='')}" if token else ""))
-            config = uvicorn.Config(
-                app, log_level="error", access_log=False, server_header=False, ws="none", timeout_graceful_shutdown=3
-            )
             uvicorn.Server(config).run([listener])
+
+
+def configure(app: FastAPI, trusted_proxies: Sequence[str] = ()) -> uvicorn.Config:
+    """Left to itself, uvicorn takes any client on loopback for a proxy."""
+    for proxy in trusted_proxies:
+        try:
+            ipaddress.ip_network(proxy)
+        except ValueError:
+            raise InputError(f"{proxy!r} is not a proxy's address. Give one such as 127.0.0.1 or 10.0.0.0/8.") from None
+    return uvicorn.Config(
+        app,
+        log_level="error",
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_graceful_shutdown=3,
+        proxy_headers=bool(trusted_proxies),
+        forwarded_allow_ips=list(trusted_proxies),
+    )
 
 
 @contextmanager
@@ -206,13 +230,12 @@ def _listen(host: str, port: int) -> socket.socket:
 
 @contextmanager
 def _quiet_searches() -> Iterator[None]:
-    """A term that cannot be searched is the client's news, and users' terms do not belong in a log."""
-    levels = {
-        logger: logger.level
-        for logger in map(logging.getLogger, ("kwsfst.api.pipeline", "kwsfst.query", "kwsfst.confidence.acoustic"))
-    }
-    for logger in levels:
-        logger.setLevel(logging.ERROR)
+    """Users' terms do not belong in a log. So all of kwsfst is silenced but the parts that never see a term."""
+    whole, *trusted = loggers = [logging.getLogger(name) for name in ("kwsfst", *_SEE_NO_TERMS)]
+    levels = {logger: logger.level for logger in loggers}
+    for logger in trusted:
+        logger.setLevel(logger.getEffectiveLevel())
+    whole.setLevel(logging.CRITICAL)
     try:
         yield
     finally:

@@ -12,7 +12,8 @@ import uvicorn
 
 from kwsfst import Index, Lattice, Vocabulary
 from kwsfst.lattice.lattice import Finals
-from kwsfst.web.server import create_app
+from kwsfst.web.limits import Limits
+from kwsfst.web.server import configure, create_app
 
 MARKUP = "<img/src=x/onerror=alert(1)>"
 ODD_RECORDING = '../<b>"odd"</b>'
@@ -65,11 +66,11 @@ def index(built, tmp_path):
 
 
 @contextmanager
-def running(app):
+def running(app, trusted_proxies=()):
     """The URL of the app, served on a free port of loopback."""
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        server = uvicorn.Server(uvicorn.Config(app, log_config=None, ws="none", timeout_graceful_shutdown=5))
+        server = uvicorn.Server(configure(app, trusted_proxies))
         thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
         thread.start()
         try:
@@ -80,8 +81,10 @@ def running(app):
 
 
 @contextmanager
-def client_of(index, **options):
-    with running(create_app(index, **options)) as url:
+def client_of(index, trusted_proxies=(), **options):
+    # On a cold machine, a first search waits for its kernels to be compiled.
+    options.setdefault("limits", Limits(seconds=600))
+    with running(create_app(index, **options), trusted_proxies) as url:
         with httpx.Client(base_url=url, timeout=300, trust_env=False, verify=False) as client:
             yield client
 

@@ -45,6 +45,26 @@ def test_hits_are_the_lattices_words_best_first(client):
     assert (answer["total"], answer["accepted"], answer["complete"]) == (4, 2, True)
 
 
+def test_hits_are_counted_and_filtered_by_probability(client):
+    answer = search(client, q="card", exact=True, likely=0.25)
+    assert [hit["probability"] for hit in answer["hits"]] == pytest.approx([0.9, 0.6, 0.3, 0.2], abs=1e-3)
+    assert answer["likely"] == 3
+    assert search(client, q="card", exact=True, min_probability=0.7)["total"] == 1
+    assert search(client, q="card", exact=True, show="likely")["total"] == 2
+
+
+def test_a_recording_whose_name_is_not_utf8_can_be_found_played_and_marked(built, tmp_path):
+    name = b"caf\xe9".decode(errors="surrogateescape")
+    index = Index.build(tmp_path / "i", [sausage(name, ["card"])], audio={name: str(built.parent / "0.wav")}, jobs=1)
+    with client_of(index) as client:
+        assert places(client.get("/api/search?q=card&exact=true&recording=caf%E9").json()) == [(name, 0.0)]
+        assert client.get("/api/audio?recording=caf%E9&end=1").status_code == 200
+        assert client.get("/api/words?utterance=caf%E9&start=0&end=1").status_code == 200
+        mark = json.dumps(MARK | {"recording": name, "start": 0, "end": 0.5})
+        assert client.post("/api/marks", content=mark, headers={"Content-Type": "application/json"}).status_code == 204
+        assert places(search(client, **CARD, show="wrong")) == [(name, 0.0)]
+
+
 def test_the_api_gives_the_hits_of_the_command_line(corpus, tmp_path, cli):
     dev, lang = corpus / "dev", corpus / "lang"
     source = kwsfst.read_lattices(dev / "lat.1.gz", words=lang / "words.txt", acoustic_scale=0.05)
@@ -185,6 +205,7 @@ def test_downloads_hold_the_lists_hits(client):
         ("/api/search?q=+", 422, "empty"),
         ("/api/search?q=a&exat=true", 422, "exat: there is no such parameter"),
         ("/api/search?q=a&threshold=nan", 422, "threshold"),
+        ("/api/search?q=a&min_probability=1.5", 422, "min_probability"),
         ("/api/search?q=a&limit=-1", 422, "limit"),
         ("/api/search?q=a&start=5&end=1", 422, "empty or negative"),
         ("/api/search?q=a&limit=10001", 422, "10,000"),
@@ -353,6 +374,7 @@ def test_the_command_serves_quietly_until_it_is_stopped(index):
             with httpx.Client(base_url=url, timeout=120, trust_env=False) as client:
                 assert search(client, **CARD)["total"] == 4
                 assert not search(client, q="unheard", exact=True)["hits"]
+                assert not search(client, q="unheard", recording="secret")["hits"]
             server.send_signal(signal.SIGTERM)
             assert server.wait(60) == 0
             assert server.stderr.read() == ""

@@ -1,0 +1,51 @@
+"""How the server keeps slow work from holding up quick work, and stops work that nobody waits for."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import anyio
+from fastapi import HTTPException, Request
+
+from kwsfst.runtime.stopping import Stop, Stopped
+
+Result = TypeVar("Result")
+
+
+class Lane:
+    """Threads for one kind of work, with a bounded queue. A full lane delays no other."""
+
+    def __init__(self, name: str, threads: int, waiting: int, seconds: float) -> None:
+        self._name, self._threads, self._room, self._seconds = name, threads, threads + waiting, seconds
+        self._limiter: anyio.CapacityLimiter | None = None
+
+    async def run(self, work: Callable[[], Result], client: Request | None = None) -> Result:
+        """With a `client`, the work is stopped when that goes away or the lane's time is up."""
+        if not self._room:
+            raise HTTPException(429, f"too many {self._name} are waiting. Try again shortly.", {"Retry-After": "1"})
+        self._limiter = self._limiter or anyio.CapacityLimiter(self._threads)
+        stop = Stop()
+        watch = client and asyncio.create_task(self._watch(client, stop))
+
+        def stoppable() -> Result:
+            with stop.applied():
+                return work()
+
+        self._room -= 1
+        try:
+            return await anyio.to_thread.run_sync(stoppable, limiter=self._limiter)
+        except Stopped:
+            reason = f"this was stopped at the server's limit of {self._seconds:g} seconds."
+            raise HTTPException(422, f"{reason} Ask for less, or use the command line.") from None
+        finally:
+            self._room += 1
+            if watch:
+                watch.cancel()
+
+    async def _watch(self, client: Request, stop: Stop) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(self._seconds):
+                while (await client.receive())["type"] != "http.disconnect":
+                    pass
+        stop.set()
