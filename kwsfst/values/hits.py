@@ -11,7 +11,7 @@ from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.values.term import Term
 from kwsfst.values.utterance import Utterance
 
-_COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched", "probability")
+_COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched", "probability", "phrase")
 
 
 class _HitFields(NamedTuple):
@@ -32,11 +32,12 @@ class _HitFields(NamedTuple):
 class Hit(_HitFields):
     """One place where a term may have been said. `start` and `end` are seconds in the recording.
 
-    It is a named tuple of twelve fields. `probability` is an attribute beside them, as `os.stat_result` has its
-    newer ones, so unpacking, `_fields` and `_asdict` leave it out.
+    It is a named tuple of twelve fields. `probability` and `phrase` are attributes beside them, as `os.stat_result`
+    has its newer ones, so unpacking, `_fields` and `_asdict` leave them out.
     """
 
     _probability: float | None = None
+    _phrase = ""
 
     def __new__(
         cls,
@@ -54,10 +55,11 @@ class Hit(_HitFields):
         features: Mapping[str, float],
         *,
         probability: float | None = None,
+        phrase: str = "",
     ) -> Self:
         place = recording, channel, utterance, start, end
         hit = super().__new__(cls, term, kwid, *place, posterior, score, decision, matched, features)
-        hit._probability = probability
+        hit._probability, hit._phrase = probability, phrase
         return hit
 
     @property
@@ -65,18 +67,23 @@ class Hit(_HitFields):
         """The chance that the term was said here. A hit that was made without one has its posterior, held to 1."""
         return min(max(self.posterior, 0.0), 1.0) if self._probability is None else self._probability
 
+    @property
+    def phrase(self) -> str:
+        """Which phrase of a pattern or an FST this is a hit of. For a plain term, that is the term."""
+        return self._phrase or self.term
+
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, probability={self.probability!r})"
 
     def _replace(self, **changes: Any) -> Self:
-        probability = changes.pop("probability", self._probability)
-        return type(self)(*super()._replace(**changes), probability=probability)
+        probability, phrase = changes.pop("probability", self._probability), changes.pop("phrase", self._phrase)
+        return type(self)(*super()._replace(**changes), probability=probability, phrase=phrase)
 
     __replace__ = _replace
 
     def as_dict(self, explain: bool = False) -> dict[str, Any]:
         """The hit as JSON values; with `explain`, also the features behind its score."""
-        values = self._asdict() | {"probability": self.probability}
+        values = self._asdict() | {"probability": self.probability} | ({"phrase": self._phrase} if self._phrase else {})
         features = values.pop("features")
         return values | {"features": features} if explain else values
 
@@ -87,6 +94,13 @@ class Problem(NamedTuple):
     term: Term
     reason: str
     unknown: bool = False
+
+
+class Note(NamedTuple):
+    """A term that was searched, but whose hits a limit may have cut; and how."""
+
+    term: Term
+    reason: str
 
 
 class Searched(Protocol):
@@ -107,7 +121,8 @@ class Hits:
     or without hits. `utterances` may be a whole archive's: look up only the rows that occur. `features` has one
     column for each piece of evidence, NaN where a hit lacks it. `duration` is the length of the searched
     speech, and `snapshot` the version of the index that was searched. `probability` is the chance that each hit is
-    right; where none is given, it is the posterior, held to between 0 and 1.
+    right; where none is given, it is the posterior, held to between 0 and 1. `phrase` says which phrase of a
+    pattern or an FST each hit is, and is empty for a plain term's.
     """
 
     terms: Sequence[Term]
@@ -125,10 +140,14 @@ class Hits:
     duration: Seconds | None = None
     snapshot: Searched | None = None
     probability: Array = None  # type: ignore[assignment]
+    phrase: Array = None  # type: ignore[assignment]
+    notes: Sequence[Note] = ()
 
     def __post_init__(self) -> None:
         if self.probability is None:
             vars(self)["probability"] = np.clip(self.posterior, 0.0, 1.0)
+        if self.phrase is None:
+            vars(self)["phrase"] = np.full(len(self.term), "", object)
         columns = {name: getattr(self, name) for name in _COLUMNS} | dict(self.features)
         for name, column in columns.items():
             if np.shape(column) != (len(self.term),):
@@ -178,6 +197,7 @@ class Hits:
         """The hits belong to their version of the index again if it still opens, and otherwise stand alone."""
         vars(self).update(state)
         vars(self).setdefault("probability", np.clip(self.posterior, 0.0, 1.0))
+        vars(self).setdefault("phrase", np.full(len(self.term), "", object))
         if self.snapshot is not None:
             vars(self)["utterances"] = self.snapshot.utterances
         elif isinstance(by_row := state["utterances"], dict):
@@ -196,9 +216,9 @@ class Hits:
         columns = [getattr(self, name) for name in _COLUMNS] + list(self.features.values())
         for term, row, *values in zip(*(column.tolist() for column in columns), strict=True):
             asked, place = self.terms[term], places[row]
-            features = {name: value for name, value in zip(names, values[7:], strict=True) if value == value}
+            features = {name: value for name, value in zip(names, values[8:], strict=True) if value == value}
             hit = Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
-            hit._probability = values[6]
+            hit._probability, hit._phrase = values[6:8]
             yield hit
 
     @overload
@@ -215,7 +235,7 @@ class Hits:
     def replace(self, **fields: Any) -> "Hits":
         """A copy with other columns."""
         if len(fields.get("term", self.term)) != len(self):
-            fields.setdefault("probability", None)
+            fields = {"probability": None, "phrase": None} | fields
         return replace(self, **fields)
 
     def with_features(self, features: Mapping[str, ArrayLike]) -> "Hits":
@@ -248,7 +268,8 @@ class Hits:
             for name in dict.fromkeys(name for part in parts for name in part.features)
         }
         problems = tuple(problem for part in parts for problem in part.problems)
-        return replace(parts[0], **columns, features=features, problems=problems)
+        notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+        return replace(parts[0], **columns, features=features, problems=problems, notes=notes)
 
 
 class Rescorer(Protocol):
