@@ -56,6 +56,9 @@ def command(
     phone_loop: Annotated[
         bool, _option(_OTHER, "Audio: decode phones with no phone language model.", "--phone-loop")
     ] = False,
+    voice_detector: Annotated[
+        str | None, _option(_OTHER, "Audio: what finds the speech: silero, webrtc, none or a file.", metavar="NAME")
+    ] = None,
     skip_bad: Annotated[bool, _option(_RUN, "Go on past bad input, and list it.", "--skip-bad")] = False,
     replace: Annotated[bool, _option(_RUN, "Replace utterances that the index already has.", "--replace")] = False,
     jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Cores to use.", rich_help_panel=_RUN)] = None,

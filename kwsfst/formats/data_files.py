@@ -50,6 +50,11 @@ def _segment(fields: list[str]) -> Segment:
     return Segment(fields[0], start, None if end == -1 else end)
 
 
+def _channel(fields: list[str]) -> str:
+    channel = "".join(fields[3:])
+    return str(int(channel) + 1) if channel.isdecimal() else "" if channel == "-1" else channel
+
+
 def _duration(fields: list[str]) -> Seconds:
     if (duration := number(fields[0], "the duration")) < 0:
         raise InputError(f"a duration cannot be {duration:g} seconds.")
@@ -64,6 +69,11 @@ def _gender(fields: list[str]) -> str:
 
 def read_segments(path: File, encoding: str | None = None) -> dict[str, Segment]:
     return _read(path, encoding, "utterance recording start end", lambda n: n in (3, 4), _segment)
+
+
+def read_segment_channels(path: File, encoding: str | None = None) -> dict[str, str]:
+    """Each segment's channel from 1, or "". In the file it is an optional fifth column, which counts from 0."""
+    return _read(path, encoding, "utterance recording start end channel", lambda n: n in (3, 4), _channel)
 
 
 def read_reco2file_and_channel(path: File, encoding: str | None = None) -> dict[str, tuple[str, str]]:

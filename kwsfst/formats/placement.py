@@ -43,6 +43,10 @@ class Placement:
         self.durations = _table(data_files.read_utt2dur, options.utt2dur, encoding)
         self.speakers = _table(data_files.read_utt2spk, options.utt2spk, encoding)
 
+    @property
+    def channels(self) -> dict[str, str]:
+        return _table(data_files.read_segment_channels, self.options.segments, self.options.encoding)
+
     def duration(self, utterance: str) -> float | None:
         segment = self.segments.get(utterance)
         if segment and segment.end is not None:
@@ -64,7 +68,9 @@ class Placement:
             raise InputError(f"its recording {recording} is not in {options.reco2file_and_channel}.", utterance=name)
         if (duration := self.duration(name)) is not None:
             fields["duration"] = duration
-        if speaker := self.speakers.get(name) or self.speakers.get(recording):
+        # A segment that is too long for its recogniser is decoded in numbered parts.
+        whole = name if segment or (stem := name.rpartition("-")[0]) not in self.segments else stem
+        if speaker := self.speakers.get(whole) or self.speakers.get(recording):
             fields["speaker"] = speaker
         if options.unit != "word" and lattice.unit == "word":
             fields["unit"] = options.unit

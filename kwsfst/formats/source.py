@@ -37,6 +37,7 @@ class ReadOptions:
     node_times: str | None = None
     phone_loop: bool = False
     allow_commands: bool = False
+    voice_detector: str | None = None
 
 
 @dataclass(frozen=True)
