@@ -17,6 +17,13 @@ IRREGULAR_ORDINALS = {
     "nine": "ninth",
     "twelve": "twelfth",
 }
+# What may follow the figures of a sum of money.
+WRITTEN_SCALES = {
+    "thousand": [" thousand", " k", "k"],
+    "million": [" million", " m", "m"],
+    "billion": [" billion", " bn", "bn", "b"],
+    "trillion": [" trillion"],
+}
 CURRENCIES = {"$": ("dollar", "cent"), "£": ("pound", "pence"), "€": ("euro", "cent")}
 
 
@@ -29,6 +36,12 @@ def _last_word(changes: dict[str, str]) -> pynini.Fst:
     """Rewrites the last word of a spoken number."""
     words = union(*(word + " " for word in [*ONES, *TEENS, *TENS, *SCALES, "hundred", "and", "a", "oh"])).optimize()
     return closure(words) + string_map((old + " ", new + " ") for old, new in changes.items())
+
+
+def _either_spelling(letters: str) -> pynini.Fst:
+    """Letters that may be apart or together, on either side."""
+    forms = [letters, letters.replace(" ", "")]
+    return string_map((written, said + " ") for written in forms for said in forms)
 
 
 def build() -> pynini.Fst:
@@ -65,14 +78,18 @@ def build() -> pynini.Fst:
     plurals = {word: word.replace("ty", "tie") + "s" for word in [*TENS, "ten", "hundred", "thousand"]}
     decade = ((cardinal | year) @ _last_word(plurals)) + delete(union("s", "'s"))
     time = (ones | padded) + delete(":") + (minutes | cross("00", "o'clock "))
+    time |= (ones | padded) + delete(":00 ") + union(*(_either_spelling(half) for half in ("a m", "p m")))
     percentage = amount + cross("%", union("percent ", "per cent "))
 
+    scale_word = string_map((written, said + " ") for said, forms in WRITTEN_SCALES.items() for written in forms)
     money = pynini.Fst()
+    money |= delete("$0.") + padded + insert("cents ")
     for sign, (unit, part) in CURRENCIES.items():
         units = cross("1", union("one ", "a ")) + insert(unit + " ") | cardinal + insert(unit + "s ")
         parts = maybe_and + padded + insert(part + " " if part == "pence" else part + "s ")
         money |= delete(sign) + (units + closure(delete(".") + (delete("00") | parts), 0, 1))
         money |= delete(sign) + cardinal + delete(".") + minutes
+        money |= delete(sign) + (amount | cross("1", "a ")) + scale_word + insert(unit + "s ")
 
     signed = cross("-", union("minus ", "negative ")) + amount
     return union(amount, year, ones + minutes, spelled, ordinal, decade, time, percentage, money, signed).rmepsilon()

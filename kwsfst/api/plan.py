@@ -34,7 +34,7 @@ def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
         # With no words at all, exact search is of the units themselves.
         unit = snapshot.units[0]
     grammar = None if request.grammar is None else Grammar.of(request.grammar)
-    matching = Matching(unit, request.max_silence, grammar, request.lists, request.jobs)
+    matching = Matching(unit, request.max_silence, grammar, request.lists, request.jobs, loose=not request.exact)
     whole = request.exact or request.model is not None
     parts = [Speech(Origin(), snapshot)] if whole else by_origin(snapshot)
     return [_plan(speech, matching, tiers, request) for speech in parts]

@@ -24,6 +24,8 @@ def united_vocabulary(segments: Sequence[Segment], column: str) -> tuple[Vocabul
     own = [segment.vocabulary(column) for segment in segments]
     distinct = {id(vocabulary): vocabulary for vocabulary in own}
     united, maps = unite(list(distinct.values()))
+    if any(segment.info.origin.kind in ("transcript", "ctc") for segment in segments):
+        united = united.as_written
     both = {}
     for identity, to_index in zip(distinct, maps, strict=True):
         to_segment = np.full(len(united), -1, np.int32)

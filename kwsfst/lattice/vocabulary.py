@@ -9,7 +9,7 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.runtime.arrays import Array
-from kwsfst.text.folding import fold
+from kwsfst.text.folding import fold, folds
 
 EPSILON = "<eps>"
 WORD, SILENCE, UNKNOWN = 0, 1, 2
@@ -21,7 +21,8 @@ _SILENCES = frozenset(
 )
 _UNKNOWNS = frozenset("<unk> [unk] <oov> [oov] !oov <spoken_noise> [speech] +spn+ <hes> <foreign>".split())
 _PHONE_SILENCES = frozenset({"sil", "sp", "nsn", "pau", "h#"})
-_NUMERAL = re.compile(r"\n[-$£€]?[0-9]")
+_NUMERAL = re.compile(r"\n[-$£€]?\d")
+_HANGUL = re.compile("[가-힣]")
 
 
 class Vocabulary:
@@ -30,6 +31,9 @@ class Vocabulary:
     `cased` lists the folded words whose spellings are told apart by case. By default these are the
     ones that `words` spells in several ways.
     """
+
+    # Whether these are words as a transcript writes them, which may be in several ways, and not a dictionary's.
+    written = False
 
     def __init__(self, words: Sequence[str], cased: Iterable[str] | None = None) -> None:
         self.words: tuple[str, ...] = tuple(words) or (EPSILON,)
@@ -50,6 +54,13 @@ class Vocabulary:
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Vocabulary, (self.words, self._cased)
+
+    @cached_property
+    def as_written(self) -> "Vocabulary":
+        """The same words, marked as `written`."""
+        marked = Vocabulary(self.words, self._cased)
+        marked.written = True
+        return marked
 
     @cached_property
     def ids(self) -> dict[str, int]:
@@ -91,9 +102,27 @@ class Vocabulary:
         return frozenset(word.partition("-")[0] for word in self.folded if "-" in word)
 
     @cached_property
+    def is_ascii(self) -> bool:
+        return "".join(self.words).isascii()
+
+    @cached_property
+    def has_hangul(self) -> bool:
+        return not self.is_ascii and bool(_HANGUL.search("".join(self.words)))
+
+    @cached_property
+    def _dotless(self) -> dict[str, list[int]]:
+        """The labels of the words with ı or I, by their Turkish lower case."""
+        found: dict[str, list[int]] = {}
+        for label, word in enumerate(self.words):
+            if "ı" in word or "I" in word:
+                found.setdefault(folds(word)[-1], []).append(label)
+        return found
+
+    @cached_property
     def has_digits(self) -> bool:
         """Whether the recogniser writes numbers in digits. Kaldi's #0 is no number."""
-        return bool(_NUMERAL.search("\n" + "\n".join(self.words)))
+        text = "\n" + "\n".join(self.words)
+        return bool(re.search(r"\d", text) if self.written else _NUMERAL.search(text))
 
     @cached_property
     def defined(self) -> Array:
@@ -126,6 +155,8 @@ class Vocabulary:
         """The labels that a typed word matches."""
         key = fold(word)
         labels = [label for label in self._any_case(key) if label and key]
+        if "ı" in key or "I" in word and not self.is_ascii:
+            labels = sorted({*labels, *self._dotless.get(folds(word)[-1], ())})
         if keep_case or key in self.cased:
             same = [label for label in labels if _composed(self.words[label]) == _composed(word)]
             return same if same or keep_case else labels

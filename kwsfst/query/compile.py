@@ -1,6 +1,7 @@
 """Terms, patterns and users' FSTs, compiled to automata over a vocabulary."""
 
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from typing import TypeAlias
@@ -11,7 +12,7 @@ from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.readings import MAX_READINGS, Known, readings
-from kwsfst.query.written import written_forms
+from kwsfst.query.written import Labels, may_be_written, written_phrases
 from kwsfst.values.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
@@ -44,7 +45,17 @@ def compile_term(
     `grammar` is a FAR or FST of the user's rewrites. `lists` gives each `@name` of a pattern its phrases, or the
     path of a file of them.
     """
-    term = Term(term) if isinstance(term, str) else term
+    query = compile_query(Term(term) if isinstance(term, str) else term, vocabulary, grammar, lists)
+    return query if isinstance(query, Automaton) else Automaton.chain(query)
+
+
+def compile_query(
+    term: Term, vocabulary: Vocabulary, grammar: GrammarSource = None, lists: Lists | None = None, loose: bool = False
+) -> Automaton | list[list[int]]:
+    """The same; but for a single phrase just each word's labels, which are quicker to search.
+
+    `loose` adds the spellings that the default search accepts below the exact ones, such as those with other accents.
+    """
     if term.fst is not None:
         from kwsfst.query.from_fst import compile_fst
 
@@ -53,25 +64,32 @@ def compile_term(
         from kwsfst.query.pattern import compile_pattern
 
         return compile_pattern(term, vocabulary, grammar, lists or {})
-    phrases = label_phrases(term.text, vocabulary, grammar, term.keep_case)
-    return Automaton.chain(*phrases) if list(phrases.values()) == [1.0] else _trie(phrases)
+    if grammar is None and _is_plain(term.text) and not may_be_written(term.words, vocabulary, loose):
+        if all(phrase := [vocabulary.find(word, term.keep_case) for word in term.words]):
+            return phrase
+    phrases = _without_covered(label_phrases(term.text, vocabulary, grammar, term.keep_case, loose))
+    return list(map(list, *phrases)) if list(phrases.values()) == [1.0] else _deterministic(phrases)
+
+
+def _is_plain(text: str) -> bool:
+    """Whether the term has no reading but its own words, so that no grammar need be loaded."""
+    letters = text.replace("'", "").replace(" ", "")
+    return letters.isalpha() and text.islower() and len(letters) < 50
 
 
 def label_phrases(
-    text: str, vocabulary: Vocabulary, grammar: GrammarSource, keep_case: bool
-) -> dict[tuple[tuple[int, ...], ...], float]:
+    text: str, vocabulary: Vocabulary, grammar: GrammarSource, keep_case: bool, loose: bool = False
+) -> dict[Labels, float]:
     """The weighted readings of plain text whose words are all known, each word as the labels that it matches."""
 
     def find(word: str) -> tuple[int, ...]:
         return tuple(vocabulary.find(word, keep_case))
 
     spoken = readings(text, grammar, find)
-    phrases: dict[tuple[tuple[int, ...], ...], float] = {}
+    phrases = written_phrases(spoken, vocabulary, keep_case, loose)
     for words, weight in spoken:
         if all(labels := tuple(map(find, words))):
-            phrases.setdefault(labels, weight)
-    for written in written_forms(spoken[0][0], vocabulary, find, MAX_READINGS):
-        phrases.setdefault(tuple(map(find, written)), 1.0)
+            phrases[labels] = max(weight, phrases.get(labels, 0.0))
     if not phrases:
         for words, weight in spoken:
             for cut in _cuts(words, find):
@@ -95,15 +113,33 @@ def _cuts(words: Sequence[str], known: Known) -> list[tuple[str, ...]]:
     return ways[-1]
 
 
-def _trie(phrases: Mapping[tuple[tuple[int, ...], ...], float]) -> Automaton:
-    """One path for each phrase, so that no match is counted twice."""
-    targets: dict[tuple[int, tuple[int, ...]], int] = {}
-    ends = {}
-    for phrase, weight in phrases.items():
-        state = 0
-        for labels in phrase:
-            state = targets.setdefault((state, labels), len(targets) + 1)
-        ends[state] = weight
-    arcs = [(source, target, label) for (source, labels), target in targets.items() for label in labels]
-    source, target, label = zip(*arcs, strict=True)
-    return Automaton.from_arcs(source, target, label, 1.0, [ends.get(state, 0.0) for state in range(len(targets) + 1)])
+def _without_covered(phrases: Mapping[Labels, float]) -> Mapping[Labels, float]:
+    """The first phrase alone, if it matches all that the others do."""
+    (first, weight), *others = phrases.items()
+    covered = all(
+        share <= weight and len(other) == len(first) and all(map(set.issubset, map(set, other), first))
+        for other, share in others
+    )
+    return {first: weight} if covered else phrases
+
+
+def _deterministic(phrases: Mapping[Labels, float]) -> Automaton:
+    """One path for each string of words, at the weight of its best phrase, so that no match is counted twice.
+
+    A state is the set of what is left of the phrases. A match is not continued into a longer one.
+    """
+    states = [frozenset(phrases.items())]
+    numbers, arcs, final = {states[0]: 0}, [], []
+    for source, rests in enumerate(states):
+        final.append(max((weight for rest, weight in rests if not rest), default=0.0))
+        onward = defaultdict(set)
+        for rest, weight in rests:
+            for label in rest[0] if weight > final[-1] else ():
+                onward[label].add((rest[1:], weight))
+        for label in sorted(onward):
+            if (target := frozenset(onward[label])) not in numbers:
+                numbers[target] = len(states)
+                states.append(target)
+            arcs.append((source, numbers[target], label))
+    sources, targets, labels = zip(*arcs, strict=True) if arcs else ((), (), ())
+    return Automaton.from_arcs(sources, targets, labels, 1.0, final)

@@ -3,7 +3,7 @@
 import heapq
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import TypeAlias
 
@@ -11,6 +11,8 @@ from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.units import HAN
 from kwsfst.query.grammar import Grammar, GrammarSource, built_in, table
 from kwsfst.text.folding import fold
+from kwsfst.text.pieces import CURRENCIES
+from kwsfst.text.words import tidy
 from kwsfst.values.term import Term
 
 Weighted: TypeAlias = list[tuple[tuple[str, ...], float]]
@@ -19,9 +21,13 @@ Known: TypeAlias = Callable[[str], object]
 MAX_CHARACTERS = 1000
 MAX_WORDS = 50
 MAX_READINGS = 64
+# Far more often words than acronyms.
+SHORT_WORDS = frozenset(
+    "a am an and are as at be but by can do for go had has he her him his i if in is it its led may me my no not of "
+    "oh on one or our out sat she so the to up us was we who you".split()
+)
 
 _ORDINARY = re.compile(r"[^\W\d_]+(?:'[^\W\d_]+)*")
-_APOSTROPHES = str.maketrans("\u2019\u2018\u02bc", "'''", "\u00ad\u200b\ufeff")
 _EDGES = '"“”„«»()[]{},;:!?.…，。！？、；：「」《》¿¡'
 _JOINERS = re.compile(r"[-\u2010-\u2015_/]+")
 _RUNS = re.compile(r"(\d+(?:[.,:]\d+)*%?|&)")
@@ -40,7 +46,7 @@ def readings(term: Term | str, grammar: GrammarSource = None, known: Known | Non
     if rules is None and all(_is_ordinary(word) for word in words):
         return [(words, 1.0)]
     chinese = bool(HAN.search(text) or known and known("一"))
-    found = best_combinations([_forms(word, rules, known, chinese) for word in words], MAX_READINGS)
+    found = best_combinations(list(_each_forms(words, rules, known, chinese)), MAX_READINGS)
     if rules is not None and len(words) > 1:
         found += _rewrites(rules, " ".join(words))
     return _distinct([(words, 1.0), *found])
@@ -74,16 +80,30 @@ def _distinct(forms: Iterable[tuple[tuple[str, ...], float]]) -> Weighted:
 
 
 @cache
-def _abbreviations() -> dict[str, list[str]]:
+def abbreviations() -> dict[str, list[str]]:
     return {written: spoken for written, *spoken in table("abbreviations.tsv")}
 
 
 def _is_ordinary(word: str) -> bool:
-    return word.lower() not in _abbreviations() and bool(_ORDINARY.fullmatch(word))
+    return word.lower() not in abbreviations() and bool(_ORDINARY.fullmatch(word))
 
 
 def _rewrites(grammar: Grammar, text: str) -> Weighted:
     return [(tuple(spoken.split()), weight) for spoken, weight in grammar.rewrite(text) or grammar.rewrite(fold(text))]
+
+
+def _each_forms(
+    words: Sequence[str], grammar: Grammar | None, known: Known | None, chinese: bool
+) -> Iterator[Weighted]:
+    """The forms of each word; but a sum such as "$6 million" is read as one, since its unit is said last."""
+    rest = list(words)
+    while rest:
+        word = rest.pop(0)
+        if rest and word[0] in CURRENCIES and (sums := read_number(f"{word} {rest[0].rstrip(_EDGES)}")):
+            rest.pop(0)
+            yield sums
+        else:
+            yield _forms(word, grammar, known, chinese)
 
 
 def _forms(word: str, grammar: Grammar | None, known: Known | None, chinese: bool) -> Weighted:
@@ -94,7 +114,7 @@ def _forms(word: str, grammar: Grammar | None, known: Known | None, chinese: boo
     if not (known and known(word)):
         forms += _expansions(word, known, chinese)
     elif any(map(str.isdigit, word)):
-        forms += _numbers(word, chinese)
+        forms += read_number(word, chinese)
     elif word.istitle() or word.endswith("."):
         forms += _abbreviated(word)
     if not any(character.isalnum() for character in word) and len(forms) == 1 and not (known and known(word)):
@@ -104,12 +124,12 @@ def _forms(word: str, grammar: Grammar | None, known: Known | None, chinese: boo
 
 
 def _abbreviated(word: str) -> Weighted:
-    key, abbreviations = word.lower(), _abbreviations()
-    return [(tuple(spoken.split()), 1.0) for spoken in abbreviations.get(key) or abbreviations.get(key.rstrip("."), [])]
+    key, listed = word.lower(), abbreviations()
+    return [(tuple(spoken.split()), 1.0) for spoken in listed.get(key) or listed.get(key.rstrip("."), [])]
 
 
 def _expansions(word: str, known: Known | None, chinese: bool) -> Weighted:
-    plain = unicodedata.normalize("NFKC", word).translate(_APOSTROPHES)
+    plain = unicodedata.normalize("NFKC", tidy(word))
     bare = plain.strip(_EDGES)
     forms = _abbreviated(plain.strip(_EDGES.replace(".", "")))
     if len(bare) > 2 and bare[0] == bare[-1] == "'":
@@ -118,7 +138,7 @@ def _expansions(word: str, known: Known | None, chinese: bool) -> Weighted:
         if known and known(bare):
             return [*forms, ((bare,), 1.0)]
         forms.append(((bare,), 1.0))
-    if any(map(str.isdigit, bare)) and (numbers := _numbers(bare, chinese)):
+    if any(map(str.isdigit, bare)) and (numbers := read_number(bare, chinese)):
         return forms + numbers
     pieces = _JOINERS.split(bare)
     if len(pieces) == 1:
@@ -128,9 +148,15 @@ def _expansions(word: str, known: Known | None, chinese: bool) -> Weighted:
     pieces = [piece for piece in pieces if piece]
     if 1 < len(pieces) <= MAX_WORDS:
         forms += best_combinations([_piece_forms(piece, known, chinese) for piece in pieces], MAX_READINGS)
-        if known and known("".join(pieces)):
-            forms.append((("".join(pieces),), 1.0))
+        joined = "".join(pieces)
+        if known and known(joined) and not _is_another_word(joined, pieces):
+            forms.append(((joined,), 1.0))
     return forms
+
+
+def _is_another_word(joined: str, pieces: Sequence[str]) -> bool:
+    """As "us" is for "U.S.", and "35" for "3-5"."""
+    return joined.isdigit() or len(joined) == len(pieces) and joined.lower() in SHORT_WORDS
 
 
 def _piece_forms(piece: str, known: Known | None, chinese: bool) -> Weighted:
@@ -139,9 +165,10 @@ def _piece_forms(piece: str, known: Known | None, chinese: bool) -> Weighted:
     return forms[1:] if piece.isdigit() and len(forms) > 1 and not known else forms
 
 
-def _numbers(written: str, chinese: bool) -> Weighted:
+def read_number(text: str, chinese: bool = False, inverse: bool = False) -> Weighted:
+    """The words that are said for figures; or the `inverse`, for words that each end in a space."""
     try:
-        grammar = built_in("mandarin_numbers" if chinese else "english_numbers")
+        grammar = built_in("mandarin_numbers" if chinese else "english_numbers", inverse)
     except MissingExtraError:
         return []  # Without Pynini, digits match only themselves.
-    return [(tuple(spoken.split()), weight) for spoken, weight in grammar.rewrite(written.lower())]
+    return [(tuple(spoken.split()), weight) for spoken, weight in grammar.rewrite(text.lower())]

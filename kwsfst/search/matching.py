@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 from kwsfst.errors import InputError, QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
-from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError, compile_term
+from kwsfst.query.compile import UnknownWordError, compile_query
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.written import may_be_written
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.search.exact import Found, Phrase, search_automata
 from kwsfst.search.filters import Filter
@@ -28,6 +26,8 @@ class Matching(NamedTuple):
     grammar: GrammarSource = None
     lists: Mapping[str, Any] | None = None
     jobs: int | None = None
+    # Whether a word also matches with other accents, or before a Korean particle.
+    loose: bool = True
 
 
 class Compiled(NamedTuple):
@@ -62,14 +62,6 @@ def choose_tiers(snapshot: Snapshot, names: Sequence[str] | None) -> tuple[str |
     return next((unit for unit in of_words if unit in names), None), [tier for tier in snapshot.tiers if tier in chosen]
 
 
-def _is_plain(term: Term, matching: Matching, vocabulary: Vocabulary) -> bool:
-    """Whether the term has no reading but its own words, so that no grammar need be loaded."""
-    text = term.text.replace("'", "").replace(" ", "")
-    ordinary = text.isalpha() and term.text.islower() and len(text) < 50
-    plain = ordinary and term.fst is None and not term.pattern and matching.grammar is None
-    return plain and not may_be_written(term.words, vocabulary)
-
-
 def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching) -> Compiled:
     queries: list[Query] = [None] * len(terms)
     if matching.unit is None:
@@ -78,13 +70,8 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
         )
     vocabulary, problems = snapshot.vocabulary(matching.unit), {}
     for i, term in enumerate(terms):
-        if _is_plain(term, matching, vocabulary) and all(
-            phrase := [vocabulary.find(word, term.keep_case) for word in term.words]
-        ):
-            queries[i] = phrase
-            continue
         try:
-            queries[i] = compile_term(term, vocabulary, matching.grammar, matching.lists)
+            queries[i] = compile_query(term, vocabulary, matching.grammar, matching.lists, matching.loose)
         except QueryError as error:
             problems[i] = Problem(term, str(error), isinstance(error, UnknownWordError))
     return Compiled(terms, queries, problems)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 # Soft hyphens, direction marks, zero-width spaces and the byte order mark. They are never part of a word.
 INVISIBLE = re.compile("[\u00ad\u061c\u180e\u200b\u200e\u200f\u202a-\u202e\u2060-\u2069\ufeff]")
@@ -31,9 +32,22 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", APOSTROPHES.sub("'", _SECOND_DOT.sub("", lower)))
 
 
+def folds(text: str) -> tuple[str, ...]:
+    """The folded text, and its Turkish form if that differs. There, the capital of ı is I."""
+    return (fold(text), fold(text.replace("I", "ı"))) if "I" in text else (fold(text),)
+
+
 def unaccented(folded: str) -> str:
     """Folded text without the accents and vowel marks that people leave out. It serves only as a key."""
     return _OPTIONAL.sub("", _taken_apart(folded))
+
+
+def accented(folded: Iterable[str]) -> list[tuple[str, str]]:
+    """Those of the words that have accents, each after its unaccented form."""
+    words = [word for word in folded if not word.isascii()]
+    apart = _taken_apart("\n".join(words))
+    rows = zip(_OPTIONAL.sub("", apart).split("\n"), apart.split("\n"), words, strict=False)
+    return [(bare, word) for bare, whole, word in rows if bare != whole]
 
 
 def lacks_only_accents(plainer: str, fuller: str) -> bool:

@@ -22,8 +22,13 @@ def indexed_words(written: str) -> list[str]:
     """
     if written.isalpha() and written.isascii():
         return [written]
-    words = (piece if piece == "<unk>" else piece.strip(_PUNCTUATION) for piece in _BREAKS.split(tidy(written)))
-    return [word for word in words if word]
+    return list(filter(None, map(_bare, _BREAKS.split(tidy(written)))))
+
+
+def _bare(token: str) -> str:
+    word = token if token == "<unk>" else token.strip(_PUNCTUATION)
+    is_negative = word[:1].isdecimal() and token.partition(word)[0].endswith("-")
+    return "-" + word if is_negative else word
 
 
 def tidy(written: str) -> str:

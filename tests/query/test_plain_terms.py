@@ -33,7 +33,7 @@ def spoken(text):
         ("Credit  CARD", ["credit card"]),
         ("21", ["twenty one"]),
         ("Dr Watson", ["dr watson", "doctor watson"]),
-        ("dr. watson", ["doctor watson"]),
+        ("dr. watson", ["dr watson", "doctor watson"]),
         ("well-known", ["well known"]),
         ("“don’t,”", ["don't"]),
         ("Mar.", ["march"]),
@@ -55,16 +55,16 @@ WRITTEN = "21 twenty one 21st twenty-one $5 1984 40th e-mail well-known well kno
 @pytest.mark.parametrize(
     ("term", "heard"),
     [
-        ("21", {"21", "twenty one"}),
+        ("21", {"21", "twenty one", "twenty-one"}),
         ("twenty one", {"21", "twenty one", "twenty-one"}),
-        ("Twenty-One", {"21", "twenty-one"}),
+        ("Twenty-One", {"21", "twenty one", "twenty-one"}),
         ("twenty first", {"21st"}),
         ("five dollars", {"$5"}),
         ("nineteen eighty four", {"1984"}),
         ("fortieth email", {"40th e-mail"}),
         ("well known", {"well-known", "well known"}),
         ("mother in law room", {"mother-in-law room"}),
-        ("one", {"one"}),
+        ("one", {"one", "twenty-one"}),
     ],
 )
 def test_a_term_matches_how_a_transcript_writes_it(tmp_path, term, heard):

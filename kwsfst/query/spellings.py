@@ -1,0 +1,104 @@
+"""A vocabulary's words, looked up by their pieces."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary, proxy
+
+from kwsfst.lattice.vocabulary import WORD, Vocabulary
+from kwsfst.text.folding import accented, fold, folds, lacks_only_accents, unaccented
+from kwsfst.text.pieces import CURRENCIES, Pieces, parts, run_together
+
+_PUNCTUATED = re.compile(r"[-._/&\d]")
+_MOST_PARTS = 8
+_LONGEST_WORD = 100
+
+
+class Stretch(NamedTuple):
+    """Some whole parts of a word, and whether they reach its start and its end."""
+
+    label: int
+    pieces: Pieces
+    starts_word: bool
+    ends_word: bool
+
+
+class Spellings:
+    """Plain words are left to the vocabulary itself. Only those of a transcript may be matched in part."""
+
+    _made: "WeakKeyDictionary[Vocabulary, Spellings]" = WeakKeyDictionary()
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self.vocabulary: Vocabulary = proxy(vocabulary)
+        stretches: dict[str, list[Stretch]] = defaultdict(list)
+        kinds = vocabulary.kinds()
+        for label, word in enumerate(vocabulary.words):
+            if not word.isalpha() and (vocabulary.written or _PUNCTUATED.search(word)) and kinds[label] == WORD:
+                for stretch in _stretches(label, vocabulary):
+                    for key in folds(" ".join(stretch.pieces)):
+                        stretches[key].append(stretch)
+        self._stretches = dict(stretches)
+        self._pieces = frozenset(" ".join(stretches).split())
+
+    @classmethod
+    def of(cls, vocabulary: Vocabulary) -> "Spellings":
+        if vocabulary not in cls._made:
+            cls._made[vocabulary] = cls(vocabulary)
+        return cls._made[vocabulary]
+
+    def holds(self, piece: str) -> bool:
+        """Whether this is a word, or a piece of one."""
+        return bool(self.vocabulary.find(piece)) or not self._pieces.isdisjoint(folds(piece))
+
+    def stretches(self, pieces: Pieces) -> list[Stretch]:
+        return [stretch for key in folds(" ".join(pieces)) for stretch in self._stretches.get(key, ())]
+
+    def with_other_accents(self, piece: str) -> list[str]:
+        """The words and pieces that have more accents than this one, or fewer, but no different ones."""
+        if piece.isascii() and self.vocabulary.is_ascii:
+            return []
+        typed = fold(piece)
+        bare = unaccented(typed)
+        others = [*self._accented.get(bare, ()), unicodedata.normalize("NFC", bare)]
+        return [
+            other
+            for other in dict.fromkeys(others)
+            if other != typed and (lacks_only_accents(typed, other) or lacks_only_accents(other, typed))
+        ]
+
+    @cached_property
+    def has_lower_case(self) -> bool:
+        return any(word.isalpha() and not word.isupper() for word in self.vocabulary.words)
+
+    @cached_property
+    def _accented(self) -> dict[str, list[str]]:
+        found = defaultdict(list)
+        for bare, word in accented([*self.vocabulary.folded, *sorted(self._pieces)]):
+            found[bare].append(word)
+        return dict(found)
+
+
+def _stretches(label: int, vocabulary: Vocabulary) -> Iterator[Stretch]:
+    word, written = vocabulary[label], vocabulary.written
+    split = parts(word, written) if len(word) <= _LONGEST_WORD else ()
+    count = len(split)
+    in_part = written and count <= _MOST_PARTS
+    for start in range(count if in_part else min(count, 1)):
+        for end in range(start + 1 if in_part else count, count + 1):
+            pieces = tuple(piece for part in split[start:end] for piece in part)
+            if pieces == (word,) or start and pieces[0].startswith("'"):
+                continue
+            # The sign of "$6" is not said before the six.
+            starts_word = start == 0 or start == 1 and split[0][0] in CURRENCIES
+            for form in dict.fromkeys([pieces, unhyphenated(pieces, vocabulary)]):
+                yield Stretch(label, form, starts_word, end == count)
+
+
+def unhyphenated(pieces: Pieces, vocabulary: Vocabulary) -> Pieces:
+    """A compound's pieces run together, unless that makes another word: "U.S" is not "us", nor "re-sign" "resign"."""
+    joined = run_together(pieces)
+    is_acronym = all(len(piece) == 1 or not piece.isalpha() for piece in pieces)
+    return pieces if is_acronym or pieces[0].lower() == "re" and vocabulary.find(joined[0]) else joined
