@@ -49,8 +49,7 @@ def written_phrases(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool, l
             weights[said] = max(weight, weights.get(said, 0.0))
     phrases: dict[Labels, float] = {}
     for said, weight in weights.items():
-        exact = writer.spellings(said)
-        others = [form for form in writer.spellings(said, loose=True) if form not in exact] if loose else []
+        exact, others = writer.spellings(said, loose)
         for forms, share in ((exact, weight), (others, weight * LOOSE_WEIGHT)):
             for form in forms:
                 for phrase in writer.phrases(form):
@@ -64,10 +63,11 @@ def _is_absent(word: str, held: Spellings, loose: bool) -> bool:
         return False
     if loose and (held.with_other_accents(word) or held.vocabulary.has_hangul or held.holds(word.removesuffix("s"))):
         return False
-    if len(word) > _LONGEST_ACRONYM:
-        return True
-    is_acronym = held.vocabulary.written or len(word) <= 3 or word.isupper() or not _VOWEL.search(word.lower())
-    return not (is_acronym or held.stretches(tuple(word)))
+    return len(word) > _LONGEST_ACRONYM or not (_looks_spelled(word) or held.stretches(tuple(word)))
+
+
+def _looks_spelled(word: str) -> bool:
+    return len(word) <= 3 or word.isupper() or not _VOWEL.search(word.lower())
 
 
 def covers(
@@ -77,6 +77,8 @@ def covers(
 
     Those that end in a longer span come first.
     """
+    if length == 1:
+        return list(dict.fromkeys(options(0, 1)))[:MAX_READINGS]
     ways: list[list[tuple[T, ...]]] = [[()]]
     for end in range(1, length + 1):
         starts = [start for start in range(max(end - longest, 0), end) if ways[start]]
@@ -136,22 +138,25 @@ class _Writer:
                 yield from rewrites.in_full(span, self._is_phrase)
 
         joined = [unhyphenated(self._split(word), self._vocabulary) for word in words] if self._written else [typed]
-        return list(dict.fromkeys([typed, sum(joined, ()), *covers(len(typed), options, 4)]))
+        is_plain = all(piece.isalpha() and not rewrites.may_rewrite(piece.lower()) for piece in typed)
+        return list(dict.fromkeys([typed, sum(joined, ()), *([] if is_plain else covers(len(typed), options, 4))]))
 
     def _may_be_abbreviation(self, span: Pieces) -> bool:
         """Alone, "hr" is more likely HR than an hour."""
         return self._is_phrase or span[0].lower() == "ok" or not span[0].isalpha()
 
-    def spellings(self, said: Pieces, loose: bool = False) -> list[Pieces]:
-        """The ways to write these pieces with those that the vocabulary holds."""
+    def spellings(self, said: Pieces, loose: bool) -> tuple[list[Pieces], list[Pieces]]:
+        """The exact ways to write these pieces with those that the vocabulary holds, and the loose ones."""
 
-        def options(start: int, end: int) -> list[Pieces]:
-            forms = list(self._exact_forms(said[start:end]))
-            if loose:
-                forms += self._loose_forms(said[start:end], end == len(said))
+        def held(forms: Iterable[Pieces]) -> list[Pieces]:
             return [form for form in forms if all(map(self._held.holds, form))]
 
-        return covers(len(said), options)
+        spans = [(start, end) for end in range(len(said) + 1) for start in range(max(end - _LONGEST_SPAN, 0), end)]
+        exact = {(start, end): held(self._exact_forms(said[start:end])) for start, end in spans}
+        found = covers(len(said), lambda *span: exact[span])
+        more = {(i, j): held(self._loose_forms(said[i:j], j == len(said))) for i, j in spans if loose}
+        others = covers(len(said), lambda *span: exact[span] + more[span]) if any(more.values()) else []
+        return found, [form for form in others if form not in found]
 
     def _exact_forms(self, span: Pieces) -> Iterator[Pieces]:
         if len(span) == 1:
@@ -187,8 +192,7 @@ class _Writer:
         labels, lower = self._vocabulary.find(word), word.lower()
         if labels and not self._written or lower in SHORT_WORDS and not (self._is_phrase or word.isupper()):
             return
-        in_capitals = word.isupper() or self._written and self._only_in_capitals(labels)
-        if in_capitals or len(word) <= 3 or not _VOWEL.search(lower):
+        if _looks_spelled(word) or self._only_in_capitals(labels):
             yield tuple(word)
             if not self._written:
                 yield tuple(letter + "." for letter in word)
@@ -203,11 +207,12 @@ class _Writer:
     def _is_abbreviation(self, form: Pieces) -> bool:
         """Whether the vocabulary has it as "Dr" or "dr", where "DR" alone would be an acronym."""
         labels = self._vocabulary.find(form[0])
-        return self._is_phrase or form == ("ok",) or not (labels and self._only_in_capitals(labels))
+        return self._is_phrase or form == ("ok",) or not self._only_in_capitals(labels)
 
     def _only_in_capitals(self, labels: Sequence[int]) -> bool:
         """That says nothing where every word is."""
-        return not labels or self._held.has_lower_case and all(self._vocabulary[label].isupper() for label in labels)
+        spellings = " ".join(self._vocabulary[label] for label in labels)
+        return spellings.isupper() and self._held.has_lower_case
 
     def phrases(self, form: Pieces) -> list[Labels]:
         """The ways to gather the pieces into words. The first word may start earlier, and the last end later."""
