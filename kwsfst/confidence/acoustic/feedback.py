@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kwsfst.audio.dtw import distances
+from kwsfst.audio.dtw import Segments, distances
 from kwsfst.audio.filterbank import STEP, log_mel, spoken_steps
 from kwsfst.audio.media import audio_duration, read_audio
+from kwsfst.confidence.acoustic.excerpts import excerpts
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
-from kwsfst.confidence.acoustic.passages import Clips, passages, warn_of
+from kwsfst.confidence.acoustic.passages import passages, thinned, warn_of
 from kwsfst.confidence.papers.graph import Edges, Weights, random_walk
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import channel_number
@@ -126,20 +127,32 @@ def _odds_ratios(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Ar
     odds, best = np.ones(len(hits)), np.argsort(-hits.score, kind="stable")[:MOST_HITS]
     if not len(best) or not (len(marked) or examples):
         return odds
-    nodes, faults = Hits.concatenate([hits[best], marked]), list[str]()
-    clips = Clips(len(nodes))
-    for passage in passages(snapshot, extractor, nodes, faults):
-        clips.add(passage.hits, extractor.points(passage.frames), passage.stretches)
-    warn_of(faults, len(nodes))
-    heard = np.flatnonzero(clips.length)
+    nodes = Hits.concatenate([hits[best], marked])
+    heard, sounds = _sounds(snapshot, nodes, examples, extractor)
     best, labels = (
         best[heard[heard < len(best)]],
         np.append(nodes.score[heard[heard >= len(best)]], [1] * len(examples)),
     )
     if len(best) and len(labels):
-        apart = distances(clips.joined().segments(heard, examples), jobs=None)
+        apart = distances(sounds, jobs=None)
         odds[best] = np.exp(_label_evidence(apart, labels))
     return odds
+
+
+def _sounds(snapshot: Snapshot, hits: Hits, examples: list[Array], extractor: Extractor) -> tuple[Array, Segments]:
+    """Which hits could be heard; and their sounds, followed by the examples."""
+    faults: list[str] = []
+    if isinstance(extractor, Cepstra):
+        own = excerpts(snapshot, hits, faults)
+    else:
+        # A model has already heard these utterances whole, to score the hits.
+        own = [np.empty(0)] * len(hits)
+        for passage in passages(snapshot, extractor, hits, faults):
+            for at, start, end in zip(passage.hits, passage.stretches.start, passage.stretches.end, strict=True):
+                own[at] = extractor.points(thinned(passage.frames[start:end]))
+    warn_of(faults, len(hits))
+    heard = np.flatnonzero([len(sound) for sound in own])
+    return heard, Segments.of([*(own[at] for at in heard), *map(thinned, examples)])
 
 
 def _label_evidence(apart: Array, labels: Array) -> Array:
