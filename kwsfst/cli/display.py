@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 from kwsfst.runtime.progress import Advance
 from kwsfst.text.terminal import printable
@@ -39,6 +40,10 @@ class LogFormatter(logging.Formatter):
         return prefix + printable(record.getMessage(), keep="\n")
 
 
+def _share_done(share: float, seconds: float) -> str:
+    return f"{share:.0%}, {timedelta(seconds=round(seconds * (1 - share) / share))} left"
+
+
 @contextmanager
 def progress_bar(description: str, total: float | None) -> Iterator[Advance]:
     """A bar on a terminal, and an occasional line elsewhere."""
@@ -52,13 +57,14 @@ def progress_bar(description: str, total: float | None) -> Iterator[Advance]:
             task = bar.add_task(escape(description), total=total)
             yield lambda amount: bar.advance(task, amount)
         return
-    done, shown = 0.0, time.monotonic()
+    done, shown = 0.0, (began := time.monotonic())
 
     def advance(amount: float) -> None:
         nonlocal done, shown
         done += amount
         if time.monotonic() - shown >= _LOG_EVERY and not (total and done >= total):
             shown = time.monotonic()
-            print(f"{description}: {f'{min(done / total, 1):.0%}' if total else f'{done:.0f}'}", file=sys.stderr)
+            state = _share_done(done / total, shown - began) if total and done else f"{done:.0f}"
+            print(f"{description}: {state}", file=sys.stderr)
 
     yield advance

@@ -11,7 +11,7 @@ from kwsfst.cli.display import counted
 log = logging.getLogger(__name__)
 
 _SCORES, _PLACE, _KALDI = "Scores", "Times and speakers", "Kaldi (found for you in a decode folder)"
-_OTHER, _RUN = "Other formats", "Running"
+_AUDIO, _OTHER, _RUN = "Recordings", "Other formats", "Running"
 
 
 def _option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -37,6 +37,21 @@ def command(
     ] = None,
     model: Annotated[Path | None, _option(None, "A trained model, for the sausage tier.")] = None,
     encoding: Annotated[str | None, _option(None, "The encoding of text that is not Unicode, such as cp1252.")] = None,
+    language: Annotated[
+        str | None, _option(None, "The speech's language, such as en or de. Otherwise it is detected.", metavar="CODE")
+    ] = None,
+    recogniser: Annotated[
+        list[str] | None,
+        _option(
+            _AUDIO,
+            "whisper, wav2vec2, pocketsphinx, or a Whisper or CTC model's Hugging Face name or folder. Repeat it to "
+            "use several. An index that exists keeps its own.",
+            metavar="NAME",
+        ),
+    ] = None,
+    device: Annotated[
+        str | None, _option(_AUDIO, "Where models run: cpu (default), cuda, cuda:N or auto. GPUs are untested.")
+    ] = None,
     acoustic_scale: Annotated[float | None, _option(_SCORES, "The weight of acoustic scores.")] = None,
     lm_scale: Annotated[float | None, _option(_SCORES, "The weight of language model scores.")] = None,
     word_penalty: Annotated[float | None, _option(_SCORES, "A cost added for each word.")] = None,
@@ -73,7 +88,7 @@ def command(
     kwsfst index exp/tri1/decode -o calls.idx
     kwsfst index lat.*.gz -o calls.idx --words words.txt --lexicon lexicon.txt --acoustic-scale 0.05
     kwsfst index phones.ctm -o calls.idx --unit phone
-    kwsfst index recordings/ -o calls.idx
+    kwsfst index recordings/ -o calls.idx --recogniser whisper
     """
     arguments = dict(locals())
     from dataclasses import fields
@@ -88,15 +103,10 @@ def command(
 
         recordings = find_audio(audio, allow_commands=allow_commands, encoding=encoding)
     source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
-    if source.recogniser and scheduler is None:
-        from kwsfst.ingest.decoding import decode_ahead
-
-        decode_ahead(source, jobs, skip_bad)
     index = Index.build(
         output,
         source,
         tiers=tiers,
-        lexicon=source.lexicon,
         audio=recordings,
         skip_bad=skip_bad,
         jobs=jobs,
@@ -111,7 +121,7 @@ def command(
     report = index.report
     for error in report.skipped:
         log.warning("skipped %s", error)
-    # A decode gives two lattices for each utterance: its words and its phones.
+    # A decode may give several lattices for each utterance: its words, its letters and its phones.
     noun = "lattice" if source.recogniser else "utterance"
     summary = f"{output}: added {counted(report.added, noun)}"
     if report.present:

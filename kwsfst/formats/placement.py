@@ -74,6 +74,8 @@ class Placement:
             fields["speaker"] = speaker
         if options.unit != "word" and lattice.unit == "word":
             fields["unit"] = options.unit
+        if options.language:
+            fields["origin"] = lattice.origin._replace(language=options.language)
         if fields:
             lattice = lattice.replace(**fields)
         return lattice if options.beam is None else lattice.prune(options.beam)

@@ -35,6 +35,9 @@ class ReadOptions:
     align_lexicon: Path | None = None
     tokens: Path | None = None
     node_times: str | None = None
+    recogniser: tuple[str, ...] = ()
+    language: str | None = None
+    device: str = "cpu"
     phone_loop: bool = False
     allow_commands: bool = False
     voice_detector: str | None = None
@@ -66,7 +69,7 @@ def refusal(error: InputError) -> Part:
 class Source:
     """Lattices that are read on demand, and what was found beside them.
 
-    `audio` maps recordings to their files. `recogniser` is "pocketsphinx" when the embedded one decodes them.
+    `audio` maps recordings to their files. `recogniser` is the first of those that decode them, if any does.
     `encoding` is the one given for text files, the lexicon among them.
     """
 

@@ -14,8 +14,9 @@ from kwsfst.errors import InputError
 from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.source import Part, Source
 from kwsfst.index import mismatches
-from kwsfst.index.manifest import Manifest, SegmentInfo
-from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.manifest import MANIFEST, Manifest, SegmentInfo
+from kwsfst.index.recognisers import recognisers_of
+from kwsfst.index.snapshot import LatestVersion, Snapshot
 from kwsfst.index.transaction import Transaction, writing
 from kwsfst.index.verify import check_holders
 from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
@@ -49,7 +50,7 @@ class Options:
 
 
 def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) -> BuildReport:
-    source = _as_source(lattices)
+    source = decoded(folder, _as_source(lattices), options)
     with writing(folder, create=True) as transaction:
         before = transaction.manifest
         manifest, report = add(transaction, before, source, options)
@@ -59,6 +60,20 @@ def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) 
         if manifest != before:
             transaction.commit(manifest)
     return report
+
+
+def decoded(folder: Path, source: Source, options: Options) -> Source:
+    """The source with its recordings decoded, by the index's own recognisers unless it names others.
+
+    This may take hours, so it comes before the index is locked.
+    """
+    if not source.recogniser:
+        return source
+    # Its recognisers are slow to import.
+    from kwsfst.ingest import decoding
+
+    held = recognisers_of(LatestVersion(folder).open()) if (folder / MANIFEST).is_file() else []
+    return decoding.decoded(source, held, decoding.Workers(options.jobs, options.scheduler), options.skip_bad)
 
 
 def add(transaction: Transaction, manifest: Manifest, source: Source, options: Options) -> tuple[Manifest, BuildReport]:

@@ -2,22 +2,27 @@
 
 import hashlib
 import os
+import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.lattice.lattice import Lattice
-from kwsfst.lattice.vocabulary import Vocabulary
+from kwsfst.runtime.arrays import Array
 
-# Raise this when the decoder's settings change.
-_VERSION = 1
-_COLUMNS = ("source", "target", "label", "acoustic", "graph")
+Arrays = Mapping[str, Array]
+
+
+class Clip(NamedTuple):
+    """Samples, and the absolute path of the file that they are from."""
+
+    source: str
+    samples: Array
 
 
 def cache_folder() -> Path:
@@ -31,25 +36,41 @@ def is_writable() -> bool:
     return os.access(cache_folder(), os.W_OK)
 
 
-def cached(kind: str, pcm: bytes, decode: Callable[[], Lattice]) -> Lattice:
-    """The result of `decode`. A cache that is damaged or cannot be written only costs time."""
-    key = hashlib.sha256(f"{_VERSION} {version('pocketsphinx')} {kind}".encode() + pcm).hexdigest()[:32]
-    path = cache_folder() / key[:2] / f"{key}.npz"
+def forget(source: str) -> None:
+    """Deletes the decodes of the file at this absolute path, whether or not it still exists."""
+    shutil.rmtree(_folder_of(source), ignore_errors=True)
+
+
+def cached(key: str, clips: Sequence[Clip], compute: Callable[[list[Array]], Sequence[Arrays]]) -> list[Arrays]:
+    """`compute`'s result for each clip. A cache that is damaged or cannot be written only costs time."""
+    paths = [_path_of(key, clip) for clip in clips]
+    results = {path: kept for path in paths if (kept := _load(path)) is not None}
+    if missing := {path: clip.samples for path, clip in zip(paths, clips, strict=True) if path not in results}:
+        for path, result in zip(missing, compute(list(missing.values())), strict=True):
+            results[path] = result
+            _save(path, result)
+    return [results[path] for path in paths]
+
+
+def _folder_of(source: str) -> Path:
+    return cache_folder() / hashlib.sha256(os.fsencode(source)).hexdigest()[:24]
+
+
+def _path_of(key: str, clip: Clip) -> Path:
+    digest = hashlib.sha256(os.fsencode(key) + clip.samples.tobytes()).hexdigest()[:32]
+    return _folder_of(clip.source) / f"{digest}.npz"
+
+
+def _load(path: Path) -> Arrays | None:
     with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
-        return _load(path)
-    lattice = decode()
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as saved:
+            return dict(saved) or None
+    return None
+
+
+def _save(path: Path, arrays: Arrays) -> None:
     with suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
-            columns = {name: getattr(lattice, name) for name in (*_COLUMNS, "time", "acoustic_scale")}
-            np.savez_compressed(file, words=np.array(lattice.vocabulary.words), **columns)
+            np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
         os.replace(file.name, path)
-    return lattice
-
-
-def _load(path: Path) -> Lattice:
-    with open(path, "rb") as file, np.load(file, allow_pickle=False) as saved:
-        columns, time = [saved[name] for name in _COLUMNS], saved["time"]
-        vocabulary, scale = Vocabulary(saved["words"].tolist()), float(saved["acoustic_scale"])
-    source, target, label, acoustic, graph = columns
-    return Lattice("", vocabulary, source, target, label, acoustic, graph, time, scale)

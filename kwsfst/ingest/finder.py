@@ -19,6 +19,7 @@ from kwsfst.formats.placement import Placed, Placement
 from kwsfst.formats.source import Part, ReadOptions, Source, refusal
 from kwsfst.ingest import detect
 from kwsfst.lattice.origin import Kind, Origin
+from kwsfst.text.language import language_code
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice
@@ -100,6 +101,10 @@ def _checked(options: dict[str, Any]) -> ReadOptions:
         raise InputError(f"--node-times must be start or end, not {given['node_times']!r}.")
     if "encoding" in given:
         text.check_encoding(given["encoding"])
+    if "language" in given:
+        given["language"] = language_code(given["language"])
+    named = given.get("recogniser", ())
+    given["recogniser"] = tuple(map(os.fsdecode, [named] if isinstance(named, str | os.PathLike) else named))
     return ReadOptions(**given)
 
 

@@ -4,6 +4,8 @@ from typing import Literal, NamedTuple, get_args
 
 Kind = Literal["lattice", "transcript", "ctc", "unknown"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+# Between the names of recognisers whose output is in one lattice.
+AND = " + "
 
 
 class Origin(NamedTuple):

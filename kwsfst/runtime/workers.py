@@ -66,12 +66,16 @@ def _run_task(number: int) -> Any:
 
 @contextmanager
 def running(
-    function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None, scheduler: Any = None
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    jobs: int | None = None,
+    scheduler: Any = None,
+    in_threads: bool = False,
 ) -> Iterator[Iterator[Result]]:
     """The results of `tasks`, in order, from local workers or from Dask's.
 
     No local worker is still at work on leaving. Dask cannot stop a task, so one that writes must do so in a
-    transaction's staging folder.
+    transaction's staging folder. Local workers are processes where they can be, unless `in_threads`.
     """
     if scheduler is not None:
         from kwsfst.runtime.cluster import running_on
@@ -92,7 +96,7 @@ def running(
     # Forked workers start with the kernels loaded, but a fork is safe only where there is one thread.
     forks = sys.platform == "linux" and threading.active_count() == 1 and not multiprocessing.current_process().daemon
     pool: futures.Executor
-    if forks:
+    if forks := forks and not in_threads:
         context = multiprocessing.get_context("fork")
         pool = futures.ProcessPoolExecutor(workers, context, _start_worker, (os.getpid(), work))
     else:

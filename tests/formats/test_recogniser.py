@@ -7,7 +7,7 @@ import kwsfst
 from kwsfst.audio.media import read_audio
 from kwsfst.errors import InputError
 from kwsfst.formats.data_files import read_segments, read_transcripts
-from kwsfst.ingest import decoding as recogniser
+from kwsfst.ingest.decoding import Workers, decoded
 from kwsfst.ingest.finder import read_lattices
 from kwsfst.ingest.recognisers import sphinx
 from kwsfst.lattice.lattice import Lattice
@@ -30,8 +30,8 @@ def test_audio_gives_words_and_phones_and_a_rerun_does_not_decode(tmp_path, monk
         tmp_path / "call.flac", read_audio(DEMO / "audio/travel.opus", rate=44100, start=start, end=end), 44100
     )
     source = read_lattices(tmp_path / "call.flac")
-    recogniser.decode_ahead(source, jobs=1)
-    assert len(list(tmp_path.glob("decodes/*/*.npz"))) == 2
+    decoded(source, (), Workers(jobs=1))
+    assert len(list(tmp_path.glob("decodes/*/*.npz"))) == 1
     words, phones = source
     assert posteriors(words)["ticket"] > 0.3
     assert "albuquerque" in words.vocabulary.ids
@@ -55,8 +55,8 @@ def bursts(seconds, pauses):
 @pytest.fixture
 def deaf(monkeypatch):
     """Cutting is tested without the cost of decoding."""
-    monkeypatch.setattr(recogniser, "cached", lambda *_: Lattice.from_words("", [("<eps>", 0, 1)]))
-    monkeypatch.setattr(sphinx, "with_full_vocabulary", lambda lattice: lattice)
+    monkeypatch.setattr(sphinx.PocketSphinx, "decode", lambda self, clips, **_: [{"none": np.zeros(1)}] * len(clips))
+    monkeypatch.setattr(sphinx.PocketSphinx, "lattices", lambda *_: [Lattice.from_words("", [("<eps>", 0, 1)])])
 
 
 def test_long_audio_is_cut_at_pauses_with_no_gap_or_overlap(tmp_path, deaf):
@@ -86,7 +86,7 @@ def test_audio_beside_its_transcript_is_attached_and_not_decoded(tmp_path):
 def test_damaged_audio_is_named(tmp_path):
     (tmp_path / "bad.wav").write_bytes(b"RIFF\0\0\0\0WAVEjunk")
     with pytest.raises(InputError, match="bad.wav: cannot decode"):
-        recogniser.decode_ahead(read_lattices(tmp_path))
+        kwsfst.Index.build(tmp_path / "calls.idx", read_lattices(tmp_path))
 
 
 def test_the_demo_has_a_word_off_the_best_path_and_a_name_that_is_unknown():

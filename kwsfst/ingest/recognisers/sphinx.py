@@ -2,7 +2,10 @@
 
 import tempfile
 import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +14,64 @@ import numpy as np
 from kwsfst.errors import InputError, require
 from kwsfst.formats import slf
 from kwsfst.formats.source import ReadOptions
+from kwsfst.ingest.recognisers.protocol import Decode, Hardware, Recogniser
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
-from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.arrays import Array, Seconds
 
 RATE = 16000
 # Links less likely than this are most of a lattice, and change no score that matters.
 LOWEST_POSTERIOR = 3e-4
 
+# Raise this when the decoder's settings change.
+_VERSION = 2
+_COLUMNS = ("source", "target", "label", "acoustic", "graph", "time")
+
 _decoders = threading.local()
+
+
+def named(name: str, options: ReadOptions) -> "PocketSphinx | None":
+    return PocketSphinx(options) if name == "pocketsphinx" else None
+
+
+@dataclass
+class PocketSphinx(Recogniser):
+    """It gives a word lattice, which takes the scales in `options`, and the best path of phones."""
+
+    options: ReadOptions
+    name: str = "pocketsphinx"
+    language: str = "en"
+    longest: Seconds | None = None
+
+    @property
+    def lexicon(self) -> Path:
+        return dictionary()
+
+    @property
+    def version(self) -> str:
+        return f"{_VERSION} {metadata.version('pocketsphinx')} {self.options.phone_loop}"
+
+    def decode(self, clips: Sequence[Array], language: str, hardware: Hardware) -> list[Decode]:
+        return [
+            _arrays("word", decode_words(pcm)) | _arrays("phone", decode_phones(pcm, self.options.phone_loop))
+            for pcm in map(to_pcm, clips)
+        ]
+
+    def lattices(self, decode: Decode, seconds: Seconds) -> list[Lattice]:
+        scales = {name: getattr(self.options, name) for name in ("acoustic_scale", "lm_scale", "word_penalty")}
+        given = {name: scale for name, scale in scales.items() if scale is not None}
+        return [with_full_vocabulary(_lattice("word", decode)).replace(**given), _lattice("phone", decode)]
+
+
+def _arrays(unit: str, lattice: Lattice) -> dict[str, Array]:
+    arrays = {name: np.asarray(getattr(lattice, name)) for name in (*_COLUMNS, "acoustic_scale")}
+    return {f"{unit} {name}": array for name, array in (arrays | {"words": np.array(lattice.vocabulary.words)}).items()}
+
+
+def _lattice(unit: str, decode: Decode) -> Lattice:
+    vocabulary, scale = Vocabulary(decode[f"{unit} words"].tolist()), float(decode[f"{unit} acoustic_scale"])
+    source, target, label, acoustic, graph, time = (decode[f"{unit} {name}"] for name in _COLUMNS)
+    return Lattice("", vocabulary, source, target, label, acoustic, graph, time, scale, unit=unit)
 
 
 def _model(name: str) -> Path:

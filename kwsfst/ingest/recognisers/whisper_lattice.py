@@ -1,0 +1,161 @@
+"""Whisper's hypotheses for a clip as a lattice: the best one's timed words, and the others where they differ."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from difflib import SequenceMatcher
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
+from kwsfst.ingest.recognisers.protocol import Decode
+from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.units import UNSPACED
+from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.text.folding import fold
+from kwsfst.text.words import indexed_words
+
+_FRAME: Seconds = 0.02
+# A word, or a letter of a script with no spaces, with the punctuation after it.
+_WORD = re.compile(rf"[^\w\s]*(?:{UNSPACED.pattern}[^\w\s]*|(?:(?!{UNSPACED.pattern})\S)+)")
+# Speech is at most this far below the clip's loud frames.
+_SPEECH_DECIBELS = 30
+_PAUSE_FRAMES = 10
+
+
+class _Edit(NamedTuple):
+    """A hypothesis has `words` where the best one has those from `begin` to `end`."""
+
+    begin: int
+    end: int
+    words: tuple[str, ...]
+
+
+def word_lattices(decode: Decode, seconds: Seconds) -> list[Lattice]:
+    items = with_alternatives(best_words(decode), decode["texts"].tolist(), decode["scores"])
+
+    def plain(words: Sequence[Word]) -> list[Word]:
+        return [w._replace(text=t) for w in words for t in indexed_words(w.text)]
+
+    items = [
+        x
+        for item in items
+        for x in (
+            [Choice(item.start, item.end, [(p, plain(b)) for p, b in item.branches])]
+            if isinstance(item, Choice)
+            else plain([item])
+        )
+    ]
+    return [transcript(items, utterance="", duration=seconds)]
+
+
+def best_words(decode: Decode) -> list[Word]:
+    """A word's confidence is the product of its pieces' probabilities. Its punctuation has no part in that."""
+    pieces, frames, spoken = decode["pieces"].tolist(), decode["frames"], _is_speech(decode["loudness"])
+    text, lengths = "".join(pieces), [len(piece) for piece in pieces]
+    bounds = np.cumsum([0, *lengths])
+    letters = np.array([character.isalnum() for character in text], bool)
+    piece_of = np.repeat(np.arange(len(pieces)), lengths)
+    share = letters / np.maximum(np.bincount(piece_of, letters, len(pieces)), 1)[piece_of]
+    cost = np.append(0, np.cumsum(-decode["log_probabilities"][piece_of] * share))
+    words = []
+    for match in _WORD.finditer(text):
+        begin, end = match.span()
+        last = begin + len(match[0].rstrip(".,;:!?\"')。，、！？") or match[0])
+        first_frame, end_frame = np.interp([begin - text[:begin].endswith(" "), last], bounds, frames).astype(int)
+        first_frame, end_frame = _without_pauses(first_frame, end_frame, spoken)
+        words.append(Word(match[0], first_frame * _FRAME, end_frame * _FRAME, math.exp(cost[begin] - cost[end])))
+    return words
+
+
+def _is_speech(loudness: Array) -> Array:
+    if not len(loudness):
+        return np.zeros(0, bool)
+    quiet, loud = np.percentile(loudness.astype(np.float32), (10, 95))
+    return loudness > max(loud - _SPEECH_DECIBELS, quiet + (loud - quiet) / 4)
+
+
+def _without_pauses(first: int, end: int, spoken: Array) -> tuple[int, int]:
+    """Whisper's alignment gives a pause to the word after it. A word keeps its longest run of speech, no more."""
+    frames = first + np.flatnonzero(spoken[first:end])
+    if not len(frames):
+        return first, max(end, first + 1)
+    runs = np.split(frames, np.flatnonzero(np.diff(frames) > _PAUSE_FRAMES) + 1)
+    longest = max(reversed(runs), key=len)
+    return int(longest[0]), max(int(longest[-1]) + 1, end if end - longest[-1] <= _PAUSE_FRAMES else 0)
+
+
+def with_alternatives(best: Sequence[Word], texts: Sequence[str], scores: Array) -> list[Word | Choice]:
+    """`scores` are the log probabilities of the `texts`, which include the best."""
+    if not best:
+        return []
+    keys = [_key([word.text]) for word in best]
+    edits = [list(_edits(keys, [match[0] for match in _WORD.finditer(text)])) for text in texts]
+    weights = np.exp(scores - scores.max()).tolist()
+    items: list[Word | Choice] = []
+    done = 0
+    for begin, end in _disputed([edit for own in edits for edit in own], len(best)):
+        readings = [_reading(best, begin, end, own) for own in edits]
+        items += [*best[done:begin], _choice(best[begin:end], readings, weights)]
+        done = end
+    return items + list(best[done:])
+
+
+def _key(words: Sequence[str]) -> str:
+    """Readings that differ only in capitals or punctuation are one."""
+    return " ".join(indexed_words(fold(" ".join(words))))
+
+
+def _edits(keys: Sequence[str], words: Sequence[str]) -> Iterator[_Edit]:
+    matcher = SequenceMatcher(None, keys, [_key([word]) for word in words], autojunk=False)
+    for tag, begin, end, low, high in matcher.get_opcodes():
+        if tag != "equal":
+            yield _Edit(begin, end, tuple(words[low:high]))
+
+
+def _span(edit: _Edit, count: int) -> tuple[int, int]:
+    """An insertion has no time of its own, so it shares a neighbour's."""
+    begin = min(edit.begin, count - 1)
+    return begin, max(edit.end, begin + 1)
+
+
+def _disputed(edits: Sequence[_Edit], count: int) -> list[tuple[int, int]]:
+    """The runs of the best words that some edit touches. No edit lies in two."""
+    runs: list[tuple[int, int]] = []
+    for begin, end in sorted(_span(edit, count) for edit in edits):
+        if runs and begin < runs[-1][1]:
+            runs[-1] = runs[-1][0], max(runs[-1][1], end)
+        else:
+            runs.append((begin, end))
+    return runs
+
+
+def _reading(best: Sequence[Word], begin: int, end: int, edits: Sequence[_Edit]) -> list[Word]:
+    """One hypothesis's words for a run. New words share the time of those that they replace, by their lengths."""
+    words, done = [], begin
+    for edit in (edit for edit in edits if begin <= _span(edit, len(best))[0] < end):
+        start = best[edit.begin].start if edit.begin < len(best) else best[-1].end
+        finish = best[edit.end - 1].end if edit.end > edit.begin else start
+        times = np.cumsum([0, *(len(text) for text in edit.words)])
+        times = (start + times * (finish - start) / max(times[-1], 1)).tolist()
+        words += [*best[done : edit.begin], *(Word(text, *times[i : i + 2]) for i, text in enumerate(edit.words))]
+        done = edit.end
+    return [word._replace(confidence=1.0) for word in (*words, *best[done:end])]
+
+
+def _choice(best: Sequence[Word], readings: Sequence[list[Word]], weights: Sequence[float]) -> Choice:
+    """The hypotheses give the readings' odds. The best words' confidence says how much no hypothesis has."""
+    mass, branches = Counter[str](), dict[str, list[Word]]()
+    for reading, weight in zip(readings, weights, strict=True):
+        key = _key([word.text for word in reading])
+        mass[key] += weight  # type: ignore[assignment]
+        branches.setdefault(key, reading)
+    first = _key([word.text for word in best])
+    # The search ranks by the mean over tokens, and its best must stay the lattice's.
+    mass[first] = max(mass.values()) * 1.01 if mass[first] < max(mass.values()) else mass[first]  # type: ignore[assignment]
+    total = sum(mass.values())
+    covered = min(math.prod(word.confidence for word in best) * total / mass[first], 1) ** (1 / len(best))
+    weighed = [(covered * mass[key] / total, reading) for key, reading in branches.items()]
+    return Choice(best[0].start, best[-1].end, weighed)
