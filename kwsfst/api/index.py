@@ -15,6 +15,7 @@ from kwsfst.index.manifest import MANIFEST, check_manifest, read_manifest
 from kwsfst.index.summary import summary
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from pynini import Fst
 
     from kwsfst.api.identify import Identification
@@ -27,9 +28,12 @@ if TYPE_CHECKING:
     from kwsfst.index.verify import Damage
     from kwsfst.index.writer import BuildReport
     from kwsfst.lattice.lattice import Lattice
+    from kwsfst.library.questions import Count
+    from kwsfst.library.recordings import Recording
     from kwsfst.runtime.cluster import Scheduler
     from kwsfst.search.context import Context
     from kwsfst.values.hits import Hits, Rescorer
+    from kwsfst.values.tables import Rows
     from kwsfst.values.term import Term
 
 
@@ -121,6 +125,8 @@ class Index:
         speakers: str | Sequence[str] = (),
         start: float | None = None,
         end: float | None = None,
+        where: str | Sequence[str] = (),
+        sort: str | None = None,
         max_silence: float = 0.5,
         normalise: Normalisation | None = None,
         threshold: float = 0.5,
@@ -161,7 +167,8 @@ class Index:
             marks=marks,
             normalise=normalise,
             threshold=threshold,
-            where=Filter.of(recordings, speakers, start, end),
+            where=Filter.of(recordings, speakers, start, end, where),
+            sort=sort,
             min_probability=0.0 if min_probability is None else min_probability,
             limit=limit,
             offset=offset,
@@ -180,6 +187,42 @@ class Index:
         from kwsfst.api.distributed import search_on
 
         return search_on(scheduler, snapshot, request)
+
+    def recordings(
+        self,
+        terms: Terms = (),
+        *,
+        without: Terms = (),
+        within: float | None = None,
+        min_probability: float = 0.01,
+        sort: str | None = None,
+        **options: Any,
+    ) -> Rows[Recording]:
+        """The recordings that have all of `terms` and none of `without`, the likeliest first. With no terms, all.
+
+        With `within`, two terms must be at most that many seconds apart. `sort` is a field, such as "date", or
+        "-date" for the latest first. `options` are those of `search`, such as `where="date>=2024"`.
+        """
+        from kwsfst.api.questions import recordings
+
+        return recordings(self.search, terms, without, within, min_probability, sort, options)
+
+    def counts(self, terms: Terms, *, by: str = "recording", **options: Any) -> Rows[Count]:
+        """Each term's expected count by "recording", "day", "month", "year" or a field. `options` are of `search`."""
+        from kwsfst.api.questions import counts
+
+        return counts(self.search, terms, by, options)
+
+    def set_fields(
+        self, table: PathName | Mapping[str, Mapping[str, Any]] | DataFrame, encoding: str | None = None
+    ) -> int:
+        """Give recordings titles, dates and other fields, and return how many. An empty value clears one."""
+        from kwsfst.formats.fields import as_fields, read_fields
+        from kwsfst.index.fields import set_fields
+
+        if isinstance(table, str | PathLike):
+            return set_fields(self.path, read_fields(Path(table).expanduser(), encoding), table)
+        return set_fields(self.path, as_fields(table))
 
     def identify(
         self,

@@ -13,6 +13,7 @@ from kwsfst.confidence import normalise
 from kwsfst.confidence.model import Model
 from kwsfst.errors import InputError
 from kwsfst.index.snapshot import Snapshot
+from kwsfst.library.recordings import sort_hits
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits, Rescorer
 
@@ -99,6 +100,8 @@ def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
         hits = request.where.apply(hits, snapshot).ranked()
     if request.min_probability:
         hits = hits[hits.probability >= request.min_probability]
+    if request.sort:
+        hits = sort_hits(snapshot, hits, request.sort)
     if request.page_end or request.offset:
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
         hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]

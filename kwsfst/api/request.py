@@ -50,6 +50,7 @@ class Request:
     # Which of them are returned.
     where: Filter = Filter()
     min_probability: float = 0.0
+    sort: str | None = None
     limit: int | None = None
     offset: int = 0
     jobs: int | None = None
@@ -78,7 +79,7 @@ class Request:
     @property
     def reorders(self) -> bool:
         """Whether hits change places after calibration. Then all must be retrieved, whatever the page and filters."""
-        return bool(self.rescorers) or self.marks is not None or any(term.example for term in self.terms)
+        return bool(self.rescorers or self.sort) or self.marks is not None or any(term.example for term in self.terms)
 
 
 def as_terms(asked: Terms, keep_case: bool = False, pattern: bool = False) -> list[Term]:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
-def _clock(seconds: float) -> str:
+def clock(seconds: float) -> str:
     minutes, hundredths = divmod(round(seconds * 100), 6000)
     rest = f"{hundredths / 100:05.2f}"
     return f"{minutes // 60}:{minutes % 60:02d}:{rest}" if minutes >= 60 else f"{minutes}:{rest}"
@@ -23,6 +23,7 @@ def _shown(text: str) -> str:
 
 def write_table(index: "Index", hits: "Hits", stream: TextIO, explain: bool = False, limit: int | None = None) -> None:
     """With a `limit`, hits past it are not shown, and a line says that there are more."""
+    import numpy as np
     from rich.cells import cell_len
 
     colour = stream.isatty()
@@ -30,12 +31,12 @@ def write_table(index: "Index", hits: "Hits", stream: TextIO, explain: bool = Fa
     def styled(text: str, code: str) -> str:
         return f"\x1b[{code}m{text}\x1b[0m" if colour and text else text
 
-    cut = set(hits.term[hits.rank() >= limit].tolist()) if limit else set()
-    hits = hits[hits.rank() < limit] if limit else hits
+    beyond = np.arange(len(hits)) - hits.term.searchsorted(hits.term) >= (limit or len(hits))
+    cut, hits = set(hits.term[beyond].tolist()), hits[~beyond]
     rows: dict[int, list[tuple[list[str], str, bool, str]]] = {}
     for term, hit, context in zip(hits.term.tolist(), hits, index.contexts(hits), strict=True):
         recording = _shown(hit.recording if hit.channel == "1" else f"{hit.recording}:{hit.channel}")
-        cells = [f"{hit.score:.3f}", "yes" if hit.decision else "no", recording, _clock(hit.start), _clock(hit.end)]
+        cells = [f"{hit.score:.3f}", "yes" if hit.decision else "no", recording, clock(hit.start), clock(hit.end)]
         before, during, after = (_shown(" ".join(words)) for words in context)
         text = " ".join(filter(None, [before, styled(f"[{_shown(hit.matched)}]", "1;33"), after]))
         if during.casefold() != _shown(hit.matched).casefold():

@@ -17,6 +17,7 @@ from kwsfst.text.terminal import printable
 
 COMMANDS = {
     "Build and search": ("demo", "index", "search", "identify", "serve"),
+    "Ask about recordings": ("recordings", "count", "fields"),
     "Train and evaluate": ("train", "score", "fuse", "marks"),
     "Keep an index": ("info", "verify", "remove", "merge", "compact", "export"),
     "Replace Kaldi's programs": ("kaldi",),

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 import typer
 
 from kwsfst.cli.arguments import check_outputs, file_or_none, time_of
+from kwsfst.cli.rows import WHERE
 from kwsfst.errors import InputError, KwsfstError
 from kwsfst.runtime.output import replacing_text
 
@@ -80,6 +81,10 @@ def command(
         str, _option(_FILTERS, "Only from this time of each recording: 90 or 1:30.", metavar="TIME")
     ] = "0",
     end: Annotated[str, _option(_FILTERS, "Only up to this time of each recording.", metavar="TIME")] = "inf",
+    where: Annotated[list[str] | None, _option(_FILTERS, WHERE, metavar="CONDITION")] = None,
+    sort: Annotated[
+        str | None, _option(None, "Order by a field: date, or -date for latest first.", metavar="FIELD")
+    ] = None,
     limit: Annotated[int | None, _option(None, "Hits for each term; 0 for all. A table shows ten.", min=0)] = None,
     offset: Annotated[int, _option(None, "Skip each term's best hits, for paging.", min=0)] = 0,
     form: Annotated[Format | None, _option(None, _FORMATS, "--format", metavar="FORMAT")] = None,
@@ -133,7 +138,8 @@ def command(
         normalise=None if normalise is None else normalise.value,
         threshold=0.5 if threshold is None else threshold,
         min_probability=min_probability,
-        where=Filter.of(recording, speaker, time_of(start, "--start"), time_of(end, "--end")),
+        where=Filter.of(recording, speaker, time_of(start, "--start"), time_of(end, "--end"), where),
+        sort=sort,
         limit=shown + 1 if shown else limit,
         offset=offset,
         jobs=jobs,

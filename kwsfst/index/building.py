@@ -10,13 +10,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kwsfst.errors import InputError
 from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.source import Part, Source
 from kwsfst.index import mismatches
+from kwsfst.index.fields import describing
 from kwsfst.index.manifest import MANIFEST, Manifest, SegmentInfo
 from kwsfst.index.recognisers import recognisers_of
 from kwsfst.index.snapshot import LatestVersion, Snapshot
+from kwsfst.index.sources import recordings_in
 from kwsfst.index.transaction import Transaction, writing
 from kwsfst.index.verify import check_holders
 from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
@@ -106,11 +110,23 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     if report.present or any(info.unit in ("word", "sausage") for info in segments):
         manifest = replace(manifest, tiers=tiers)
     manifest = attached(before, manifest, {"g2p": None, **attachments})
+    manifest, report.recordings = _described(Snapshot(folder, manifest, before), segments)
     if repeats:
         mismatches.warn_of_repeats(folder, segments)
     _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
     _warn_of_missing_tiers(manifest.segments, derived, report)
     return manifest, report
+
+
+def _described(after: Snapshot, new: list[SegmentInfo]) -> tuple[Manifest, list[str]]:
+    """The manifest with the titles and dates that are found beside the `new` segments' recordings; and their names."""
+    files = {info.file for info in new}
+    is_new = np.repeat([segment.info.file in files for segment in after.segments], np.diff(after.first_rows))
+    first_rows = recordings_in(after, np.flatnonzero(np.logical_and(is_new, after.live)))
+    # A research corpus has no titles, and would pay for looking.
+    if all(info.origin.kind == "lattice" and not info.origin.recogniser for info in new):
+        return after.manifest, list(first_rows)
+    return describing(after, first_rows), list(first_rows)
 
 
 def _usual_tiers(snapshot: Snapshot, has_lexicon: bool) -> list[str]:

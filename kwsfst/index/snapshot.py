@@ -245,6 +245,17 @@ class Snapshot:
         return json.loads(self.attachment("audio") or "{}")
 
     @property
+    def fields(self) -> Mapping[str, dict[str, str]]:
+        """The title, date and other fields of each recording that has any. Those that a user gave come first."""
+
+        def joined() -> dict[str, dict[str, str]]:
+            stored = json.loads(self.attachment("fields") or "{}")
+            found, given = stored.get("found", {}), stored.get("given", {})
+            return {name: found.get(name, {}) | given.get(name, {}) for name in found | given}
+
+        return self.memo_of(["fields"], "fields", joined)
+
+    @property
     def cache(self) -> Path:
         """A folder for data that can be derived again. It may not exist yet."""
         return self.path / "cache"

@@ -35,6 +35,8 @@ from kwsfst.index.segment import Segment
 log = logging.getLogger(__name__)
 
 LOCK = "writer.lock"
+# Held from a sync's first commit to its last.
+SYNC_LOCK = "sync.lock"
 _WRITTEN = re.compile(r"[\w-]+-[0-9a-f]{16}\.(segment|data|staging)|manifest\.(json|spare)\.pending")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -71,9 +73,9 @@ class Transaction:
 
 
 @contextmanager
-def locked(folder: Path, wait: float = 3600.0) -> Iterator[None]:
+def locked(folder: Path, wait: float = 3600.0, name: str = LOCK) -> Iterator[None]:
     """Hold the writer's lock, waiting up to `wait` seconds for it. The kernel frees the lock of a dead process."""
-    lock = FileLock(folder / LOCK)
+    lock = FileLock(folder / name)
     try:
         lock.acquire(timeout=0)
     except Timeout:
@@ -121,6 +123,16 @@ def writing(folder: Path, create: bool = False, wait: float = 3600.0) -> Iterato
                 if made and os.listdir(folder) == [LOCK]:
                     (folder / LOCK).unlink()
                     folder.rmdir()
+
+
+def create_if_missing(folder: Path) -> None:
+    """An index that holds nothing, and can be opened."""
+    if (folder / MANIFEST).exists():
+        read_manifest(folder)
+        return
+    with writing(folder, create=True) as transaction:
+        if not transaction.manifest.generation:
+            transaction.commit(transaction.manifest)
 
 
 def _is_new(folder: Path) -> bool:

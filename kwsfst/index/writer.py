@@ -33,11 +33,15 @@ _WORTH_A_WORKER = 2 << 20
 
 @dataclass
 class BuildReport:
-    """How many lattices were added, how many were in the index already, and the errors that were skipped."""
+    """How many lattices were added, how many were in the index already, and the errors that were skipped.
+
+    `recordings` are those that gained speech.
+    """
 
     added: int = 0
     present: int = 0
     skipped: list[InputError] = field(default_factory=list)
+    recordings: list[str] = field(default_factory=list, repr=False)
     present_keys: list[int] = field(default_factory=list, repr=False)
 
 

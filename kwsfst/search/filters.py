@@ -11,6 +11,7 @@ from kwsfst.errors import InputError
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.search.conditions import Condition, rows_where
 from kwsfst.values.hits import Hits
 
 log = logging.getLogger(__name__)
@@ -27,25 +28,32 @@ def as_names(names: Names) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Filter:
-    """Hits in these recordings, by these speakers, whose middle lies from `start` to `end` in the recording."""
+    """Hits in these recordings, by these speakers, whose middle lies from `start` to `end` in the recording.
+
+    `fields` are conditions on the recordings' titles, dates and other fields.
+    """
 
     recordings: Sequence[str] = ()
     speakers: Sequence[str] = ()
     start: Seconds = 0.0
     end: Seconds = math.inf
+    fields: Sequence[Condition] = ()
 
     def __post_init__(self) -> None:
         if not 0 <= self.start <= self.end:
             raise InputError(f"the stretch from {self.start} to {self.end} seconds is empty or negative.")
 
     @classmethod
-    def of(cls, recordings: Names, speakers: Names, start: Seconds | None, end: Seconds | None) -> "Filter":
+    def of(
+        cls, recordings: Names, speakers: Names, start: Seconds | None, end: Seconds | None, where: Names = None
+    ) -> "Filter":
         """From a user's arguments, any of which may be None."""
-        return cls(as_names(recordings), as_names(speakers), start or 0.0, math.inf if end is None else end)
+        fields = tuple(map(Condition.parse, as_names(where)))
+        return cls(as_names(recordings), as_names(speakers), start or 0.0, math.inf if end is None else end, fields)
 
     def rows(self, snapshot: Snapshot) -> Array:
         """Which rows may hold hits; empty if all may."""
-        allowed = None
+        allowed = rows_where(snapshot, self.fields) if self.fields else None
         for column, names in (("recording_key", self.recordings), ("speaker_key", self.speakers)):
             if names:
                 named = np.isin(snapshot.column(column), np.array([key_of(name) for name in names]))

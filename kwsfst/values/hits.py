@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, Self, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.values.tables import ROWS_SHOWN, data_frame, field_columns, html_table
 from kwsfst.values.term import Term
 from kwsfst.values.utterance import Utterance
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched", "probability", "phrase")
 
@@ -108,6 +112,9 @@ class Searched(Protocol):
 
     @property
     def utterances(self) -> Sequence[Utterance]: ...
+
+    @property
+    def fields(self) -> Mapping[str, Mapping[str, str]]: ...
 
     def unknown_words(self, term: Term) -> int | None:
         """How many of the term's words the recogniser lacks, or None where that cannot be told."""
@@ -209,6 +216,35 @@ class Hits:
 
     def __repr__(self) -> str:
         return f"<Hits: {len(self)} for {len(self.terms)} terms>"
+
+    def _repr_html_(self) -> str:
+        columns = self[:ROWS_SHOWN]._table()
+        shown = ["term", "recording", "title", "date", "start", "end", "probability", "decision", "matched"]
+        return html_table({name: columns[name] for name in shown if name in columns}, len(self), "hit")
+
+    def to_pandas(self, explain: bool = False) -> "DataFrame":
+        """A row for each hit, with its recording's fields; with `explain`, also the features behind its score."""
+        columns = self._table()
+        return data_frame(columns | field_columns(self.features, columns) if explain else columns)
+
+    def _table(self) -> dict[str, Array]:
+        rows, at = np.unique(self.utterance, return_inverse=True)
+        places = [self.utterances[row] for row in rows.tolist()]
+        texts = {
+            "term": ([term.text for term in self.terms], self.term),
+            "kwid": ([term.id for term in self.terms], self.term),
+            "recording": ([place.recording for place in places], at),
+            "channel": ([place.channel for place in places], at),
+            "utterance": ([place.name for place in places], at),
+        }
+        columns = {name: np.array(values, object)[positions] for name, (values, positions) in texts.items()}
+        columns |= {name: getattr(self, name) for name in _COLUMNS if name not in columns}
+        fields = self.snapshot.fields if self.snapshot else {}
+        held = [fields.get(place.recording, {}) for place in places]
+        names = dict.fromkeys(name for each in fields.values() for name in each)
+        return columns | field_columns(
+            {name: np.array([each.get(name) for each in held], object)[at] for name in names}, columns
+        )
 
     def __iter__(self) -> Iterator[Hit]:
         places = {row: self.utterances[row] for row in np.unique(self.utterance).tolist()}

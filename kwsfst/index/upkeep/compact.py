@@ -1,5 +1,6 @@
 """Joining small segments, and freeing removed data."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -24,6 +25,7 @@ from kwsfst.runtime.workers import core_count, running
 
 # A worker is given about this many segments' worth at a time, and leaves at most one small segment.
 _SEGMENTS_A_TASK = 8
+_SMALL_SEGMENTS = 12
 _FULL_SECONDS = MOST_TICKS // 8 * TICK / 1000
 
 
@@ -45,6 +47,12 @@ def compacted(transaction: Transaction, jobs: int | None) -> Manifest:
             break
         jobs = 1
     return replace(transaction.manifest, segments=infos)
+
+
+def is_scattered(manifest: Manifest) -> bool:
+    """Whether so many segments are small that joining them is worth its time."""
+    small = Counter((info.unit, info.origin, *info.tiers) for info in manifest.segments if _fullness(info) < 0.5)
+    return max(small.values(), default=0) > _SMALL_SEGMENTS
 
 
 def _fullness(info: SegmentInfo) -> float:

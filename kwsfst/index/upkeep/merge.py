@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from kwsfst.errors import InputError
+from kwsfst.index.fields import StoredFields
 from kwsfst.index.manifest import (
     Manifest,
     SegmentInfo,
@@ -86,6 +87,8 @@ def _united(ours: Snapshot, theirs: Snapshot, replacing: bool) -> Manifest:
 
     attachments = {name: ours.attachment(name) or theirs.attachment(name) for name in theirs.manifest.attachments}
     attachments["audio"] = audio_bytes(both(ours.audio, theirs.audio))
+    our_fields, their_fields = StoredFields.of(ours), StoredFields.of(theirs)
+    attachments["fields"] = (their_fields.over(our_fields) if replacing else our_fields.over(their_fields)).to_bytes()
     if ours.lexicon is not None and theirs.lexicon is not None and _adds_to(ours.lexicon, theirs.lexicon):
         lexicon = ours.lexicon.merged(theirs.lexicon)
         attachments["lexicon"] = lexicon.to_bytes()

@@ -1,6 +1,6 @@
 """Removing recordings."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,15 +8,18 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.index.caches import forget_features
+from kwsfst.index.fields import StoredFields
+from kwsfst.index.manifest import Manifest
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.transaction import writing
 from kwsfst.index.upkeep.rewriting import audio_bytes
 from kwsfst.index.writer import attached, remove_rows
+from kwsfst.ingest import decode_cache
 
 
 def remove(folder: Path, recordings: Sequence[str]) -> int:
-    """Remove the recordings' utterances in every unit, and their audio entries. Returns how many utterances went."""
+    """Remove the recordings' utterances in every unit, and all else that is kept of them. Returns how many went."""
     with writing(folder) as transaction:
         snapshot = Snapshot(folder, transaction.manifest)
         asked = np.array([key_of(name) for name in recordings], np.int64)
@@ -26,13 +29,36 @@ def remove(folder: Path, recordings: Sequence[str]) -> int:
             raise _no_such_recordings(snapshot, unknown)
         # A decode in another unit may have been indexed without its place in the recording.
         utterances = np.unique(key[named])
-        manifest = remove_rows(snapshot, np.isin(key, utterances))
-        gone = set(recordings)
-        audio = {name: entry for name, entry in snapshot.audio.items() if name not in gone}
         if len(utterances):
-            forget_features(snapshot, gone)
-            transaction.commit(attached(snapshot, manifest, {"audio": audio_bytes(audio)}))
+            gone = np.isin(key, utterances) & snapshot.live
+            sources = {snapshot.origin(row).source for row in np.flatnonzero(gone).tolist()}
+            transaction.commit(forgetting(snapshot, remove_rows(snapshot, gone), recordings, sources))
     return len(utterances)
+
+
+def forgetting(
+    before: Snapshot,
+    manifest: Manifest,
+    recordings: Collection[str],
+    sources: Collection[str] = (),
+    renamed: Mapping[str, str] | None = None,
+) -> Manifest:
+    """`manifest` without the audio entries and fields of those `recordings` that have no speech left in it.
+
+    Fields follow a recording that is `renamed`. The recordings' cached features, and the cached decodes of the files
+    `sources`, are deleted now: no later run would know of them if this one were killed after its commit.
+    """
+    if not recordings:
+        return manifest
+    after = Snapshot(before.path, manifest, before)
+    left = np.isin([key_of(name) for name in recordings], after.column("recording_key")[after.live])
+    gone = {name for name, has_speech in zip(recordings, left, strict=True) if not has_speech}
+    forget_features(before, recordings)
+    for source in filter(None, {*sources, *(before.audio.get(name) for name in gone)}):
+        decode_cache.forget(source)
+    audio = {name: entry for name, entry in after.audio.items() if name not in gone}
+    fields = StoredFields.of(after).renamed({**dict.fromkeys(gone), **(renamed or {})})
+    return attached(after, manifest, {"audio": audio_bytes(audio), "fields": fields.to_bytes()})
 
 
 def _no_such_recordings(snapshot: Snapshot, names: Sequence[str]) -> InputError:
