@@ -12,6 +12,8 @@ _LABELS = {
     "mtwv_threshold": "MTWV's threshold",
     "precision": "Precision",
     "recall": "Recall",
+    "f1": "F1, of all terms",
+    "map": "Mean average precision",
     "p_miss": "P(miss)",
     "p_false_alarm": "P(false alarm)",
     "miss_rate": "P(miss) at P(false alarm) {false_alarm_rate:g}",
@@ -23,6 +25,9 @@ _LABELS = {
     "misses": "Misses",
     "false_alarms": "False alarms",
     "unspoken_false_alarms": "  and on terms never spoken",
+    "unspoken_accepted": "Share of those terms accepted",
+    "likely.f1": "From {likely[by]} 0.5: F1",
+    "likely.unspoken_accepted": "  and share of unspoken terms accepted",
 }
 
 Values = Mapping[str, Any]
@@ -40,6 +45,7 @@ def score_tables(systems: Mapping[str, Values], comparisons: Sequence[Values]) -
     rows = {key: [label.format(**first)] for key, label in _LABELS.items()}
     for name, values in systems.items():
         intervals = values.get("intervals")
+        values = {**values, **{f"likely.{key}": value for key, value in values["likely"].items()}}
         header += [name, "95% interval"] if intervals else [name]
         for key, row in rows.items():
             row.append(_cell(values[key], ".3g" if key == "p_false_alarm" else ".6g" if "threshold" in key else ".4f"))
@@ -63,6 +69,14 @@ def score_tables(systems: Mapping[str, Values], comparisons: Sequence[Values]) -
             for value, figures in group.items()
         ]
         title = name if len(systems) > 1 else ""
+        if values["reliability"]:
+            yield ""
+            yield from _aligned(
+                [
+                    [f"{title} {values['likely']['by'].capitalize()}".strip(), "Hits", "Mean", "Right"],
+                    *map(_band, values["reliability"]),
+                ]
+            )
         if groups:
             yield ""
             yield from _aligned([[title, "Spoken terms", *_HEADINGS], *groups])
@@ -78,6 +92,16 @@ def _cell(value: float | None, style: str = ".4f") -> str:
 
 def _span(low: float | None, high: float | None) -> str:
     return "-" if low is None else f"{_cell(low)} to {_cell(high)}"
+
+
+def _band(row: Values) -> list[str]:
+    fifth = min(int(row["probability"] * 5), 4)
+    return [
+        f"{fifth / 5:.1f} to {(fifth + 1) / 5:.1f}",
+        str(row["hits"]),
+        f"{row['probability']:.3f}",
+        f"{row['right']:.3f}",
+    ]
 
 
 def _figures(values: Values) -> list[str]:

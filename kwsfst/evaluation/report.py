@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from os import PathLike
 from typing import Any, cast
@@ -13,7 +13,13 @@ import numpy as np
 from kwsfst.confidence.normalise import NIST_BETA
 from kwsfst.errors import InputError
 from kwsfst.evaluation.alignment import Alignment, align
-from kwsfst.evaluation.calibration import equal_error_rate, expected_calibration_error, normalised_cross_entropy
+from kwsfst.evaluation.calibration import (
+    Reliability,
+    equal_error_rate,
+    expected_calibration_error,
+    normalised_cross_entropy,
+    reliability,
+)
 from kwsfst.evaluation.reference import Reference
 from kwsfst.evaluation.resampling import RESAMPLES, Difference, Interval, bootstrap, paired_bootstrap
 from kwsfst.evaluation.trials import Trials
@@ -61,12 +67,16 @@ class Figures:
     eer: float
     nce: float
     ece: float
+    f1: float = field(default=math.nan, kw_only=True)
+    map: float = field(default=math.nan, kw_only=True)
+    unspoken_accepted: float = field(default=math.nan, kw_only=True)
 
 
 def _measure(trials: Trials, terms: int, false_alarm_rate: float) -> Figures:
     found = trials.count(trials.decision & trials.correct)
     wrong = trials.count(trials.decision & ~trials.correct)
     mtwv, threshold = trials.mtwv()
+    unspoken = terms - int(trials.spoken.sum())
     return Figures(
         terms=terms,
         spoken_terms=int(trials.spoken.sum()),
@@ -92,6 +102,9 @@ def _measure(trials: Trials, terms: int, false_alarm_rate: float) -> Figures:
         eer=equal_error_rate(trials.score, trials.correct),
         nce=normalised_cross_entropy(trials.score, trials.correct),
         ece=expected_calibration_error(trials.score, trials.correct),
+        f1=trials.f1(),
+        map=trials.mean_average_precision(),
+        unspoken_accepted=int(np.count_nonzero(wrong[~trials.spoken])) / unspoken if unspoken else math.nan,
     )
 
 
@@ -108,6 +121,19 @@ class Report(Figures):
     @property
     def trials(self) -> Trials:
         return self.alignment.trials
+
+    @cached_property
+    def likely(self) -> Figures:
+        """The figures as people see the hits: ranked by probability, and accepted from 0.5."""
+        return _measure(self.trials.with_scores(self._probability), self.terms, self.false_alarm_rate)
+
+    def reliability(self, bins: int = 5) -> Reliability:
+        """For each band of probability: the hits' mean, the share of them that is right, and their number."""
+        return reliability(self._probability, self.trials.correct, bins)
+
+    @property
+    def _probability(self) -> Array:
+        return self.alignment.hits.probability[self.alignment.scored]
 
     @cached_property
     def by_term(self) -> dict[str, Array]:
@@ -169,7 +195,15 @@ class Report(Figures):
         self, by: Sequence[str] | None = None, per_term: bool = False, resamples: int = RESAMPLES
     ) -> dict[str, Any]:
         """JSON values, with None for NaN. `by` is as for `groups`."""
-        values = {field.name: getattr(self, field.name) for field in fields(Figures)}
+        values = {each.name: getattr(self, each.name) for each in fields(Figures)}
+        values["likely"] = {name: getattr(self.likely, name) for name in ("f1", "recall", "unspoken_accepted")}
+        # A kwslist holds only scores, which then stand in.
+        same = np.array_equal(self._probability, self.trials.score.clip(0, 1))
+        values["likely"]["by"] = "score" if same else "probability"
+        values["reliability"] = [
+            {"probability": mean, "right": right, "hits": hits}
+            for mean, right, hits in zip(*(column.tolist() for column in self.reliability()), strict=True)
+        ]
         if resamples:
             values["intervals"] = {name: [low, high] for name, (_, low, high) in self.intervals(resamples).items()}
         values["attributes"] = {

@@ -184,6 +184,17 @@ class Trials:
         """The share of occurrences that have an accepted hit."""
         return float((self.decision & self.correct).sum() / self.targets.sum()) if self.spoken.any() else math.nan
 
+    def f1(self) -> float:
+        """The harmonic mean of precision and recall. Here the accepted hits of terms never spoken count too."""
+        found, accepted = (self.decision & self.correct).sum(), self.decision.sum()
+        return float(2 * found / (accepted + self.targets.sum())) if self.spoken.any() else math.nan
+
+    def mean_average_precision(self) -> float:
+        """The precision down to each occurrence in its term's ranking (0 if it is missed), averaged by term."""
+        steps = self._steps
+        precision = self._running(steps.correct) / self._running(steps.correct + steps.wrong)
+        return self.mean(np.bincount(steps.term, steps.correct * precision, len(self.targets)) / self._targets)
+
     @cached_property
     def _targets(self) -> Array:
         return np.where(self.spoken, self.targets, np.nan)
