@@ -34,7 +34,7 @@ def command(
         for module in ("fastapi", "uvicorn", "soundfile"):
             require(module, "serve")
     from kwsfst.api.index import Index
-    from kwsfst.cli.hit_table import write_table
+    from kwsfst.cli.hit_table import LIKELY, write_table
     from kwsfst.ingest.finder import read_lattices
 
     print("The sample is three synthetic calls, spoken by Flite and decoded by PocketSphinx.", flush=True)
@@ -50,7 +50,7 @@ def command(
         for title, term in _SEARCHES:
             hits = index.search(term)
             print(title)
-            write_table(index, hits[hits.decision | (hits.rank() == 0)], sys.stdout)
+            write_table(index, hits[(hits.probability >= LIKELY) | (hits.rank() == 0)], sys.stdout)
             sys.stdout.flush()
         if serve:
             from kwsfst.web.server import serve as serve_index

@@ -150,7 +150,8 @@ def command(
         if chosen == "table":
             from kwsfst.cli.hit_table import write_table
 
-            write_table(opened, hits, stream, explain, shown)
+            by_score = any(flag is not None for flag in (threshold, normalise, score_by))
+            write_table(opened, hits, stream, explain, shown, by_score, from_best=not offset)
         else:
             write_hits(hits, stream, str(chosen), explain)
 

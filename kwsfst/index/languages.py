@@ -35,7 +35,7 @@ def with_languages(stream: Iterable[Lattice | Other]) -> Iterator[Lattice | Othe
 
 
 def _is_unstated(lattice: Lattice) -> bool:
-    return lattice.origin.kind == "transcript" and lattice.unit == "word" and not lattice.origin.language
+    return lattice.origin.kind in ("transcript", "ctc") and lattice.unit == "word" and not lattice.origin.language
 
 
 def _some_words(lattice: Lattice) -> list[str]:
