@@ -51,7 +51,7 @@ def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
     step = max(_CANDIDATES_A_BATCH // (2 * kept), 1)
     for begin in range(0, max(len(compiled.terms), 1), step):
         batch = compiled.part(begin, begin + step)
-        yield Batch(begin, gather(searcher, batch, plan.matching, kept, plan.limit, plan.where))
+        yield Batch(begin, gather(searcher, batch, plan.matching, request.candidates, plan.limit, plan.where))
 
 
 def _searcher(snapshot: Snapshot, tiers: Sequence[Tier], calibrator: Calibrator) -> Searcher:

@@ -13,11 +13,10 @@ from kwsfst.errors import InputError, QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.runtime.workers import map_in_threads
-from kwsfst.search import fuzzy_kernels as k
 from kwsfst.search.candidates import kept_for
 from kwsfst.search.matching import choose_tiers
 from kwsfst.search.searcher import Searcher
-from kwsfst.search.tier import whole_utterances
+from kwsfst.search.windows import Windows
 from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
@@ -45,6 +44,15 @@ class Best(NamedTuple):
 
     name: Array
     score: Array
+    start: Array
+    end: Array
+
+
+class _Weighed(NamedTuple):
+    """One name's best match in each utterance: its log weight, its number of units, and its seconds there."""
+
+    weight: Array
+    units: Array
     start: Array
     end: Array
 
@@ -84,36 +92,31 @@ def by_cdapp(
     model = Model.of(model) if model else Model.built_in(())
     confusions = model.confusions_in(tier, form)
     searcher = Searcher(snapshot, [tier], {tier.name: confusions} if confusions else {}, model.g2p)
-    (matcher,), windows = searcher.searches, whole_utterances(rows)
+    (matcher,), windows = searcher.searches, Windows.whole(rows)
 
-    def weigh(name: Term) -> tuple[Array, Array, Array, Array]:
+    def weigh(name: Term) -> _Weighed | None:
         try:
             query = searcher.queries(name)[0][matcher]
         except QueryError as error:
             log.warning("cannot search %r: %s", name.text[:80], error)
-            return np.full(len(rows), -np.inf), *np.ones((3, len(rows)))  # type: ignore[return-value]
-        fields, _, lane = matcher.paths(query, windows, matcher.rules(beam=15.0))
+            return None
+        paths = matcher.paths(query, windows, matcher.rules(beam=15.0))
         with np.errstate(divide="ignore"):
-            weight = np.log(fields[:, k.ODDS]) + query.scale
-        return (
-            weight,
-            np.array([len(units) for units, _ in query.spellings])[lane],
-            fields[:, k.START],
-            fields[:, k.END],
-        )
+            weight = np.log(paths.best["odds"]) + query.scale
+        units = np.array([len(units) for units, _ in query.spellings])[paths.lane]
+        return _Weighed(weight, units, paths.best["start"] / 1000, paths.best["end"] / 1000)
 
     best, heaviest = _nothing(snapshot), np.full(len(rows), -np.inf)
     for begin in range(0, len(names), 64):
-        for number, (weight, units, start, end) in enumerate(map_in_threads(weigh, names[begin : begin + 64]), begin):
-            better = weight > heaviest
-            heaviest[better], weight, at = weight[better], weight[better], rows[better]
-            best.name[at] = number
-            best.score[at] = (
-                1 / (1 + np.exp(_NEUTRAL - weight)) if form == "extended" else np.exp(weight / units[better])
-            )
-            best.start[at], best.end[at] = (
-                snapshot.column("offset")[at] + time[better] / 1000 for time in (start, end)
-            )
+        for number, found in enumerate(map_in_threads(weigh, names[begin : begin + 64]), begin):
+            if found is None:
+                continue
+            better = found.weight > heaviest
+            weight, units, start, end = (column[better] for column in found)
+            at, offset = rows[better], snapshot.column("offset")[rows[better]]
+            heaviest[better], best.name[at] = weight, number
+            best.score[at] = 1 / (1 + np.exp(_NEUTRAL - weight)) if form == "extended" else np.exp(weight / units)
+            best.start[at], best.end[at] = offset + start, offset + end
     return best
 
 

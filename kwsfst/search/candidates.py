@@ -1,22 +1,32 @@
 """One term's candidates: its exact hits and the fuzzy matches of every tier, as one list with the same evidence."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.runtime.compiled import kernel
-from kwsfst.search import fuzzy_kernels as k
-from kwsfst.search.tier import Query, TierSearch, windows_of
+from kwsfst.search.seeding import Places, passing
+from kwsfst.search.tier import WILDCARD_LENGTH, Query, TierSearch
+from kwsfst.search.viterbi import PATH
+from kwsfst.search.voting import Bar
+from kwsfst.search.windows import Windows
 
-# How many places are seeded, and how many kept, in up to USUAL_DURATION of speech. More speech gets more.
+# However weak they are, so many places are seeded and so many kept in up to USUAL_DURATION of speech. Calibrators
+# judge a match by how far it stands out from the rest.
 SEEDS, KEPT, USUAL_DURATION, _GROWTH = 180, 30, 3.5 * 3600, 0.6
+# For each USUAL_DURATION: the runners-up that calibrators need; and the seeds and matches that may pass by chance.
+_RUNNERS_UP, _USUAL_SEEDS, _USUAL_KEPT = 3, 100, 8
+# In nats. A match with the higher log odds is always kept, and one with the lower is unless chance often reaches them.
+LOW_ODDS, HIGH_ODDS = 6.0, 12.0
 # A second derived tier adds few places, and its votes cost more as the index grows.
 _ALL_TIERS_SEED = 4 * KEPT
-_NEAR = 120.0
-# The first look at a seed is at the likelier words alone.
-_ROUGH = 0.01
+# In milliseconds: how far a match may stray from a span that was found, and how near two seeds are to be one.
+_NEAR, _SEED_REACH = 120.0, 130.0
+# The first look at a seed, and then the best path, are among the likelier words alone.
+_ROUGH, _FINE = 0.01, 0.01 / 3
 _NO_MATCH = 1e-4
 
 
@@ -27,17 +37,67 @@ class Spans(NamedTuple):
     start: Array
     end: Array
 
+    def take(self, chosen: Array | slice) -> "Spans":
+        return Spans(self.row[chosen], self.start[chosen], self.end[chosen])
+
+
+class Reach(NamedTuple):
+    """How many matches of a term to keep: the best `fewest`, and all that pass the bar.
+
+    `periods` is the amount of speech, in USUAL_DURATIONs. It is 0 if a user has capped the matches at `fewest`.
+    """
+
+    fewest: int
+    periods: float = 0.0
+
+    @classmethod
+    def of(cls, duration: Seconds, cap: int | None = None) -> "Reach":
+        return cls(cap) if cap else cls(kept_for(duration), max(duration / USUAL_DURATION, 1.0))
+
 
 class Candidates(NamedTuple):
-    """The exact hits that were given come first. `matched` is for the rest."""
+    """The exact hits that were given come first, and `matched` is for the rest.
+
+    `odds` has the features that are a tier's log odds. `paths` (PATH records) are in the term's first tier, where
+    their spellings have so many `units`; that is NaN for a path in another tier, or none. `was_cut` says that a cap
+    left out a likely match.
+    """
 
     spans: Spans
-    features: dict[str, Array]
     matched: list[str]
+    odds: dict[str, Array]
+    paths: Array
+    units: Array
+    length: float = math.nan
+    spelling: float = math.nan
+    was_cut: bool = False
+
+    @classmethod
+    def exact_only(cls, spans: Spans) -> "Candidates":
+        return cls(spans, [], {}, np.zeros(len(spans.row), PATH), np.full(len(spans.row), np.nan))
+
+
+class _Shortlist(NamedTuple):
+    """Windows, best first; the best spelling there in each leading tier; and how many pass the bar."""
+
+    windows: Windows
+    lanes: list[Array]
+    wanted: int
+    was_cut: bool
+
+
+class _Aligned(NamedTuple):
+    """Each window's best path; the number of the leading tier that it is in, or -1; its units; and its words."""
+
+    paths: Array
+    tier: Array
+    units: Array
+    matched: Array
 
 
 def kept_for(duration: Seconds) -> int:
-    return int(KEPT * max(duration / USUAL_DURATION, 1.0) ** _GROWTH)
+    periods = max(duration / USUAL_DURATION, 1.0)
+    return int(max(KEPT * periods**_GROWTH, _RUNNERS_UP * periods))
 
 
 @kernel
@@ -63,79 +123,145 @@ def apart(spans: Spans, rank: Array, fixed: int = 0) -> Array:
     return np.flatnonzero(_apart(row, start, end, np.lexsort((rank, row)), rank, fixed))
 
 
+def joined(*parts: Spans) -> Spans:
+    return Spans._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
 def _log_odds(odds: Array, query: Query) -> Array:
-    return np.log(np.minimum(odds.sum(axis=1, dtype=float), 1e38) + _NO_MATCH) + query.scale
+    return np.log(np.minimum(odds @ np.ones(odds.shape[1]), 1e38) + _NO_MATCH) + query.scale
 
 
-def find_candidates(queries: Mapping[TierSearch, Query], exact: Spans, kept: int, max_silence: Seconds) -> Candidates:
-    """`queries` is in the order of the snapshot's tiers. Of each unit's tiers, the first chooses the places."""
-    leaders = list({tier.tier.unit: tier for tier in reversed(list(queries))}.values())[::-1]
-    length = queries[leaders[0]].length
-    wanted = kept * SEEDS // KEPT
-    seeding = queries if kept <= _ALL_TIERS_SEED else leaders
-    seeds = [tier.seeds(queries[tier], wanted if tier is leaders[0] else wanted // 3) for tier in seeding]
-    row, middle = (np.concatenate(column) for column in zip(*seeds, strict=True))
-    fresh = apart(Spans(row, middle - 130, middle + 130), np.arange(len(row)))
-    # In order of row, so that the windows are read in the order in which they are stored.
-    fresh = fresh[np.argsort(row[fresh], kind="stable")]
-    row, middle = row[fresh], middle[fresh]
-    wide = windows_of(row, middle - length / 2, middle + length / 2, 160 + length / 5)
+def find_candidates(
+    queries: Mapping[TierSearch, Query], exact: Spans, taken: Spans, reach: Reach, max_silence: Seconds
+) -> Candidates:
+    """`queries` is in the order of the snapshot's tiers. Of each unit's tiers, the first leads: it chooses the places.
 
-    odds = [tier.odds(queries[tier], wide, tier.rules(max_silence, least=_ROUGH)) for tier in leaders]
-    rough = sum(
-        _log_odds(each, queries[tier]) * (0.5 if i else 1)
-        for i, (tier, each) in enumerate(zip(leaders, odds, strict=True))
-    )
-    best = np.lexsort((fresh, np.negative(rough)))[: kept + kept // 3]
-    windows = np.concatenate([windows_of(*exact, _NEAR), wide[best]])
+    `taken` are further exact hits, which are not weighed, and where no match need be sought.
+    """
+    first_of_unit = {search.tier.unit: search for search in reversed(list(queries))}
+    leaders = {search: query for search, query in queries.items() if search in first_of_unit.values()}
+    places = _seeds(queries if reach.fewest <= _ALL_TIERS_SEED else leaders, taken, reach)
+    shortlist = _shortlist(leaders, places, reach, max_silence)
+    aligned = _align(leaders, exact, shortlist, max_silence)
+
     fixed = len(exact.row)
+    fuzzy = aligned.paths[fixed:]
+    spans = joined(exact, Spans(shortlist.windows.row, fuzzy["start"], fuzzy["end"]))
+    rank = np.arange(len(spans.row), dtype=float)
+    rank[fixed:][aligned.tier[fixed:] < 0] = np.inf
+    chosen = apart(spans, rank, fixed)[: fixed + shortlist.wanted]
+    spans, first = spans.take(chosen), next(iter(queries.values()))
+    return Candidates(
+        spans,
+        aligned.matched[chosen[fixed:]].tolist(),
+        _tier_odds(queries, spans, max_silence),
+        aligned.paths.take(chosen),
+        np.where(aligned.tier[chosen] == 0, aligned.units[chosen], np.nan),
+        first.length,
+        first.spellings[0][1],
+        shortlist.was_cut,
+    )
 
-    fields, matched = np.zeros((len(windows), k.PATH_FIELDS)), np.full(len(windows), "", object)
-    units, found_in = np.ones(len(windows)), np.full(len(windows), -1)
-    for number, (tier, each) in enumerate(zip(leaders, odds, strict=True)):
-        if not len(todo := np.flatnonzero((found_in < 0) & tier.has(windows[:, k.ROW]))):
+
+def _seeds(queries: Mapping[TierSearch, Query], taken: Spans, reach: Reach) -> Places:
+    """The places of all tiers, each once, in order of row: that is the order in which their windows are stored."""
+    fewest, usual = reach.fewest * SEEDS // KEPT, int(_USUAL_SEEDS * reach.periods)
+    (leader, query), *others = queries.items()
+    found = [leader.seeds(query, fewest, usual)]
+    for search, query in others:
+        # A tier of other lattices may be the only one that some of the speech has.
+        found.append(search.seeds(query, fewest // 3, 0 if search.tier.unit == leader.tier.unit else usual // 3))
+    if not others and not len(taken.row) and leader.tier.unit == "word":
+        return found[0]
+    row, middle = (np.concatenate(column) for column in zip(*found, strict=True))
+    spans = joined(taken, Spans(row, middle - _SEED_REACH, middle + _SEED_REACH))
+    fresh = apart(spans, np.arange(len(spans.row)), len(taken.row))[len(taken.row) :] - len(taken.row)
+    fresh = fresh[np.argsort(row[fresh], kind="stable")]
+    return Places(row[fresh], middle[fresh])
+
+
+def _shortlist(leaders: Mapping[TierSearch, Query], places: Places, reach: Reach, max_silence: Seconds) -> _Shortlist:
+    """The best windows around the places, by a rough composition."""
+    leader, query = next(iter(leaders.items()))
+    length = query.length + query.wildcards * WILDCARD_LENGTH
+    slack = 160 + query.length / (2 if leader.has_loose_times else 5) + query.wildcards * WILDCARD_LENGTH
+    windows = Windows.around(places.row, places.middle - length / 2, places.middle + length / 2, slack)
+    odds = [search.odds(query, windows, search.rules(max_silence, least=_ROUGH)) for search, query in leaders.items()]
+    first, *others = (_log_odds(each, query) for each, query in zip(odds, leaders.values(), strict=True))
+    rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
+
+    likely, sure = np.count_nonzero(strongest >= LOW_ODDS), np.count_nonzero(strongest >= HIGH_ODDS)
+    wanted = max(reach.fewest, min(likely, int(_USUAL_KEPT * reach.periods)), sure if reach.periods else 0)
+    # Some windows will turn out to hold the same match, or none.
+    count, keys = wanted + min(wanted // 3, 100), leader.snapshot.column("key")
+    best = np.flatnonzero(passing(rough, Bar(count, 0, np.inf, np.inf), places, keys))
+    best = best[np.lexsort((places.middle[best], keys[places.row[best]], -rough[best]))]
+    was_cut = not reach.periods and likely > wanted
+    return _Shortlist(windows.take(best), [each[best].argmax(axis=1) for each in odds], wanted, was_cut)
+
+
+def _align(leaders: Mapping[TierSearch, Query], exact: Spans, shortlist: _Shortlist, max_silence: Seconds) -> _Aligned:
+    """The best path at each exact hit and then in each window, in the first of the leading tiers that has one."""
+    windows, fixed = shortlist.windows, len(exact.row)
+    if fixed:
+        around = Windows.around(exact.row, exact.start, exact.end, _NEAR)
+        windows = Windows._make(map(np.concatenate, zip(around, windows, strict=True)))
+    size = len(windows.row)
+    aligned = _Aligned(np.zeros(size, PATH), np.full(size, -1), np.ones(size), np.full(size, "", object))
+    for number, ((search, query), lanes) in enumerate(zip(leaders.items(), shortlist.lanes, strict=True)):
+        if not len(todo := np.flatnonzero((aligned.tier < 0) & search.has(windows.row))):
             continue
-        lane = np.append(np.zeros(fixed, np.int64), each[best].argmax(axis=1))[todo]
-        paths = tier.paths(queries[tier], windows[todo], tier.rules(max_silence, least=_ROUGH / 3), lane)
-        found = paths.fields[:, k.STEPS] > 0
-        fields[todo], found_in[todo[found]] = paths.fields, number
-        units[todo] = np.array([len(spelling) for spelling, _ in queries[tier].spellings])[lane]
-        matched[todo] = tier.heard(windows[todo, k.ROW], paths.steps[:, :, k.LABEL])
-    start, end = np.append(exact.start, fields[fixed:, k.START]), np.append(exact.end, fields[fixed:, k.END])
-    rank = np.where((found_in >= 0) | (np.arange(len(windows)) < fixed), np.arange(len(windows)), np.inf)
-    chosen = apart(Spans(windows[:, k.ROW], start, end), rank, fixed)[: fixed + kept]
-    spans = Spans(windows[chosen, k.ROW], start[chosen], end[chosen])
-
-    features, tight = {}, windows_of(*spans, _NEAR)
-    for tier, query in queries.items():
-        scored = _log_odds(tier.odds(query, tight, tier.rules(max_silence)), query)
-        features[tier.tier.name] = np.where(tier.has(spans.row), scored, np.nan)
-    if (first := leaders[0]).tier.unit == "word":
-        scored = _log_odds(
-            first.odds(queries[first], tight, first.rules(max_silence, by_posterior=True)), queries[first]
-        )
-        features["fuzzy.lattice"] = np.where(first.has(spans.row), scored, np.nan)
-    described = _describe(fields[chosen], units[chosen], length)
-    features |= {f"fuzzy.{name}": np.where(found_in[chosen] == 0, value, np.nan) for name, value in described.items()}
-    features["fuzzy.length"] = np.full(len(chosen), length / 1000)
-    features["fuzzy.spelling"] = np.full(len(chosen), queries[first].spellings[0][1])
-    return Candidates(spans, features, matched[chosen[fixed:]].tolist())
+        lane = np.concatenate([np.zeros(fixed, np.int64), lanes])[todo]
+        paths = search.paths(query, windows.take(todo), search.rules(max_silence, least=_FINE), lane)
+        aligned.paths[todo] = paths.best
+        aligned.tier[todo[paths.best["steps"] > 0]] = number
+        aligned.units[todo] = np.array([len(units) - query.wildcards for units, _ in query.spellings])[paths.lane]
+        aligned.matched[todo] = search.heard(windows.row[todo], paths.steps)
+    return aligned
 
 
-def _describe(fields: Array, units: Array, length: float) -> dict[str, Array]:
-    path = fields.T
-    return {
-        "right": path[k.RIGHT] / units,
-        "inserted": path[k.INSERTED],
-        "deleted": path[k.DELETED],
-        "worst": np.log(path[k.WORST].clip(1e-6, 1e6)),
-        "words": path[k.WORDS],
-        "word_cost": path[k.WORD_COST] / np.maximum(path[k.WORDS], 1),
-        "overhang_before": path[k.OVERHANG_BEFORE],
-        "overhang_after": path[k.OVERHANG_AFTER],
-        "pace": np.log(np.maximum(path[k.END] - path[k.START], 10) / length),
-        "rival": path[k.RIVAL],
-        "density": np.log1p(path[k.DENSITY]),
-        "boundary_before": np.minimum(path[k.BOUNDARY_BEFORE], 1),
-        "boundary_after": np.minimum(path[k.BOUNDARY_AFTER], 1),
+def _tier_odds(queries: Mapping[TierSearch, Query], spans: Spans, max_silence: Seconds) -> dict[str, Array]:
+    windows = Windows.around(spans.row, spans.start, spans.end, _NEAR)
+
+    def scored(search: TierSearch, by_posterior: bool = False) -> Array:
+        odds = search.odds(queries[search], windows, search.rules(max_silence, by_posterior=by_posterior))
+        return np.where(search.has(spans.row), _log_odds(odds, queries[search]), np.nan)
+
+    features = {search.tier.name: scored(search) for search in queries}
+    if (first := next(iter(queries))).tier.unit == "word":
+        features["fuzzy.lattice"] = scored(first, by_posterior=True)
+    return features
+
+
+def features_of(found: Sequence[Candidates]) -> dict[str, Array]:
+    """The evidence for the candidates of several terms, one after another."""
+    sizes = [len(each.spans.row) for each in found]
+    names = dict.fromkeys(name for each in found for name in each.odds)
+    if not names:
+        return {}
+    missing = np.full(max(sizes), np.nan)
+    features = {
+        name: np.concatenate([each.odds.get(name, missing[:size]) for each, size in zip(found, sizes, strict=True)])
+        for name in names
     }
+    path = np.frombuffer(b"".join(each.paths.tobytes() for each in found), PATH)
+    units, length = np.concatenate([each.units for each in found]), np.repeat([each.length for each in found], sizes)
+    described = {
+        "right": path["right"] / units,
+        "inserted": path["inserted"],
+        "deleted": path["deleted"],
+        "worst": np.log(path["worst"].clip(1e-6, 1e6)),
+        "words": path["words"],
+        "word_cost": path["word_cost"] / np.maximum(path["words"], 1),
+        "overhang_before": path["overhang_before"],
+        "overhang_after": path["overhang_after"],
+        "pace": np.log(np.maximum(path["end"] - path["start"] - path["in_wildcards"], 10) / length),
+        "rival": path["rival"],
+        "density": np.log1p(path["density"]),
+        "boundary_before": np.minimum(path["boundary_before"], 1),
+        "boundary_after": np.minimum(path["boundary_after"], 1),
+    }
+    features |= {f"fuzzy.{name}": np.where(np.isnan(units), np.nan, value) for name, value in described.items()}
+    features["fuzzy.length"] = length / 1000
+    features["fuzzy.spelling"] = np.repeat([each.spelling for each in found], sizes)
+    return features

@@ -12,9 +12,10 @@ from kwsfst.lattice.lattice import TimedWord
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.spellers import Spellers
 from kwsfst.runtime.arrays import Array
-from kwsfst.search import fuzzy_kernels as k
 from kwsfst.search.searcher import SPELLINGS
-from kwsfst.search.tier import Paths, TierSearch, windows_of
+from kwsfst.search.tier import TierSearch
+from kwsfst.search.viterbi import Paths
+from kwsfst.search.windows import Windows
 from kwsfst.text.folding import fold
 from kwsfst.values.term import Term
 
@@ -71,13 +72,13 @@ def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tup
         except QueryError:
             continue
         row, start, end = np.array(tokens[:: -(-len(tokens) // _TOKENS_A_WORD)]).T
-        windows = windows_of(row, start, end, _SLACK)
+        windows = Windows.around(row, start, end, _SLACK)
         known = search.tier.unit == "word" and bool(snapshot.vocabulary().find(word))
         if known:
             if query.length < 280:
                 continue
             labels = [snapshot.utterances.locate(int(r))[0].vocabulary().find(word) for r in row]
-            windows[:, k.MASKED] = [found[0] if found else -1 for found in labels]
+            windows.masked[:] = [found[0] if found else -1 for found in labels]
         paths = search.paths(query, windows, search.rules(beam=12.0))
         said = [[ids.setdefault(unit, len(ids)) for unit in units] for units, _ in query.spellings]
         events.append(_events(paths, said))
@@ -93,8 +94,9 @@ def _events(paths: Paths, said: list[list[int]]) -> Array:
     units = np.zeros((len(said), max(map(len, said)) + 4), np.int64)
     for number, spelling in enumerate(said):
         units[number, 2 : len(spelling) + 2] = spelling
-    window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.fields[:, k.STEPS, None])
-    m, advance, heard, context = paths.steps[window, step, : k.LABEL].T
+    window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.best["steps"][:, None])
+    steps = paths.steps[window, step]
+    m, advance, heard, context = steps["position"], steps["advance"], steps["unit"], steps["context"]
     lane = paths.lane[window]
     cut_short = (step == 0) & (units[lane, m + 2] > 0)
 

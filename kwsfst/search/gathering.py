@@ -7,16 +7,19 @@ import numpy as np
 
 from kwsfst.lattice.vocabulary import EPSILON, WORD, Vocabulary
 from kwsfst.runtime.arrays import Array
-from kwsfst.search.candidates import Spans, apart
+from kwsfst.search.candidates import USUAL_DURATION, Reach, Spans, apart
 from kwsfst.search.filters import Filter
 from kwsfst.search.matching import Compiled, Matching, search_exactly
-from kwsfst.search.searcher import Searcher
+from kwsfst.search.searcher import Searcher, Sought
 from kwsfst.text.folding import fold
-from kwsfst.values.hits import Hits
+from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
 
 # For each fuzzy match that is kept, this many exact hits are weighed. The rest keep their posteriors.
 _EXACT_A_FUZZY = 4
+# A word with more sure hits than that is common, if it is also said this often in USUAL_DURATION.
+_COMMON = 60
+_TOO_COMMON = "it is said so often that it has only exact hits."
 
 
 class Gathered(NamedTuple):
@@ -31,48 +34,61 @@ def gather(
     searcher: Searcher,
     compiled: Compiled,
     matching: Matching,
-    kept: int,
+    cap: int | None = None,
     limit: int | None = None,
     where: Filter | None = None,
 ) -> Gathered:
-    """The limit and the filter bear only on the `plain` hits."""
-    snapshot, cap = searcher.snapshot, kept * _EXACT_A_FUZZY
-    terms, queries, problems = compiled
-    best, counts = search_exactly(snapshot, compiled, matching, cap + 1)
-    rank, size = np.arange(len(best)) - np.searchsorted(best.term, best.term), len(terms)
-    crowded = np.bincount(best.term[rank == cap], minlength=size) > 0
+    """`cap` is the most fuzzy matches of a term. The limit and the filter bear only on the `plain` hits."""
+    snapshot, size = searcher.snapshot, len(compiled.terms)
+    reach = Reach.of(snapshot.duration, cap)
+    most = reach.fewest * _EXACT_A_FUZZY
+    best, counts = search_exactly(snapshot, compiled, matching, most + 1)
+    rank = _rank(best)
+    crowded = np.bincount(best.term[rank == most], minlength=size) > 0
     # A word as common as "the" has nothing to gain, and its postings are not all read.
-    common = np.bincount(best.term[(rank == cap) & (best.posterior >= 0.5)], minlength=size) > 0
-    unsound = np.array([i in problems and not problems[i].unknown for i in range(size)], bool)
-    weighed = _are_words(terms) & ~common & ~unsound
+    common = np.bincount(best.term[(rank == most) & (best.posterior >= 0.5)], minlength=size) > 0
+    common &= counts >= _COMMON * snapshot.duration / USUAL_DURATION
+    unsound = np.array([i in compiled.problems and not compiled.problems[i].unknown for i in range(size)], bool)
+    spelled = _are_words(compiled.terms) & ~unsound
+    weighed = spelled & ~common
 
-    head = best[weighed[best.term] & (rank < cap)]
-    asked = np.flatnonzero(weighed).tolist()
-    known = np.array([query is not None for query in queries], float)
-    found = searcher.candidates(head, asked, known, kept, matching.max_silence, matching.grammar, matching.jobs)
-    found = _without_other_case(found, snapshot.vocabulary(matching.unit or "word").cased)
-    found = found.with_features({"known": known[found.term], "count": counts[found.term]})
-
-    plain = [search_exactly(snapshot, compiled.only(~weighed), matching, limit, where).hits]
+    head, tail = best[weighed[best.term] & (rank < most)], best[:0]
     if (weighed & crowded).any():
         every = search_exactly(snapshot, compiled.only(weighed & crowded), matching).hits
-        tail = every[np.arange(len(every)) - np.searchsorted(every.term, every.term) >= cap]
-        found = _clear_of(found, tail)
-        plain.append((where or Filter()).apply(tail, snapshot))
-    # An unknown word is no problem if some tier could look for it.
-    failed = {id(problem.term): problem for problem in found.problems}
-    for i, problem in problems.items():
-        if not (weighed[i] and searcher.tiers):
-            failed[id(problem.term)] = problem
-    reported = [
-        failed[id(term)]
-        for term, query in zip(terms, queries, strict=True)
-        if id(term) in failed and (query is None or term.pronunciations)
-    ]
+        tail = every[_rank(every) >= most]
+    known = np.array([query is not None for query in compiled.queries], float)
+    found = searcher.candidates(Sought(np.flatnonzero(weighed).tolist(), known, head, tail), reach, matching)
+    found = _without_other_case(found, snapshot.vocabulary(matching.unit or "word").cased)
+    found = _clear_of(found, tail)
+    found = found.with_features({"known": known[found.term], "count": counts[found.term]})
+
+    problems, notes = _troubles(compiled, found.problems, weighed & bool(searcher.tiers))
+    notes += [Note(compiled.terms[i], _TOO_COMMON) for i in np.flatnonzero(spelled & common).tolist()]
+    found = found.replace(problems=(*problems, *best.problems), notes=(*found.notes, *notes))
+    unweighed = search_exactly(snapshot, compiled.only(~weighed), matching, limit, where).hits
+    plain = Hits.concatenate([unweighed, (where or Filter()).apply(tail, snapshot)]).replace(problems=())
     rest = np.maximum(counts - np.bincount(head.term, head.posterior, size), 0) * (crowded | ~weighed)
-    return Gathered(
-        found.replace(problems=(*reported, *best.problems)), Hits.concatenate(plain).replace(problems=()), rest
-    )
+    return Gathered(found, plain, rest)
+
+
+def _rank(hits: Hits) -> Array:
+    """Each hit's place among those of its term, in hits that are by term."""
+    return np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
+
+
+def _troubles(compiled: Compiled, of_tiers: Sequence[Problem], in_tiers: Array) -> tuple[list[Problem], list[Note]]:
+    """A term has a problem if it could be sought neither exactly nor `in_tiers`; and a note if only exactly."""
+    failed = {id(problem.term): problem for problem in of_tiers}
+    failed |= {id(problem.term): problem for i, problem in compiled.problems.items() if not in_tiers[i]}
+    problems, notes = [], []
+    for term, query in zip(compiled.terms, compiled.queries, strict=True):
+        if (problem := failed.get(id(term))) is None:
+            continue
+        if query is None or term.pronunciations:
+            problems.append(problem)
+        else:
+            notes.append(Note(term, f"it has only exact hits, since fuzzy search failed: {problem.reason}"))
+    return problems, notes
 
 
 def _are_words(terms: Sequence[Term]) -> Array:
@@ -98,6 +114,8 @@ def spans_of(hits: Hits) -> Spans:
 
 def _clear_of(found: Hits, tail: Hits) -> Hits:
     """Without the fuzzy matches that lie on an exact hit of the `tail`."""
+    if not len(tail):
+        return found
     fuzzy = np.isnan(found.features["exact"])
     tail = tail[np.isin(spans_of(tail).row, spans_of(found).row[fuzzy])]
     both = Hits.concatenate([tail, found[fuzzy]])

@@ -1,9 +1,8 @@
 """Terms to candidates: exact hits and fuzzy matches, with the evidence that weighs them."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,22 +13,33 @@ from kwsfst.index.tiers import Tier
 from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import map_in_threads
-from kwsfst.search.candidates import Candidates, Spans, find_candidates
+from kwsfst.search.candidates import Candidates, Reach, Spans, features_of, find_candidates, joined
+from kwsfst.search.matching import Matching
 from kwsfst.search.tier import Query, TierSearch
-from kwsfst.values.hits import Hits, Problem
+from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
 
 if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P
 
-log = logging.getLogger(__name__)
-
 SPELLINGS = 4
 # A fuzzy match must be likelier than chance by this much, in nats, in some tier.
 _LEAST_ODDS = 1.0
+
+
+class Sought(NamedTuple):
+    """The numbers of the terms that are `asked` for, and which of all the terms the recogniser has the words of.
+
+    `exact` are their exact hits that are to be weighed, and `taken` the rest. Both are by term.
+    """
+
+    asked: Sequence[int]
+    known: Array
+    exact: Hits
+    taken: Hits
 
 
 @dataclass
@@ -69,81 +79,72 @@ class Searcher:
             raise failures[0]
         return queries, failures[0] if failures else None
 
-    def candidates(
-        self,
-        exact: Hits,
-        asked: Sequence[int],
-        known: Array,
-        kept: int,
-        max_silence: Seconds = 0.5,
-        grammar: GrammarSource = None,
-        jobs: int | None = None,
-    ) -> Hits:
-        """The `exact` hits of the terms numbered in `asked`, and those terms' fuzzy matches. `exact` is by term.
+    def candidates(self, sought: Sought, reach: Reach, matching: Matching) -> Hits:
+        """The exact hits of the terms that are asked for, and those terms' fuzzy matches.
 
-        `known` marks the terms whose words the recogniser has. A fuzzy match has no "exact" feature, and as yet no
-        posterior.
+        A fuzzy match has no "exact" feature, and as yet no posterior.
         """
-        terms = exact.terms
+        terms, asked = sought.exact.terms, sought.asked
         self.prepare([terms[i] for i in asked])
-        offset = self.snapshot.column("offset")
-        spans = Spans(exact.utterance, *((time - offset[exact.utterance]) * 1000 for time in (exact.start, exact.end)))
-        bounds = np.searchsorted(exact.term, np.arange(len(terms) + 1))
+        exact, taken = self._by_term(sought.exact), self._by_term(sought.taken)
         problems: list[Problem] = []
+        notes: list[Note] = []
 
         def one(i: int) -> Candidates:
-            own = Spans(*(column[bounds[i] : bounds[i + 1]] for column in spans))
             try:
-                queries, failure = self.queries(terms[i], grammar)
-                if queries and not known[i] and not any(tier.can_seed(query) for tier, query in queries.items()):
-                    raise UnknownWordError("it is not in the vocabulary, and is too short to find by its sound.")
-                if failure and not known[i]:
-                    log.warning("%r is not searched in every tier: %s", terms[i].text[:80], str(failure))
+                queries, failure = self.queries(terms[i], matching.grammar)
+                if queries and not any(search.can_seed(query) for search, query in queries.items()):
+                    if not sought.known[i]:
+                        raise UnknownWordError("it is not in the vocabulary, and is too short to find by its sound.")
+                    notes.append(Note(terms[i], "it is too short to find by its sound, so it has only exact hits."))
+                if failure and not sought.known[i]:
+                    notes.append(Note(terms[i], f"it is not searched in every tier: {failure}"))
                 if queries:
-                    return find_candidates(queries, own, kept, max_silence)
+                    return find_candidates(queries, exact(i), taken(i), reach, matching.max_silence)
             except QueryError as error:
                 problems.append(Problem(terms[i], str(error), isinstance(error, UnknownWordError)))
             finally:
                 advance(1)
-            return Candidates(own, {}, [])
+            return Candidates.exact_only(exact(i))
 
         with progress("Searching", len(asked)) as advance:
-            found = map_in_threads(one, asked, jobs if len(asked) > 8 else 1)
-        sizes = np.array([len(each.spans.row) for each in found], int)
-        term = np.repeat(np.array(asked, int), sizes)
+            found = map_in_threads(one, asked, matching.jobs if len(asked) > 8 else 1)
+        capped = f"the cap of {reach.fewest:,} candidates left out matches that may be right."
+        notes += [Note(terms[i], capped) for i, each in zip(asked, found, strict=True) if each.was_cut]
+        return self._as_hits(sought, found).replace(problems=problems, notes=notes)
+
+    def _by_term(self, hits: Hits) -> Callable[[int], Spans]:
+        """Gives the spans of a term's hits."""
+        offset = self.snapshot.column("offset")[hits.utterance]
+        spans = Spans(hits.utterance, (hits.start - offset) * 1000, (hits.end - offset) * 1000)
+        bounds = np.searchsorted(hits.term, np.arange(len(hits.terms) + 1)).tolist()
+        return lambda i: spans.take(slice(bounds[i], bounds[i + 1]))
+
+    def _as_hits(self, sought: Sought, found: Sequence[Candidates]) -> Hits:
+        exact, sizes = sought.exact, np.array([len(each.spans.row) for each in found], int)
+        term = np.repeat(np.array(sought.asked, int), sizes)
         position = np.arange(len(term)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        bounds = np.searchsorted(exact.term, np.arange(len(exact.terms) + 1))
         is_exact = position < np.diff(bounds)[term]
-        origin = (bounds[term] + position)[is_exact]
+        of_exact = (bounds[term] + position)[is_exact]
 
-        def column(pieces: list[Any], of_exact: Array | None = None, dtype: Any = float) -> Array:
-            values = np.concatenate([np.empty(0, dtype), *pieces], dtype=dtype)
-            if of_exact is not None:
-                values[is_exact] = of_exact[origin]
-            return values
-
-        row = column([each.spans.row for each in found], dtype=np.int64)
-        start, end = (offset[row] + column([each.spans[at] for each in found]).round(-1) / 1000 for at in (1, 2))
-        matched = np.empty(len(term), object)
-        matched[~is_exact], matched[is_exact] = [text for each in found for text in each.matched], exact.matched[origin]
-        features = {"exact": column([np.full(len(term), np.nan)], exact.posterior)}
-        for name in dict.fromkeys(name for each in found for name in each.features):
-            missing = np.full(sizes.max(), np.nan)
-            features[name] = column(
-                [each.features.get(name, missing[:n]) for each, n in zip(found, sizes, strict=True)]
-            )
+        row, *times = joined(Spans(np.empty(0, int), np.empty(0), np.empty(0)), *(each.spans for each in found))
+        start, end = ((self.snapshot.column("offset")[row] + time.round(-1) / 1000).round(6) for time in times)
+        posterior, matched = np.full(len(term), np.nan), np.empty(len(term), object)
+        matched[~is_exact] = [text for each in found for text in each.matched]
+        for column, name in ((start, "start"), (end, "end"), (posterior, "posterior"), (matched, "matched")):
+            column[is_exact] = getattr(exact, name)[of_exact]
+        features = {"exact": posterior} | features_of(found)
         hits = Hits.from_columns(
-            *(
-                terms,
-                exact.utterances,
-                term,
-                row,
-                column([start.round(6)], exact.start),
-                column([end.round(6)], exact.end),
-            ),
-            np.nan_to_num(features["exact"]),
+            exact.terms,
+            exact.utterances,
+            term=term,
+            utterance=row,
+            start=start,
+            end=end,
+            posterior=np.nan_to_num(posterior),
             matched=matched,
             features=features,
-            problems=problems,
             duration=exact.duration,
             snapshot=self.snapshot,
         )

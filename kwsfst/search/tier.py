@@ -1,6 +1,7 @@
 """Fuzzy search in one sub-word tier: its queries, its seeds and its composition."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,43 +15,32 @@ from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.runtime.simd import WIDTH
-from kwsfst.search import fuzzy_kernels as kernels
-from kwsfst.search.fuzzy_kernels import ROW, Lanes, Rules
-from kwsfst.search.seeding import Seeder
+from kwsfst.search.forward import total_odds
+from kwsfst.search.seeding import Places, Seeder
+from kwsfst.search.viterbi import PATH, PATH_STEP, WHOLE_WORD, Paths, find_paths
+from kwsfst.search.windows import Lanes, Rules, Windows
 
 MOST_UNITS = 64
 # Cells by which one word hypothesis may overlap the next, or fall short of it.
 GAP = 2
 BEAM = 6.0
-_WHOLE = 1 << 30
+# In a spelling, this stands for any one heard word; which is taken to last so many milliseconds, give or take as many.
+WILDCARD, WILDCARD_LENGTH = "", 330.0
+# In the words that a match was heard as, this comes before each that stands for a wildcard.
+WILDCARD_MARK = "\0"
 
 
 class Query(NamedTuple):
-    """`length` is the milliseconds that the term may take. Odds are stored divided by exp(`scale`)."""
+    """`length` is the milliseconds that the term may take, without its `wildcards`.
+
+    Odds are stored divided by exp(`scale`).
+    """
 
     spellings: Pronunciations
     lanes: Lanes
     length: float
     scale: float
-
-
-class Paths(NamedTuple):
-    """Each window's best match (columns of `fuzzy_kernels`), its steps, and the spelling that it matched."""
-
-    fields: Array
-    steps: Array
-    lane: Array
-
-
-def windows_of(row: Array, start: Array, end: Array, slack: float) -> Array:
-    """Windows for matches that start and end within `slack` milliseconds of these times."""
-    columns = row, start - slack, start + slack, end - slack, end + slack, np.full(len(row), -1)
-    return np.array(columns).T.astype(np.int64, order="C")
-
-
-def whole_utterances(rows: Array) -> Array:
-    middle = np.full(len(rows), _WHOLE // 2)
-    return windows_of(rows, middle, middle, _WHOLE // 2)
+    wildcards: int = 0
 
 
 def background(snapshot: Snapshot, tier: Tier) -> Array:
@@ -77,6 +67,8 @@ class TierSearch:
         self.channel = Channel(confusions or Confusions.built_in(units), units, background(snapshot, tier))
         self._seeder = Seeder(self.table, self.channel, tier.kind, snapshot.column("key"))
         self._own_rows = None if snapshot.units[0] == tier.unit else snapshot.twins(tier.unit)
+        # Captions, and text with no times of its own, say little of how long a word took.
+        self.has_loose_times = all(segment.info.origin.kind == "transcript" for segment in self.table.segments)
         self._has = np.zeros(len(snapshot.utterances) + 1, bool)
         for segment, first in zip(snapshot.segments, snapshot.first_rows.tolist(), strict=False):
             self._has[first : first + segment.info.utterances] = (
@@ -89,21 +81,22 @@ class TierSearch:
         """Words of less than `least` mass are passed over. Published CDAPP ignores boundaries and the beam."""
         of_words, extended = self.tier.unit == "word", self.channel.confusions.form == "extended"
         return Rules(
-            cell_of(self.tier.unit),
-            GAP if of_words else 0,
-            int(min(max_silence, 2.5) * 1000),
-            int(by_posterior),
-            int(-math.log(least) / STEP) if least and of_words else 255,
-            1.0 if by_posterior or not of_words else 0.5,
-            0.2 if of_words and extended else 1.0,
-            0.3 if extended else 1.0,
-            float(np.exp(-beam)) if extended else 0.0,
+            cell=cell_of(self.tier.unit),
+            gap=GAP if of_words else 0,
+            longest_pause=int(min(max_silence, 2.5) * 1000),
+            by_posterior=int(by_posterior),
+            costliest=int(-math.log(least) / STEP) if least and of_words else 255,
+            power=1.0 if by_posterior or not of_words else 0.5,
+            inside=0.2 if of_words and extended else 1.0,
+            pause=0.3 if extended else 1.0,
+            beam=math.exp(-beam) if extended else 0.0,
         )
 
     def _lengths(self, units: tuple[str, ...]) -> list[float]:
-        letter = 80.0 if self.tier.kind in ("phone", "toneless") else 68.0
-        spelled = self.tier.kind in ("grapheme", "morph")
-        return [len(unit) * (230.0 if unit >= "\u2e80" else letter) if spelled else letter for unit in units]
+        """The milliseconds that each unit may take."""
+        if self.tier.kind in ("phone", "toneless"):
+            return [80.0 if unit else WILDCARD_LENGTH for unit in units]
+        return [len(unit) * (230.0 if unit >= "\u2e80" else 68.0) or WILDCARD_LENGTH for unit in units]
 
     def query(self, spellings: Pronunciations) -> Query:
         """The query of up to WIDTH spellings. Any more are left out."""
@@ -115,71 +108,84 @@ class TierSearch:
             raise QueryError(
                 f"it has {depth} {self.tier.kind}s, and fuzzy search takes {MOST_UNITS}. Try a part of it."
             )
-        padded = [
-            [units[m] if m < len(units) else "" for units, _ in spellings] + [""] * (WIDTH - len(spellings))
-            for m in range(depth)
-        ]
-        substitute, peak = self.channel.weights(padded)
+        # Empty units weigh nothing, so they pad a short spelling and fill an unused lane.
+        columns = [(*units, *[""] * (depth - len(units))) for units, _ in spellings]
+        by_position = list(zip(*columns, *[("",) * depth] * (WIDTH - len(columns)), strict=True))
+        substitute, peak = self.channel.weights(by_position)
         # Odds multiply in 32 bits, so a long term's are scaled to stay within their range.
         scale = peak - min(max(peak, -20.0), 60.0)
-        skip, final, entry = (
-            np.zeros((depth, WIDTH), np.float32),
-            np.zeros((depth, WIDTH), np.float32),
-            np.zeros((1, WIDTH), np.float32),
-        )
-        for lane, (units, weight) in enumerate(spellings):
-            last = len(units) - 1
-            if scale:
-                substitute[:, :, lane] *= np.exp(-scale / len(units))
-            final[max(last - 1, 0), lane] = substitute[0, last, lane]
-            final[last, lane], entry[0, lane] = 1, weight**0.7
-        skip[1:] = substitute[0, :-1]
-        same = np.array([[self.channel.ids.get(unit, -1) for unit in row] for row in padded], np.int32)
-        lanes = Lanes(substitute.reshape(-1, WIDTH), skip, final, self.channel.insertions, entry, same)
-        return Query(spellings, lanes, sum(self._lengths(spellings[0][0])), scale)
+        same = np.array([[self.channel.ids.get(unit, -1) for unit in row] for row in by_position], np.int32)
+        lanes = _lanes(spellings, substitute, scale, self.channel.insertions, same)
+        wildcards = spellings[0][0].count(WILDCARD)
+        length = sum(self._lengths(spellings[0][0])) - wildcards * WILDCARD_LENGTH
+        return Query(spellings, lanes, length, scale, wildcards)
 
     def can_seed(self, query: Query) -> bool:
         """Whether the term is long enough to hold a gram."""
-        return any(len(units) > 2 or stands_alone(units, self.tier.kind).any() for units, _ in query.spellings)
+        return any(
+            any(map(all, zip(units, units[1:], units[2:], strict=False))) or stands_alone(units, self.tier.kind).any()
+            for units, _ in query.spellings
+        )
 
-    def seeds(self, query: Query, wanted: int) -> tuple[Array, Array]:
-        """The rows and middles of the places most worth composing."""
+    def seeds(self, query: Query, fewest: int, usual: int = 0) -> Places:
+        """The places most worth composing. The counts are those of a `Bar`."""
         grams = self._seeder.grams(query.spellings, self._lengths(query.spellings[0][0]))
-        row, middle = self._seeder.places(grams, wanted)
-        return (row if self._own_rows is None else self.snapshot.primary[row]), middle
+        places = self._seeder.places(grams, fewest, usual)
+        return places if self._own_rows is None else places._replace(row=self.snapshot.primary[places.row])
 
     def has(self, rows: Array) -> Array:
         return self._has[rows if self._own_rows is None else self._own_rows[rows]]
 
-    def _own(self, windows: Array) -> Array:
-        if self._own_rows is not None:
-            windows = windows.copy()
-            windows[:, ROW] = self._own_rows[windows[:, ROW]]
-        return windows
+    def own(self, windows: Windows) -> Windows:
+        """The same windows, by the rows of this tier's own lattices."""
+        return windows if self._own_rows is None else windows._replace(row=self._own_rows[windows.row])
 
-    def odds(self, query: Query, windows: Array, rules: Rules) -> Array:
+    def odds(self, query: Query, windows: Windows, rules: Rules) -> Array:
         """For each window and spelling, the summed odds of its matches, still scaled."""
         with self.table.reading() as addresses:
-            return kernels.total_odds(addresses, self._own(windows), query.lanes, rules)
+            return total_odds(addresses, self.own(windows), query.lanes, rules)
 
-    def paths(self, query: Query, windows: Array, rules: Rules, lane: Array | None = None) -> Paths:
+    def paths(self, query: Query, windows: Windows, rules: Rules, lane: Array | None = None) -> Paths:
         """Each window's best match of the spelling `lane`: by default, the one whose matches weigh most."""
-        count = len(query.spellings)
+        count, size = len(query.spellings), len(windows.row)
         if lane is None:
-            lane = self.odds(query, windows, rules).argmax(axis=1) if count > 1 else np.zeros(len(windows), np.int64)
-        steps = np.zeros((len(windows), 2 * len(query.lanes.skip) + 8, kernels.STEP_FIELDS), np.int32)
+            lane = self.odds(query, windows, rules).argmax(axis=1) if count > 1 else np.zeros(size, np.int64)
+        steps = np.zeros((size, 2 * len(query.lanes.skip) + 8), PATH_STEP)
+        paths = Paths(np.zeros(size, PATH), steps, np.minimum(lane, count - 1))
         with self.table.reading() as addresses:
-            fields = kernels.best_paths(
-                addresses, self._own(windows), lane.clip(0, count - 1), query.lanes, rules, steps
-            )
-        return Paths(fields, steps, lane)
+            find_paths(addresses, self.own(windows), query.lanes, rules, paths)
+        return paths
 
-    def heard(self, rows: Array, labels: Array) -> list[str]:
-        """The recogniser's symbols for each row's `labels`, which are its steps' from last to first."""
+    def heard(self, rows: Array, steps: Array) -> list[str]:
+        """The recogniser's symbols on each row's path, whose `steps` run from last to first."""
+        path, step = np.nonzero(steps["label"][:, ::-1])
+        step = steps.shape[1] - 1 - step
+        words = self.words(rows[path], steps["label"][path, step])
+        for at in np.flatnonzero(steps["unit"][path, step] == WHOLE_WORD).tolist():
+            words[at] = WILDCARD_MARK + words[at]
+        bounds = np.searchsorted(path, np.arange(len(rows) + 1)).tolist()
+        return [" ".join(words[begin:end]) for begin, end in pairwise(bounds)]
+
+    def words(self, rows: Array, labels: Array) -> list[str]:
+        """The symbols that these labels have in the segments of these rows."""
         rows = rows if self._own_rows is None else self._own_rows[rows]
-        segments = self.snapshot.first_rows.searchsorted(rows, "right") - 1
-        words = {g: self.snapshot.segments[g].vocabulary().words for g in set(segments.tolist())}
-        spelled = labels[:, ::-1]
-        flat, ends = spelled[spelled > 0].tolist(), np.cumsum((spelled > 0).sum(axis=1)).tolist()
-        bounds = zip(segments.tolist(), [0, *ends], ends, strict=False)
-        return [" ".join(map(words[g].__getitem__, flat[begin:end])) for g, begin, end in bounds]
+        segments = (self.snapshot.first_rows.searchsorted(rows, "right") - 1).tolist()
+        words = {g: self.snapshot.segments[g].vocabulary().words for g in set(segments)}
+        return [words[g][label] for g, label in zip(segments, labels.tolist(), strict=True)]
+
+
+def _lanes(spellings: Pronunciations, substitute: Array, scale: float, insert: Array, same: Array) -> Lanes:
+    """`substitute` is by heard unit, position and lane. Its first row is the weight of a deletion."""
+    skip, final, wildcard = np.zeros((3, *same.shape), np.float32)
+    entry, deleted = np.zeros((1, WIDTH), np.float32), substitute[0]
+    for lane, (units, weight) in enumerate(spellings):
+        last = len(units) - 1
+        if scale:
+            substitute[:, :, lane] *= np.exp(-scale / (len(units) - units.count(WILDCARD)))
+        final[max(last - 1, 0), lane] = deleted[last, lane]
+        final[last, lane], entry[0, lane] = 1, weight**0.7
+        if WILDCARD in units:
+            wildcard[: len(units), lane] = [unit == WILDCARD for unit in units]
+    skip[1:] = deleted[:-1]
+    used = len(wildcard) if WILDCARD in spellings[0][0] else 0
+    return Lanes(substitute.reshape(-1, WIDTH), skip, final, insert, entry, same, wildcard[:used])

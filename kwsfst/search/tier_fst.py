@@ -10,8 +10,8 @@ from kwsfst.index.merged import ENDLESS, STEP, Merged
 from kwsfst.index.tiers import MERGED, stored_spelling
 from kwsfst.lattice.subwords import Spelling
 from kwsfst.runtime.arrays import ranges
-from kwsfst.search.fuzzy_kernels import GAP_DECAY, Rules
 from kwsfst.search.tier import TierSearch
+from kwsfst.search.windows import GAP_DECAY, Rules
 
 
 def _factors(

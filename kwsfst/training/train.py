@@ -28,7 +28,6 @@ from kwsfst.query.confusion import Confusions
 from kwsfst.query.g2p import G2P
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
-from kwsfst.search.candidates import kept_for
 from kwsfst.search.confusion_counts import Aligned, align_confusions
 from kwsfst.search.gathering import gather
 from kwsfst.search.matching import Matching, choose_tiers, compile_terms
@@ -210,7 +209,7 @@ def lay_groundwork(
 def find_candidates(searcher: Searcher, terms: Sequence[Term], matching: Matching) -> Hits:
     """What a search would give a calibrator to weigh."""
     snapshot = searcher.snapshot
-    return gather(searcher, compile_terms(snapshot, terms, matching), matching, kept_for(snapshot.duration)).candidates
+    return gather(searcher, compile_terms(snapshot, terms, matching), matching).candidates
 
 
 def _candidates(

@@ -9,9 +9,9 @@ import pytest
 from kwsfst import Index, Lattice
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.confusion_fst import confusion_fst
-from kwsfst.search import fuzzy_kernels as k
-from kwsfst.search.tier import TierSearch, whole_utterances
+from kwsfst.search.tier import TierSearch
 from kwsfst.search.tier_fst import tier_transducer
+from kwsfst.search.windows import Windows
 from tests.core.paths import random_sketch
 
 pynini = pytest.importorskip("pynini")
@@ -48,14 +48,12 @@ def by_openfst(search, spelling, arc_type):
 def assert_as_openfst(index, confusions, spellings, after_first=False):
     snapshot = index.snapshot
     search, rows = TierSearch(snapshot, snapshot.tiers[0], confusions), snapshot.rows(snapshot.units[0])
-    windows, open_beam = whole_utterances(rows), search.rules(beam=math.inf)
-    windows[:, k.START_FROM] = 10 * after_first
+    windows, open_beam = Windows.whole(rows), search.rules(beam=math.inf)
+    windows.start[:] += 10 * after_first
     query = search.query([(spelling, 1.0) for spelling in spellings])
     totals, compared = search.odds(query, windows, open_beam) * math.exp(query.scale), 0
     for lane, spelling in enumerate(spellings):
-        best = search.paths(query, windows, open_beam, np.full(len(rows), lane)).fields[:, k.ODDS] * math.exp(
-            query.scale
-        )
+        best = search.paths(query, windows, open_beam, np.full(len(rows), lane)).best["odds"] * math.exp(query.scale)
         for arc_type, ours in (("log", totals[:, lane]), ("standard", best)):
             theirs = by_openfst(search, spelling, arc_type)
             expected = [theirs.get(snapshot.utterances[row].name, 0) for row in rows]
@@ -110,5 +108,5 @@ def test_the_published_forms_follow_the_papers_equations(tmp_path, form, said, e
     snapshot = Index.build(tmp_path / "idx", [heard]).snapshot
     search = TierSearch(snapshot, snapshot.tiers[0], COUNTED.in_form(form))
     query = search.query([(tuple(said), 1.0)])
-    path = search.paths(query, whole_utterances(snapshot.rows("phone")), search.rules()).fields[0]
-    assert (path[k.ODDS], path[k.START], path[k.END]) == pytest.approx((expected, 100, 300))
+    path = search.paths(query, Windows.whole(snapshot.rows("phone")), search.rules()).best[0]
+    assert (path["odds"], path["start"], path["end"]) == pytest.approx((expected, 100, 300))

@@ -1,0 +1,265 @@
+"""The kernels of seeding: a term's likely n-grams, and the places at which their postings agree in time.
+
+Each position of the term votes once at a place, with the log of one plus its grams' summed odds. Votes are counted
+in the steps of a stored cost, so that one fits a byte and many places share a vector register.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
+from kwsfst.index.grams import MARGIN, TICK, gram_key
+from kwsfst.index.merged import STEP
+from kwsfst.index.snapshot import FIRST_TICK, GRAMS
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step
+
+# How many of the units that a said unit may be heard as make grams.
+CHOICES = 6
+TICKS_A_PLACE = 2
+# Ballots are read in blocks of places, and most blocks hold no vote worth a closer look.
+BLOCK = 64
+# A gram that the term is less likely than this to be heard as is not looked up.
+_LEAST_LIKELY = 0.0015
+# Nor is one that chance explains nearly as well, unless its position has little better. Such grams have the most
+# postings and decide the least.
+_LEAST_ODDS, _LEAST_SHARE = 100.0, 0.1
+_MOST_SHIFT = MARGIN - 6
+_LEVELS, _SLOTS = 1 << 14, 2048
+# By 512 plus the lead of a new gram's log odds over a vote: what the vote gains from it.
+_EVEN = 512
+_GAIN = np.rint(np.logaddexp(0, STEP * np.arange(-_EVEN, _EVEN)) / STEP).astype(np.int16)
+_gram_key = step(gram_key)
+
+CHOICE = np.dtype([("hash", np.int64), ("probability", float), ("odds", float)])
+# `shift` is the ticks from the term's middle to the gram's `position` in it, and `level` its log odds, in steps.
+GRAM = np.dtype([("key", np.int32), ("position", np.int32), ("shift", np.int32), ("level", np.int32)])
+PLACE = np.dtype([("row", np.int64), ("middle", np.int32), ("level", np.int32)])
+
+
+class Said(NamedTuple):
+    """A term's spellings: `units` has a row for each, padded with zeros, of rows of `choices` and `alone`.
+
+    `choices` has what each unit is most often heard as, likeliest first, and `alone` whether it is a gram by itself.
+    Unit 0 is heard as nothing, for sure. `middles` are the milliseconds from the term's middle to each position's.
+    """
+
+    units: Array
+    weight: Array
+    choices: Array
+    alone: Array
+    middles: Array
+
+
+class Bar(NamedTuple):
+    """Which scores pass. All that reach `high` do, and none under `low`. Between the two, the best `usual` pass.
+
+    Whatever their scores, so do the best `fewest`.
+    """
+
+    fewest: int
+    usual: int
+    low: float
+    high: float
+
+
+class Ballots(NamedTuple):
+    """For each place of one segment, one position's `vote` and the `total` of all. They are left as zeros."""
+
+    vote: Array
+    total: Array
+
+
+@kernel
+def likely_grams(said: Said) -> Array:
+    """The grams to look up, in order of position."""
+    spellings, depth = said.units.shape
+    grams = np.empty(spellings * depth * CHOICES**3, GRAM)
+    keys, odds, slots = np.empty(_SLOTS, np.int64), np.empty(_SLOTS), np.empty(_SLOTS, np.int16)
+    count = 0
+    for m in range(depth):
+        if abs(said.middles[m]) > _MOST_SHIFT * TICK:
+            continue
+        found, best = _grams_at(said, m, keys, odds, slots), 0.0
+        for i in range(found):
+            best = max(best, odds[i])
+        for i in range(found):
+            if odds[i] >= min(_LEAST_ODDS, _LEAST_SHARE * best):
+                gram = grams[count]
+                gram.key, gram.position, gram.shift = keys[i], m, np.rint(said.middles[m] / TICK)
+                gram.level = min(max(np.rint(math.log(odds[i] + 1e-9) / STEP), 0), 255)
+                count += 1
+    return grams[:count]
+
+
+@step
+def _said_gram(said: Said, spelling: int, m: int) -> tuple[int, int, int]:
+    """The units of the gram at a position of a spelling; all zeros if there is none."""
+    units = said.units[spelling]
+    if said.alone[units[m]]:
+        return 0, 0, units[m]
+    if 0 < m < len(units) - 1 and units[m - 1] and units[m] and units[m + 1]:
+        return units[m - 1], units[m], units[m + 1]
+    return 0, 0, 0
+
+
+@step
+def _grams_at(said: Said, m: int, keys: Array, odds: Array, slots: Array) -> int:
+    """Fill `keys` and `odds` with the distinct grams of one position, and return how many there are."""
+    for slot in range(_SLOTS):
+        slots[slot] = -1
+    count = 0
+    for spelling in range(len(said.units)):
+        gram, weight, is_new = _said_gram(said, spelling, m), 0.0, True
+        for other in range(len(said.units)):
+            if _said_gram(said, other, m) == gram:
+                weight += said.weight[other]
+                is_new &= other >= spelling
+        if is_new and gram[2]:
+            count = _expand(said.choices, gram, weight, keys, odds, slots, count)
+    return count
+
+
+@step
+def _expand(
+    choices: Array, gram: tuple[int, int, int], weight: float, keys: Array, odds: Array, slots: Array, count: int
+) -> int:
+    """Add what one gram may be heard as. `slots` is a hash table of the positions in `keys`."""
+    for first in choices[gram[0]]:
+        for second in choices[gram[1]]:
+            for third in choices[gram[2]]:
+                if weight * first.probability * second.probability * third.probability <= _LEAST_LIKELY:
+                    break
+                key = _gram_key(first.hash, second.hash, third.hash)
+                slot = key % _SLOTS
+                while slots[slot] >= 0 and keys[slots[slot]] != key:
+                    slot = (slot + 1) % _SLOTS
+                if slots[slot] < 0:
+                    slots[slot], keys[count], odds[count] = count, key, 0.0
+                    count += 1
+                odds[slots[slot]] += weight * first.odds * second.odds * third.odds
+    return count
+
+
+@kernel
+def elect(table: Array, grams: Array, bar: Bar, ballots: Ballots) -> Array:
+    """The peaks of the votes that pass the bar, with all that tie with the last, in order of row and time."""
+    found, count, least = np.empty(2 * max(bar.fewest, bar.usual) + 512, PLACE), 0, 1
+    for g in range(len(table)):
+        first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
+        live = whole(table, g, LIVE, np.uint8, 1)
+        blocks = first_tick[len(live)] // TICKS_A_PLACE // BLOCK + 1
+        _count_votes(table, g, grams, blocks * BLOCK, ballots)
+        block = 0
+        while block < blocks:
+            if len(found) - count < BLOCK:
+                least = _least_level(found[:count], bar)
+                count = _keep_from(found, count, least)
+                if 3 * count > 2 * len(found):
+                    found = np.concatenate((found, found))
+            first_row = table[g, FIRST_ROW, 0]
+            block, count = _add_peaks(ballots.total, block, blocks, least, first_tick, live, first_row, found, count)
+        ballots.total[: blocks * BLOCK] = 0
+    return found[: _keep_from(found, count, _least_level(found[:count], bar))]
+
+
+@step
+def _count_votes(table: Array, g: int, grams: Array, places: int, ballots: Ballots) -> None:
+    keys = rows(table, g, GRAMS, 0, table[g, GRAMS, 1] // 4, np.int32, 4)
+    first = rows(table, g, GRAMS + 1, 0, len(keys) + 1, np.int32, 4)
+    postings = table[g, GRAMS + 2, 1] // 4
+    for i in range(len(grams)):
+        gram, at, size = grams[i], 0, len(keys)
+        while size > 1:
+            half = size >> 1
+            at += half if keys[at + half] <= gram.key else 0
+            size -= half
+        if size and keys[at] == gram.key:
+            own = rows(table, g, GRAMS + 2, first[at], min(first[at + 1], postings), np.uint32, 4)
+            _cast(own, np.int64(gram.shift), np.int64(gram.level), ballots.vote)
+        if i + 1 == len(grams) or grams[i + 1].position != gram.position:
+            _add_votes(ballots.vote[:places], ballots.total[:places])
+
+
+@step
+def _cast(postings: Array, shift: int, level: int, vote: Array) -> None:
+    for posting in postings:
+        tick, cost = np.int64(posting) >> 8, np.int64(posting) & 255
+        place = np.uint64(tick - shift) // np.uint64(TICKS_A_PLACE)
+        held = np.int64(vote[place])
+        vote[place] = min(held + _GAIN[np.uint64(_EVEN + level - cost - held)], 255)
+
+
+@step
+def _add_votes(vote: Array, total: Array) -> None:
+    """Speech is uneven, so a vote also counts for most of its worth at the places beside its own."""
+    before, own, after, sums = vote[:-2], vote[1:-1], vote[2:], total[1:-1]
+    for place in range(len(own)):
+        beside = np.uint16(np.uint16(np.uint16(max(before[place], after[place])) * np.uint16(13)) >> np.uint16(4))
+        sums[place] += max(np.uint16(own[place]), beside)
+    for place in range(len(vote)):
+        vote[place] = 0
+
+
+@step
+def _add_peaks(
+    total: Array,
+    block: int,
+    blocks: int,
+    least: int,
+    first_tick: Array,
+    live: Array,
+    first_row: int,
+    found: Array,
+    count: int,
+) -> tuple[int, int]:
+    """From one block on, until `found` is nearly full. Returns the next block, and the new count."""
+    u = 0
+    while block < blocks and len(found) - count >= BLOCK:
+        levels, highest = total[block * BLOCK : (block + 1) * BLOCK], np.uint16(0)
+        for i in range(BLOCK):
+            highest = max(highest, levels[i])
+        stop = min((block + 1) * BLOCK, first_tick[len(live)] // TICKS_A_PLACE) if highest >= least else 0
+        for place in range(max(block * BLOCK, 2), stop):
+            level = total[place]
+            if level < least or level <= max(total[place - 2], total[place - 1]):
+                continue
+            if level < max(total[place + 1], total[place + 2]):
+                continue
+            while first_tick[u + 1] <= TICKS_A_PLACE * place:
+                u += 1
+            if live[u]:
+                peak = found[count]
+                peak.row, peak.level = first_row + u, min(level, _LEVELS - 1)
+                peak.middle = (TICKS_A_PLACE * place + 1 - first_tick[u] - MARGIN) * TICK
+                count += 1
+        block += 1
+    return block, count
+
+
+@kernel
+def _least_level(found: Array, bar: Bar) -> int:
+    """The least vote that passes, judging by these places. More places can only raise it."""
+    highest = 1
+    for place in found:
+        highest = max(highest, place.level)
+    at_least = np.zeros(highest + 2, np.int32)
+    for place in found:
+        at_least[place.level] += 1
+    of_fewest = of_usual = 1
+    for level in range(highest, 0, -1):
+        at_least[level] += at_least[level + 1]
+        of_fewest = max(of_fewest, level if at_least[level] >= bar.fewest else 1)
+        of_usual = max(of_usual, level if at_least[level] >= bar.usual else 1)
+    return math.ceil(min(of_fewest, max(of_usual, bar.low), bar.high))
+
+
+@step
+def _keep_from(found: Array, count: int, least: int) -> int:
+    kept = 0
+    for i in range(count):
+        found[kept] = found[i]
+        kept += found[kept].level >= least
+    return kept
