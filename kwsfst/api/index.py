@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from pynini import Fst
 
+    from kwsfst.api.clips import Clip
     from kwsfst.api.identify import Identification
     from kwsfst.api.request import Normalisation, PathName, Request, Terms
     from kwsfst.confidence.marks import Marks
@@ -245,6 +246,29 @@ class Index:
         from kwsfst.search.context import contexts
 
         return contexts(snapshot_of(hits) or self.snapshot, hits, words)
+
+    def clips(
+        self,
+        terms: Terms | Hits,
+        folder: PathName,
+        *,
+        context: float = 2.0,
+        join: bool = False,
+        video: bool = True,
+        min_probability: float = 0.5,
+        allow_commands: bool = False,
+    ) -> list[Clip]:
+        """Save the likely hits of some terms, or those among a search's `Hits`, with `context` seconds on each side.
+
+        The folder gets a file for each, or with `join` one for all, and a table and a timeline that list them.
+        """
+        from kwsfst.api.clips import plan_clips, save_clips
+        from kwsfst.index.snapshot import snapshot_of
+        from kwsfst.values.hits import Hits
+
+        hits = terms if isinstance(terms, Hits) else self.search(terms, min_probability=min_probability)
+        clips = plan_clips(snapshot_of(hits) or self.snapshot, hits[hits.probability >= min_probability], context)
+        return save_clips(clips, folder, join, video, allow_commands)
 
     def lattice(self, utterance: str, unit: str = "word") -> Lattice:
         """The lattice that was indexed for an utterance."""

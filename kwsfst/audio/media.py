@@ -165,7 +165,7 @@ class Media:
 
 def probe(entry: str | PathLike[str], allow_commands: bool = False) -> Media:
     """The recording's format, picture and true length."""
-    with _named(entry):
+    with naming_errors(entry):
         tracks = tracks_in(entry, allow_commands)
         first, duration = tracks[0], sum(track.duration for track in tracks)
         rate, channels = max(track.rate for track in tracks), max(track.channels for track in tracks)
@@ -227,7 +227,7 @@ def read_channels(
     only: str | None = None,
 ) -> Array:
     """Like `read_audio`, with a column for each channel, or for `only` one. Gaps in the sound are silence."""
-    with _named(entry):
+    with naming_errors(entry):
         if not (math.isfinite(start) and (end is None or end >= start)):
             raise InputError(f"cannot read from {start} to {end} seconds.")
         tracks = tracks_in(entry, allow_commands)
@@ -304,7 +304,8 @@ def _resampled(blocks: Iterator[Block], rate: int) -> Iterator[Block]:
 
 
 @contextmanager
-def _named(entry: str | PathLike[str]) -> Iterator[None]:
+def naming_errors(entry: str | PathLike[str]) -> Iterator[None]:
+    """Errors raised inside it say which recording they are about."""
     try:
         yield
     except InputError as error:
@@ -316,7 +317,7 @@ def _named(entry: str | PathLike[str]) -> Iterator[None]:
 def tracks_in(entry: str | PathLike[str], allow_commands: bool = False) -> list[Track]:
     """The recording's sound, as tracks that play one after another. A file is examined once while it is unchanged."""
     entry = os.fspath(entry)
-    with _named(entry):
+    with naming_errors(entry):
         if is_command(entry):
             return _tracks(entry, allow_commands)
         status = os.stat(file_of(entry))

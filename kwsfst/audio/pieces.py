@@ -13,8 +13,18 @@ _CHUNK = 1 << 20
 _TRAILER = 512
 _WAV = re.compile(rb"RIFF....WAVEfmt ", re.DOTALL)
 _OGG = re.compile(rb"OggS\x00\x02\x00{8}")
-_FLAC = re.compile(rb"fLaC[\x00\x80]\x00\x00\x22")
 _MATROSKA = re.compile(rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01", re.DOTALL)
+# FLAC, AIFF, SPHERE, Flash and Windows Media: such a file ends where its header comes again.
+_HEADERS = [
+    re.compile(header, re.DOTALL)
+    for header in (
+        rb"fLaC[\x00\x80]\x00\x00\x22",
+        rb"FORM....AIF[FC]",
+        rb"NIST_1A\n",
+        rb"FLV\x01.\x00\x00\x00\x09",
+        rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11",
+    )
+]
 _NAME = re.compile(rb"[ -~\xa9]{4}")
 
 
@@ -104,8 +114,9 @@ def _first_end(file: Window) -> _End:
         return _End(file.size, file.size < int.from_bytes(head[4:8], "little") < 0xFFFFFFFF)
     if head.startswith(b"OggS"):
         return _ogg_end(file)
-    if head.startswith(b"fLaC"):
-        return _End(file.find(_FLAC, 4))
+    for header in _HEADERS:
+        if header.match(head):
+            return _End(file.find(header, 4))
     if head.startswith(b"\x1a\x45\xdf\xa3"):
         return _matroska_end(file)
     return _mp4_end(file) if head[4:8] == b"ftyp" else _End(file.size)

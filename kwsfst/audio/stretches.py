@@ -163,7 +163,7 @@ def _missing(whole: Stretch) -> Iterator[Stretch]:
     tracks = tracks_in(whole.path)
     if promised := tracks[-1].promised:
         promised += whole.end - tracks[-1].duration
-        cause = f"the file is cut short: its sound ends at {whole.end:.1f} s of {promised:.1f} s."
+        cause = f"the file is cut short or damaged: it has {whole.end:.1f} s of sound out of {promised:.1f} s."
         yield replace(
             whole, start=whole.end, fault=f"{cause} Copy it again, or pass --skip-bad to index what is there."
         )

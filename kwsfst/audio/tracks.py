@@ -9,7 +9,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +24,7 @@ _BLOCK = 1 << 18
 # A decoder needs some sound before it is right. MP3 at its lowest rates borrows bits from the most frames.
 _RUN_UP: Seconds = 1.0
 # Timestamps are rounded, and jitter. Sound within this of its timestamp follows on from the last.
-_JITTER: Seconds = 0.03
+_JITTER: Seconds = 0.02
 # These are bare runs of frames, with no timestamps and no index.
 _BARE = ("mp3", "aac", "ac3", "eac3", "loas", "dts")
 _MARK_EVERY: Seconds = 5.0
@@ -32,8 +32,11 @@ _MARK_EVERY: Seconds = 5.0
 _BROADCAST = ("mpegts", "mpeg")
 # These have a timeline from zero, unless they were taken from the middle of a live stream.
 _FROM_ZERO = ("mov", "matroska")
+_INDEXED_BY_PICTURE = ("matroska", "flv", "asf", "avi")
 _LONGEST_GAP: Seconds = 600.0
 _PLAIN = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"OggS", b"NIST", b"FORM", b".snd", b"caff")
+
+_warned: set[str] = set()
 
 
 class Block(NamedTuple):
@@ -117,10 +120,26 @@ def packets(media: Any, *streams: Any) -> Iterator[Any]:
         yield from media.demux(*streams)
 
 
-def seek(media: Any, stream: Any, timestamp: Seconds) -> None:
-    """Goes to the last key frame before the timestamp, or stays where it is if the file cannot."""
-    with suppress(require("av", "audio").FFmpegError):
-        media.seek(math.floor(timestamp / stream.time_base), stream=stream)
+def packets_from(media: Any, stream: Any, timestamp: Seconds, origin: Seconds) -> Iterator[Any]:
+    """A stream's packets, from a key frame at or before the timestamp."""
+    av = require("av", "audio")
+    # The index of such a file lists only its pictures.
+    guide = (picture_of(media) if media.format.name.startswith(_INDEXED_BY_PICTURE) else None) or stream
+    # A seek in a file with no index may land late, so it is checked, and tried again from further back.
+    for back in (0, 4, 30, 300, math.inf) if timestamp > origin else ():
+        target = max(timestamp - back, origin - 1)
+        guide.discard = stream.discard = av.stream.Discard.default
+        with suppress(av.FFmpegError):
+            media.seek(math.floor(target / guide.time_base), stream=guide)
+        found = packets(media, stream)
+        first = next((packet for packet in found if packet.is_keyframe and _stamp(packet) is not None), None)
+        if first is not None and (_stamp(first) * stream.time_base <= timestamp or target < origin):
+            return chain([first], found)
+    return packets(media, stream)
+
+
+def _stamp(packet: Any) -> Any:
+    return packet.dts if packet.pts is None else packet.pts
 
 
 def _plain_track(piece: Piece) -> Track | None:
@@ -169,9 +188,10 @@ def _first_track(piece: Piece) -> Track:
     if container in _BARE or container in _BROADCAST:
         track = _scanned(track)
     else:
-        track = replace(track, duration=_last_timestamp(track, claimed - 5) or _last_timestamp(track, 0))
-    is_short = promised and track.piece.last == piece.last and track.duration < 0.98 * promised - 0.5
-    return replace(track, promised=promised if is_short else claimed if piece.cut else None)
+        track = replace(track, duration=_last_timestamp(track, claimed - 5))
+    promised = claimed if piece.cut else promised
+    is_short = promised and track.piece.last == piece.last and track.duration < 0.99 * promised - 0.5
+    return replace(track, promised=promised if is_short else None)
 
 
 def _check_decodable(media: Any, stream: Any) -> None:
@@ -203,13 +223,11 @@ def _promised(piece: Piece, media: Any, container: str) -> Seconds | None:
 
 
 def _last_timestamp(track: Track, near: Seconds) -> Seconds:
-    """Where the sound ends, or 0 if there is none after `near`."""
+    """Where the sound ends, which is probably `near` what the header says."""
     with opened(track.piece) as media:
         stream, end = sound_of(media), None
-        if near > 0:
-            seek(media, stream, track.origin + near)
         with suppress(require("av", "audio").InvalidDataError, EOFError):
-            for packet in packets(media, stream):
+            for packet in packets_from(media, stream, track.origin + near, track.origin):
                 if packet.pts is not None:
                     end = packet.pts + (packet.duration or 0)
         return 0.0 if end is None else max(0.0, float(end * stream.time_base) - track.origin)
@@ -237,8 +255,12 @@ def _scanned(track: Track) -> Track:
 
 
 def _decoded_blocks(track: Track, start: Seconds, end: Seconds) -> Iterator[Block]:
-    for at, rate, frames in _runs(_frames(track, start, end)):
+    due = math.inf
+    for at, rate, frames in _runs(_frames(track, start, end), start):
         samples = np.concatenate(frames, axis=1).T
+        if at > max(due, start) + 0.5 and isinstance(track.piece.source, str):
+            _warn_of_gap(track.piece.source, due, at)
+        due = at + len(samples) / rate
         if samples.dtype.kind != "f":
             half = 2.0 ** (8 * samples.itemsize - 1)
             samples = samples / half - (samples.dtype.kind == "u")
@@ -248,7 +270,13 @@ def _decoded_blocks(track: Track, start: Seconds, end: Seconds) -> Iterator[Bloc
             yield Block(at + first / rate, rate, samples.astype(np.float32, copy=False))
 
 
-def _runs(frames: Iterator[tuple[Seconds | None, Any]]) -> Iterator[tuple[Seconds, int, list[Array]]]:
+def _warn_of_gap(path: str, start: Seconds, end: Seconds) -> None:
+    if path not in _warned:
+        _warned.add(path)
+        log.warning("%s has no sound from %.1f to %.1f s. It is damaged, or was paused there.", path, start, end)
+
+
+def _runs(frames: Iterator[tuple[Seconds | None, Any]], start: Seconds) -> Iterator[tuple[Seconds, int, list[Array]]]:
     """Frames that follow on from each other, some seconds at a time."""
     run: list[Array] = []
     at, count, rate, form = 0.0, 0, 1, None
@@ -256,7 +284,8 @@ def _runs(frames: Iterator[tuple[Seconds | None, Any]]) -> Iterator[tuple[Second
         samples = frame.to_ndarray()
         samples = samples if frame.format.is_planar else samples.reshape(frame.samples, -1).T
         due, own = at + count / rate, (frame.sample_rate, len(samples), samples.dtype)
-        jumps = time is not None and (form is None or abs(time - due) > _JITTER)
+        # The first timestamps after a seek may be a frame out, so the clock is set by the last before the start.
+        jumps = time is not None and (form is None or abs(time - due) > (_JITTER if time > start else 0.002))
         if jumps or own != form or count > _BLOCK:
             if run:
                 yield at, rate, run
@@ -276,12 +305,10 @@ def _frames(track: Track, start: Seconds, end: Seconds) -> Iterator[tuple[Second
         time, byte = track.marks[max(0, bisect_right(track.marks, (target, 0)) - 1)]
         piece, origin, target = piece._replace(first=piece.first + byte), -time, 0
     with opened(piece, track.container if track.marks else None) as media:
-        stream, lost, heard = sound_of(media), 0.0, False
-        if target > 0:
-            seek(media, stream, origin + target)
+        stream, failed, heard = sound_of(media), 0, False
         tick = float(stream.time_base)
         with suppress(*((av.InvalidDataError, EOFError) if piece.cut else ())):
-            for packet in packets(media, stream):
+            for packet in packets_from(media, stream, origin + target, origin):
                 time = None if packet.pts is None else packet.pts * tick - origin
                 if time is not None and time > end + 0.1:
                     break
@@ -290,14 +317,10 @@ def _frames(track: Track, start: Seconds, end: Seconds) -> Iterator[tuple[Second
                 try:
                     frames = packet.decode()
                 except av.FFmpegError:
-                    lost += (packet.duration or 0) * tick if time is not None and time >= start else 0
+                    failed += 1
                     continue
                 for frame in frames:
                     heard = True
                     yield None if frame.pts is None else frame.pts * tick - origin, frame
-    if lost and not heard:
+    if failed > 1 and not heard:
         raise InputError("cannot decode the audio. The file is damaged or protected.")
-    if lost > 0.25:
-        cause = "%s: %.1f s of the sound between %.0f and %.0f s is damaged, and is taken as silence."
-        name = piece.source if isinstance(piece.source, str) else "a command's output"
-        log.warning(cause, name, lost, start, min(end, track.duration))
