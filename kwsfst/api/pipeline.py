@@ -1,10 +1,10 @@
 """A search from end to end."""
 
-import logging
 from collections.abc import Sequence
 
 import numpy as np
 
+from kwsfst.api.advice import log_problems
 from kwsfst.api.calibration import Scored, calibrate, joined
 from kwsfst.api.candidates import compile_queries, retrieve
 from kwsfst.api.plan import Plan, plans
@@ -17,10 +17,6 @@ from kwsfst.library.recordings import sort_hits
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits, Rescorer
 
-log = logging.getLogger(__name__)
-
-# The log names this many problems of one search; the result has them all.
-_PROBLEMS_LOGGED = 1000
 # Carries each hit's score through a rescorer, which may drop or reorder hits.
 _GIVEN = "score.given"
 
@@ -105,6 +101,5 @@ def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
     if request.page_end or request.offset:
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
         hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]
-    for term, reason, _ in hits.problems[:_PROBLEMS_LOGGED]:
-        log.warning("cannot search %s: %s", f"{term.kwid} {term.text[:80]!r}".strip(), reason)
+    log_problems(hits.problems)
     return hits

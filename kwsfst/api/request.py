@@ -89,6 +89,10 @@ def as_terms(asked: Terms, keep_case: bool = False, pattern: bool = False) -> li
     if isinstance(asked, Mapping):
         named = zip(asked, as_terms(list(asked.values()), keep_case, pattern), strict=True)
         return [replace(term, kwid=str(kwid)) for kwid, term in named]
+    if _is_frame(asked):
+        from kwsfst.formats.term_list import terms_of_frame
+
+        return as_terms(terms_of_frame(asked), keep_case, pattern)
     several = isinstance(asked, Iterable) and not isinstance(asked, str | bytes) and not _is_fst(asked)
     items: Any = asked if several else [asked]
     terms = []
@@ -109,6 +113,11 @@ def as_tiers(tiers: str | Sequence[str] | None) -> tuple[str, ...] | None:
     if tiers is None:
         return None
     return tuple(tiers.replace(",", " ").split() if isinstance(tiers, str) else map(str, tiers))
+
+
+def _is_frame(item: object) -> bool:
+    """A data frame, or a column of one that has gaps."""
+    return hasattr(item, "to_numpy") and (hasattr(item, "columns") or getattr(item, "hasnans", False))
 
 
 def _is_fst(item: object) -> bool:

@@ -3,8 +3,6 @@
 import io
 import re
 import struct
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -12,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from kwsfst.errors import InputError
-from kwsfst.formats import text
+from kwsfst.formats import text, zips
 from kwsfst.formats.kaldi.specifiers import Specifier, is_command, script_entries, split_offset
 from kwsfst.formats.kaldi.stream import CUT, Stream
 from kwsfst.runtime.arrays import Array
@@ -34,7 +32,7 @@ class Matrices(Mapping[str, Array]):
             matrix = load()
         except InputError as error:
             raise error.at(self.path, key) from error
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        except (OSError, *zips.DAMAGE) as error:
             raise InputError(f"cannot read the matrix ({error}).", self.path, key) from error
         if matrix.ndim != 2 or matrix.dtype.kind not in "fiu":
             cause = f"expected numbers with a row for each frame, found {matrix.dtype} of shape {matrix.shape}."
@@ -76,15 +74,15 @@ def read_matrices(spec: str | Path) -> Matrices:
             files = sorted(path.rglob("*.npy")) if path.is_dir() else [path]
             loaders = _unique([(file.stem, partial(_numpy_file, file)) for file in files])
         elif path.suffix == ".npz":
-            archive = zipfile.ZipFile(path)
-            loaders = {Path(member).stem: partial(_numpy_member, archive, member) for member in archive.namelist()}
+            archive = zips.open_zip(path)
+            loaders = {Path(member).stem: partial(zips.read_array, archive, member) for member in archive.namelist()}
         elif name.startswith("scp:") or ".scp" in path.suffixes:
             loaders = _unique(list(_script(path)))
         else:
             loaders = _unique(list(_archive(path)))
     except InputError as error:
         raise error.at(path) from error
-    except (OSError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, *zips.DAMAGE) as error:
         raise InputError(f"cannot read the features ({error}). {_EXPECTED}", path) from error
     if not loaders:
         raise InputError(f"it holds no matrices. {_EXPECTED}", path)
@@ -101,10 +99,6 @@ def _unique(pairs: list[tuple[str, Callable[[], Array]]]) -> dict[str, Callable[
 
 def _numpy_file(path: Path) -> Array:
     return np.asarray(np.lib.format.open_memmap(path, "r"))
-
-
-def _numpy_member(archive: zipfile.ZipFile, member: str) -> Array:
-    return np.lib.format.read_array(io.BytesIO(archive.read(member)), allow_pickle=False)
 
 
 def _archive(path: Path) -> Iterator[tuple[str, Callable[[], Array]]]:

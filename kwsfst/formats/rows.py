@@ -1,13 +1,17 @@
 """Rows of fields as people save them: spaces, tabs or a spreadsheet's CSV, with or without a header."""
 
 import csv
+import logging
 import math
 import re
-from collections.abc import Collection
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
 from typing import TypeAlias
 
 from kwsfst.errors import InputError
 from kwsfst.formats.text import File, numbered_lines, read_text
+
+log = logging.getLogger(__name__)
 
 Row: TypeAlias = tuple[int, list[str]]
 Comment: TypeAlias = str | tuple[str, ...]
@@ -34,6 +38,22 @@ def split_cells(lines: list[tuple[int, str]], delimiter: str, path: File | None 
         if cells:
             rows.append((number, cells))
     return rows
+
+
+def as_cells(values: Iterable[object]) -> list[str]:
+    """A row of a sheet or a data frame as text, without the empty cells at its end."""
+    cells = list(map(_cell, values))
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _cell(value: object) -> str:
+    if value is None or not isinstance(value, str) and str(value) in ("nan", "<NA>", "NaT"):
+        return ""
+    # A column with a gap in it holds 747 as 747.0.
+    text = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
+    return unicodedata.normalize("NFC", " ".join(text.split()))
 
 
 def _delimiter(lines: list[tuple[int, str]]) -> str | None:
@@ -78,6 +98,13 @@ def read_rows(
     A first row made mostly of the column names in `header` is dropped, and so are lines that start with `comment`.
     """
     return split_rows(read_text(path, encoding), header, comment, path)
+
+
+def note_empty(places: Sequence[object], path: File, noun: str = "row") -> None:
+    """One note for all the rows of a list that have no term."""
+    if places:
+        listed = ", ".join(map(str, places[:5])) + (f" and {len(places) - 5:,} more" if len(places) > 5 else "")
+        log.warning("%s: passed over the empty %s %s.", path, noun + "s" * (len(places) > 1), listed)
 
 
 def number(field: str, what: str, path: File | None = None, line: int | None = None) -> float:

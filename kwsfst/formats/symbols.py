@@ -43,4 +43,6 @@ def _read(path: str, encoding: str | None, version: tuple[int, ...]) -> Vocabula
     if not symbols:
         raise InputError("the symbol table is empty.", path)
     symbols[0] = EPSILON
-    return Vocabulary([symbols.get(label, "") for label in range(max(symbols) + 1)])
+    vocabulary = Vocabulary([symbols.get(label, "") for label in range(max(symbols) + 1)])
+    vocabulary.name = path
+    return vocabulary

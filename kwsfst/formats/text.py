@@ -39,6 +39,12 @@ _MARKS = {
 }
 
 
+def check_ratio(unpacked: int, packed: int, name: File | None) -> None:
+    if unpacked > _ALWAYS_UNPACKED + LARGEST_RATIO * packed:
+        cause = f"it unpacks to over {LARGEST_RATIO} times its size, like a decompression bomb."
+        raise InputError(f"{cause} If it is sound, unpack it first.", name)
+
+
 class _Unpacked(io.RawIOBase):
     """A compressed file's bytes. Damage and bombs raise InputError."""
 
@@ -56,12 +62,8 @@ class _Unpacked(io.RawIOBase):
         except (OSError, isal_zlib.IsalError, lzma.LZMAError) as error:  # type: ignore[misc, unused-ignore]
             raise InputError(f"the compressed file is damaged ({error}). Copy it again.", self._name) from None
         self._count += count
-        if self._file.seekable() and self._count > _ALWAYS_UNPACKED + LARGEST_RATIO * self._file.tell():
-            raise InputError(
-                f"it unpacks to over {LARGEST_RATIO} times its size, like a decompression bomb. "
-                "If it is sound, unpack it first.",
-                self._name,
-            )
+        if self._file.seekable():
+            check_ratio(self._count, self._file.tell(), self._name)
         return count
 
     def close(self) -> None:

@@ -12,16 +12,26 @@ from kwsfst.runtime.arrays import Array
 from kwsfst.text.folding import fold, folds
 
 EPSILON = "<eps>"
+# In Kaldi's sub-word recipes, this ends each piece of a word but its last.
+CONTINUES = "@@"
 WORD, SILENCE, UNKNOWN = 0, 1, 2
 
 # Fixed lists, not a rule about brackets: a real word may hold any symbol.
+_NOISES = (
+    "noise v-noise vocalized-noise vocalizednoise nsn laugh laughter breath cough smack lipsmack sigh sneeze sniff "
+    "click ring dtmf int sta spk fil mn uh um music applause no-speech sil silence"
+).split()
 _SILENCES = frozenset(
-    "<eps> <epsilon> <s> </s> <sil> !sil [sil] <silence> [silence] !null !sent_start !sent_end !enter !exit "
-    "<noise> [noise] <v-noise> <sp> <blk> +nsn+ ++noise++ ++breath++ [breath] #0".split()
+    "<eps> <epsilon> <s> </s> !sil !null !sent_start !sent_end !enter !exit <sp> <blk> +nsn+ #0".split()
+    + [marks.replace("_", noise) for noise in _NOISES for marks in ("<_>", "[_]", "{_}", "++_++")]
 )
-_UNKNOWNS = frozenset("<unk> [unk] <oov> [oov] !oov <spoken_noise> [speech] +spn+ <hes> <foreign>".split())
+_UNKNOWNS = frozenset(
+    "<unk> [unk] <oov> [oov] !oov <spoken_noise> <spoken-noise> <spnoise> <spn> [speech] +spn+ <hes> <foreign> "
+    "<unintelligible> [unintelligible]".split()
+)
 _PHONE_SILENCES = frozenset({"sil", "sp", "nsn", "pau", "h#"})
 _NUMERAL = re.compile(r"\n[-$£€]?\d")
+_PIECE_END = re.compile(rf"{CONTINUES}(?<=[^\n]{CONTINUES})$", re.MULTILINE)
 _HANGUL = re.compile("[가-힣]")
 
 
@@ -34,6 +44,8 @@ class Vocabulary:
 
     # Whether these are words as a transcript writes them, which may be in several ways, and not a dictionary's.
     written = False
+    # What errors call it: the file that it was read from, if any.
+    name = "the vocabulary"
 
     def __init__(self, words: Sequence[str], cased: Iterable[str] | None = None) -> None:
         self.words: tuple[str, ...] = tuple(words) or (EPSILON,)
@@ -125,6 +137,15 @@ class Vocabulary:
         return bool(re.search(r"\d", text) if self.written else _NUMERAL.search(text))
 
     @cached_property
+    def has_pieces(self) -> bool:
+        return bool(_PIECE_END.search("\n".join(self.words)))
+
+    @cached_property
+    def continuing(self) -> Array:
+        """Which labels are pieces that do not end their word."""
+        return np.fromiter((word.endswith(CONTINUES) and word != CONTINUES for word in self.words), bool, len(self))
+
+    @cached_property
     def defined(self) -> Array:
         """Which labels have a word."""
         return np.fromiter(map(bool, self.words), bool, len(self))
@@ -144,7 +165,7 @@ class Vocabulary:
     def _kinds(self, silences: frozenset[str], unknowns: frozenset[str]) -> Array:
         kinds = np.full(len(self), WORD, np.uint8)
         for kind, tokens in ((SILENCE, silences), (UNKNOWN, unknowns)):
-            kinds[[label for token in tokens for label in self._any_case(token)]] = kind
+            kinds[[label for token in self._last_label.keys() & tokens for label in self._any_case(token)]] = kind
         kinds[0] = SILENCE
         return kinds
 

@@ -77,7 +77,7 @@ def measure(pairs: Sequence[Pair], trials: float, beta: float, threshold: float 
     keywords: dict[str, int] = {}
     referenced = [keywords.setdefault(reference.keyword, len(keywords)) for reference, _ in pairs if reference]
     if not keywords:
-        raise InputError("the reference has no occurrence of any keyword.")
+        return Measures(0.0, 0.0, 0.0, 0.0, 0.0)  # As Kaldi prints them.
     targets = np.bincount(referenced)
     rows = [(keywords[hit.keyword], bool(match), hit.score) for match, hit in pairs if hit and hit.keyword in keywords]
     table = np.array(rows, float).reshape(-1, 3)
@@ -85,7 +85,7 @@ def measure(pairs: Sequence[Pair], trials: float, beta: float, threshold: float 
     gain = np.where(correct, 1 / targets[keyword], -beta / (trials - targets[keyword]))
 
     def by_keyword(values: Array) -> Array:
-        return np.bincount(keyword, values, len(targets))
+        return np.bincount(keyword, values, len(targets)).astype(float)
 
     # Kaldi adds up its steps in single precision, which decides whether a score of 0.5 or 1 is accepted.
     sweep = np.cumsum(np.array([0] + [step] * int(1 / step + 2), np.float32), dtype=np.float32)

@@ -138,7 +138,6 @@ def test_a_table_gives_ids_pronunciations_and_attributes(tmp_path):
         ("KW-1 one\nKW-1 two\n", "used twice"),
         ('id,term\na,"one\ntwo"\n', "line break"),
         ("id,term\na,one,two\n", "3 cells"),
-        ("KW-1 one\nKW-2 two\nKW-3\n", "no term"),
         ("\n# nothing\n", "no terms"),
     ],
 )

@@ -23,6 +23,7 @@ from kwsfst.confidence.acoustic.tuning import METHODS, apply_standardised, fit_s
 from kwsfst.confidence.papers.graph import Weights
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.errors import InputError
+from kwsfst.formats import zips
 from kwsfst.formats.matrices import locate_matrices
 from kwsfst.index.snapshot import snapshot_of
 from kwsfst.runtime.arrays import Array
@@ -138,8 +139,8 @@ class AcousticRescorer:
             settings = json.loads(Path(folder, _SETTINGS).read_bytes())
             if settings["format_version"] != FORMAT_VERSION:
                 raise ValueError(f"its format version is {settings['format_version']}, not {FORMAT_VERSION}")
-            with open(Path(folder, _ARRAYS), "rb") as file:
-                arrays = dict(np.load(file, allow_pickle=False))
+            with zips.open_zip(Path(folder, _ARRAYS)) as archive:
+                arrays = {Path(member).stem: zips.read_array(archive, member) for member in archive.namelist()}
             if not all(np.isfinite(array).all() for array in arrays.values() if array.dtype.kind == "f"):
                 raise ValueError("a weight is not a number")
             extractor, width = _extractor(settings["features"], arrays)

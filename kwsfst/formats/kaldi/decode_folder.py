@@ -4,7 +4,7 @@ import filecmp
 import logging
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,10 +12,12 @@ from kwsfst.errors import InputError
 from kwsfst.formats import text
 from kwsfst.formats.kaldi.lattices import FRAME_SHIFT, Setup
 from kwsfst.formats.source import ReadOptions
+from kwsfst.runtime.arrays import Seconds
 
 log = logging.getLogger(__name__)
 
 _ARCHIVE = re.compile(r"lat\.(\d+)(\.gz)?")
+_SUBSAMPLING = re.compile(r"frame[-_]subsampling[-_]factor[= \t]+([1-9]\d?)\b")
 _DATA_FILES = ("segments", "reco2file_and_channel", "utt2dur", "utt2spk")
 # The folders above a decode that may be its recipe's: exp/chain/tdnn/decode_dev is four deep.
 _DEEPEST = 5
@@ -55,12 +57,40 @@ def _above(folder: Path) -> list[Path]:
     return folders[: top + 1]
 
 
+def _start_of(path: Path) -> str:
+    if not path.is_file():
+        return ""
+    with open(path, errors="replace") as lines:
+        return lines.read(1 << 14)
+
+
+def _command(folder: Path) -> str:
+    """The start of the first job's log, which holds the decoder's command line."""
+    return _start_of(folder / "log" / "decode.1.log")
+
+
+def lacks_chain_scale(folder: Path) -> bool:
+    """Chain recipes multiply the acoustic costs by ten, so that the usual scale fits. Whether this decode did not."""
+    command = _command(folder)
+    return bool(re.search(r"--acoustic-scale=1(\.0*)?\s", command)) and "lattice-scale" not in command
+
+
+def _frame_shift(places: Sequence[Path]) -> Seconds:
+    """As steps/conf/get_ctm_conf.sh and steps/nnet3/decode.sh find it; and last, as the decoder was told it."""
+    for place in places:
+        if shift := _number(place / "frame_shift"):
+            return shift
+        if factor := _number(place / "frame_subsampling_factor"):
+            return FRAME_SHIFT * factor
+        if stated := _SUBSAMPLING.search(_start_of(place / "init" / "info.txt")):
+            return FRAME_SHIFT * int(stated[1])
+    stated = _SUBSAMPLING.search(_command(places[0])) if places else None
+    return FRAME_SHIFT * (int(stated[1]) if stated else 1)
+
+
 def _from_log(folder: Path, pattern: str) -> Path | None:
     """A path that the decoder's command line names, which is relative to the recipe's folder."""
-    if not (file := _first([folder / "log" / "decode.1.log"])):
-        return None
-    with open(file, errors="replace") as lines:
-        found = re.search(pattern, lines.read(1 << 14))
+    found = re.search(pattern, _command(folder))
     return found and next((path for above in _above(folder) if (path := above / found[1]).exists()), None)
 
 
@@ -90,15 +120,15 @@ def _words(folder: Path) -> Path | None:
 def find_setup(options: ReadOptions, folder: Path | None = None) -> Setup:
     """What the options give, and the rest from beside words.txt and around the decode's folder."""
     setup = Setup(options.words, options.kaldi_model, options.word_boundary, options.align_lexicon)
-    shift, near = options.frame_shift, [setup.model.parent] if setup.model else []
+    near = [setup.model.parent] if setup.model else []
     if folder:
         folder = Path(os.path.abspath(folder))
         near = [folder, folder.parent, *near]
         model = _first(place / "final.mdl" for place in near) if options.unit == "word" else None
         setup = replace(setup, words=setup.words or _words(folder), model=setup.model or model)
-        shift = shift or _number(folder / "frame_shift")
-    factor = next(filter(None, (_number(place / "frame_subsampling_factor") for place in near)), 1)
-    setup = replace(setup, frame_shift=shift or FRAME_SHIFT * factor)
+        # The keyword search scripts also look two folders up, for decodes such as decode_dev/phones.
+        near.append(folder.parent.parent)
+    setup = replace(setup, frame_shift=options.frame_shift or _frame_shift(near))
     given = setup.word_boundary or setup.align_lexicon
     if not setup.model:
         if given:

@@ -46,7 +46,7 @@ def parts(spec: str, options: ReadOptions) -> Source | None:
     specifiers.check_allowed(specifier.place, options.allow_commands)
     path = Path(specifier.place)
     if "ark" in specifier.flags and decode_folder.is_archive(path) and path.is_file():
-        return _decode(path.parent, [path], options, with_lexicon=options.words is None)
+        return _decode(path.parent, [path], options, options.words is None, specifier.flags)
     setup = decode_folder.find_setup(options)
     if "scp" in specifier.flags:
         return Source(_script_parts(specifier, setup, options))
@@ -91,7 +91,13 @@ def _is_news(options: ReadOptions, topic: object) -> bool:
     return news
 
 
-def _decode(folder: Path, archives: Sequence[Path], options: ReadOptions, with_lexicon: bool = True) -> Source:
+def _decode(
+    folder: Path,
+    archives: Sequence[Path],
+    options: ReadOptions,
+    with_lexicon: bool = True,
+    flags: frozenset[str] = _ARK,
+) -> Source:
     setup = decode_folder.find_setup(options, folder)
     lexicon = options.lexicon or (decode_folder.find_lexicon(folder, setup.words) if with_lexicon else None)
     files = [setup.words, lexicon]
@@ -103,7 +109,9 @@ def _decode(folder: Path, archives: Sequence[Path], options: ReadOptions, with_l
         named = archives[0].name + (f" to {archives[-1].name}" if len(archives) > 1 else "")
         settings = f"{setup.frame_shift * 1000:g} ms frames, acoustic scale {scale:g}"
         log.info("%s: a Kaldi decode (%s). Found:\n  %s", folder, settings, "\n  ".join([named, *found]))
-    return Source([_archive_part(Specifier(_ARK, str(path)), setup, options) for path in archives], lexicon)
+    if options.acoustic_scale is None and decode_folder.lacks_chain_scale(folder) and _is_news(options, folder):
+        log.warning("%s: it was decoded at --acwt 1.0 with no --post-decode-acwt. Pass --acoustic-scale 1.0.", folder)
+    return Source([_archive_part(Specifier(flags, str(path)), setup, options) for path in archives], lexicon)
 
 
 def _archive_part(specifier: Specifier, setup: Setup, options: ReadOptions) -> Part:
@@ -136,7 +144,8 @@ def _script_parts(specifier: Specifier, setup: Setup, options: ReadOptions) -> l
     size = sum(os.path.getsize(file) for file in files if os.path.isfile(file)) // max(len(script), 1)
     shares = [script[at : at + _ENTRIES_IN_A_PART] for at in range(0, len(script) or 1, _ENTRIES_IN_A_PART)]
     return [
-        Part(name, size * len(share), partial(_read_script, name, share, setup, options), work=0.1) for share in shares
+        Part(name, size * len(share), partial(_read_script, specifier, share, setup, options), work=0.1)
+        for share in shares
     ]
 
 
@@ -161,13 +170,16 @@ def _look_at(name: str, entries: _Entries, setup: Setup, options: ReadOptions) -
 
 
 def _read_archive(specifier: Specifier, setup: Setup, options: ReadOptions) -> Iterator[Lattice | InputError]:
-    return lattices.to_lattices(_entries(specifier, setup, options), specifier.place, setup, options)
+    return lattices.to_lattices(
+        _entries(specifier, setup, options), specifier.place, setup, options, specifier.permissive
+    )
 
 
 def _read_script(
-    name: str, script: Sequence[tuple[str, str]], setup: Setup, options: ReadOptions
+    specifier: Specifier, script: Sequence[tuple[str, str]], setup: Setup, options: ReadOptions
 ) -> Iterator[Lattice | InputError]:
-    return lattices.to_lattices(_script_entries(script, setup, options), name, setup, options)
+    entries = _script_entries(script, setup, options)
+    return lattices.to_lattices(entries, specifier.place, setup, options, specifier.permissive)
 
 
 def _read_stream(name: str, specifier: Specifier, setup: Setup, options: ReadOptions) -> Iterator[Lattice | InputError]:
@@ -179,4 +191,4 @@ def _read_stream(name: str, specifier: Specifier, setup: Setup, options: ReadOpt
                 _look_at(name, iter([entry]), setup, options)
             yield entry
 
-    return lattices.to_lattices(watched(), name, setup, options)
+    return lattices.to_lattices(watched(), name, setup, options, specifier.permissive)

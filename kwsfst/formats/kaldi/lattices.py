@@ -10,7 +10,7 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.formats import text
-from kwsfst.formats.kaldi import lang
+from kwsfst.formats.kaldi import lang, tables
 from kwsfst.formats.kaldi.binary_fst import MAGIC, Columns, read_binary_fst
 from kwsfst.formats.kaldi.model import read_transitions
 from kwsfst.formats.kaldi.stream import CUT, Stream
@@ -118,7 +118,9 @@ class LatticeReader:
         try:
             label[:] = np.fromiter(map(self.vocabulary.ids.__getitem__, words), np.int32, len(words))
         except KeyError as error:
-            raise InputError(f"the word {error} is not in words.txt. Pass the right one, or none.") from None
+            raise InputError(
+                f"the word {error} is not in {self.vocabulary.name}. Pass the right table, or none."
+            ) from None
         return self.vocabulary
 
 
@@ -144,9 +146,13 @@ def look_unaligned(entries: Iterable[Entry]) -> bool:
 
 
 def to_lattices(
-    entries: Iterable[tuple[str, Entry | InputError]], name: str, setup: Setup, options: ReadOptions
+    entries: Iterable[tuple[str, Entry | InputError]],
+    name: str,
+    setup: Setup,
+    options: ReadOptions,
+    permissive: bool = False,
 ) -> Iterator[Lattice | InputError]:
-    """Each entry with its times and scales, or the error in its place."""
+    """Each entry with its times and scales, or the error in its place. `permissive` is the `p` of `scp,p:`."""
     aligner, empty = setup.aligner(options.encoding), True
     fields = {
         "acoustic_scale": ACOUSTIC_SCALE if options.acoustic_scale is None else options.acoustic_scale,
@@ -157,7 +163,10 @@ def to_lattices(
     for key, entry in entries:
         empty = False
         if isinstance(entry, InputError):
-            yield entry
+            if permissive:
+                tables.pass_over(entry)
+            else:
+                yield entry
             continue
         key, lattice = f"{key} {entry.rest_of_key}".strip(), entry.lattice
         try:

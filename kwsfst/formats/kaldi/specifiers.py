@@ -23,6 +23,11 @@ class Specifier(NamedTuple):
     flags: frozenset[str]
     place: str
 
+    @property
+    def permissive(self) -> bool:
+        """Whether an entry that cannot be read is passed over."""
+        return "p" in self.flags and "np" not in self.flags
+
     @classmethod
     def parse(cls, spec: str) -> "Specifier | None":
         prefix, colon, place = spec.partition(":")

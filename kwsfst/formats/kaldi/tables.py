@@ -1,6 +1,7 @@
 """Kaldi's tables: archives of keys and values, and script files that point into them."""
 
 import io
+import logging
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO, TypeVar
@@ -13,6 +14,8 @@ from kwsfst.formats.kaldi import specifiers
 from kwsfst.formats.kaldi.specifiers import Specifier
 from kwsfst.formats.kaldi.stream import Stream
 from kwsfst.runtime.arrays import Array
+
+log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 BINARY = b"\0B"
@@ -79,10 +82,18 @@ def read_table(
     spec: str, read_value: Callable[[Stream], Value | InputError], keys_name: str = "utterance"
 ) -> Iterator[tuple[str, Value]]:
     """The table that an argument of one of Kaldi's programs names. Its commands are run, and errors are raised."""
-    for key, value in entries(Specifier.of(spec), read_value, allow_commands=True):
-        if isinstance(value, InputError):
+    specifier = Specifier.of(spec)
+    for key, value in entries(specifier, read_value, allow_commands=True):
+        if not isinstance(value, InputError):
+            yield key, value
+        elif specifier.permissive and key:
+            pass_over(value)
+        else:
             raise InputError(value.cause, f"{value.file}, {keys_name} {key}" if key else value.file, line=value.line)
-        yield key, value
+
+
+def pass_over(error: InputError) -> None:
+    log.warning("passed over, as the specifier's p allows: %s", error)
 
 
 def binary_integer(stream: Stream) -> int:

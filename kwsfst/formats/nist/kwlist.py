@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TextIO
 
 from kwsfst.errors import InputError
+from kwsfst.formats.rows import note_empty
 from kwsfst.formats.safe_xml import Attributes, escape, legacy_encoding, parse_xml, read_xml_text
 from kwsfst.values.term import Term
 
@@ -53,7 +54,7 @@ def parse_kwlist(document: str, path: str | PathLike[str]) -> Kwlist:
             attributes[fields.pop("name", "")] = fields.pop("value", "")
         elif name == "kw":
             kwid = fields.pop("kwid")
-            if not fields.get("kwtext"):
+            if "kwtext" not in fields:
                 raise InputError(f"term {kwid} has no text. Give it a <kwtext>, or remove it.")
             terms[kwid] = Term(fields["kwtext"], kwid, dict(attributes))
         else:
@@ -63,7 +64,11 @@ def parse_kwlist(document: str, path: str | PathLike[str]) -> Kwlist:
     comparison = header.get("compareNormalize", "lowercase").strip().lower()
     if comparison not in ("lowercase", ""):
         raise InputError(f'compareNormalize is "{comparison}". It must be "lowercase", or empty to keep case.', path)
-    listed = terms.values() if comparison else [replace(term, keep_case=True) for term in terms.values()]
+    empty = [kwid for kwid, term in terms.items() if not term.text]
+    if empty and len(empty) == len(terms):
+        raise InputError(f"term {empty[0]} has no text, nor has any other. Give each a <kwtext>.", path)
+    note_empty(empty, path, "term")
+    listed = [term if comparison else replace(term, keep_case=True) for term in terms.values() if term.text]
     return Kwlist(listed, Path(path).name, header.get("language", ""), legacy_encoding(header.get("encoding", "")))
 
 

@@ -1,0 +1,58 @@
+"""What a search tells the user about the terms that it could not search or did not find."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from kwsfst.api.plan import plans
+from kwsfst.api.request import Request
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Seconds
+from kwsfst.search.matching import compile_terms, search_exactly
+from kwsfst.values.hits import Hits, Problem
+from kwsfst.values.term import Term
+
+log = logging.getLogger(__name__)
+
+# The log names this many problems of one search; the result has them all.
+_PROBLEMS_LOGGED = 1000
+_UNKNOWN_NAMED = 10
+# A long list always has many phrases that were not said, and nobody waits on any one of them.
+_MOST_RETRIED = 20
+_PAUSES: tuple[Seconds, ...] = (0.5, 1, 2, 3, 5, 10)
+
+
+def log_problems(problems: Sequence[Problem]) -> None:
+    """A warning for each term that cannot be searched; but only one for many that are merely unknown."""
+    unknown = [problem for problem in problems if problem.unknown]
+    if len(unknown) > _UNKNOWN_NAMED:
+        names = ", ".join(repr(problem.term.text[:40]) for problem in unknown[:5])
+        log.warning(
+            "cannot search %s terms that are not in the index's vocabulary: %s and others.", f"{len(unknown):,}", names
+        )
+        problems = [problem for problem in problems if not problem.unknown]
+    for term, reason, _ in problems[:_PROBLEMS_LOGGED]:
+        log.warning("cannot search %s: %s", f"{term.kwid} {term.text[:80]!r}".strip(), reason)
+
+
+def paused_phrases(snapshot: Snapshot, hits: Hits, request: Request) -> dict[Term, Seconds]:
+    """The phrases with no accepted hit that were heard with a longer pause inside, and a limit that finds each."""
+    settled = {*hits.term[hits.decision].tolist()}
+    missed = [term for i, term in enumerate(hits.terms) if i not in settled and len(term.words) > 1]
+    if request.offset or not 0 < len(missed) <= _MOST_RETRIED:
+        return {}
+    matching = plans(snapshot, request)[0].matching
+    pauses = [matching.max_silence, *(pause for pause in _PAUSES if pause > matching.max_silence)]
+    compiled = compile_terms(snapshot, missed, matching)
+
+    def heard(pause: Seconds) -> set[int]:
+        found = search_exactly(snapshot, compiled, matching._replace(max_silence=pause), where=request.where).hits
+        return set(np.unique(found.term[found.posterior >= 0.5]).tolist())
+
+    waiting, limits = heard(pauses[-1]), {}
+    for pause in pauses:
+        found = waiting and waiting & heard(pause)
+        limits.update({missed[i]: pause for i in sorted(found) if pause > matching.max_silence})
+        waiting -= found
+    return limits

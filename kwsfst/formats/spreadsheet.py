@@ -1,0 +1,48 @@
+"""The cells of an Excel workbook."""
+
+import io
+import logging
+import warnings
+import zipfile
+from itertools import islice
+
+from kwsfst.errors import InputError
+from kwsfst.formats import zips
+from kwsfst.formats.rows import Row, as_cells
+from kwsfst.formats.text import File
+
+log = logging.getLogger(__name__)
+
+_MOST_ROWS, _MOST_COLUMNS = 1 << 20, 64
+
+
+def read_sheet(data: bytes, path: File) -> list[Row]:
+    """The rows of the first visible sheet that has any. A formula gives its last saved value."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of each style that it does not know.
+            sheets = _sheets(data, path)
+    except InputError:
+        raise
+    except Exception as error:  # A damaged workbook fails in openpyxl with errors of any type.
+        cause = f"this is not an Excel workbook that can be read ({error}). Save it as .xlsx, CSV or plain text."
+        raise InputError(cause, path) from None
+    if len(sheets) > 1:
+        log.warning("%s: only the first of its sheets, %r, is read.", path, next(iter(sheets)))
+    return next(iter(sheets.values()), [])
+
+
+def _sheets(data: bytes, path: File) -> dict[str, list[Row]]:
+    import openpyxl
+
+    # openpyxl would trust the members' stated sizes, so it gets a copy that was unpacked within them.
+    with zips.open_zip(data, path) as packed, zipfile.ZipFile(plain := io.BytesIO(), "w") as copy:
+        for member in packed.namelist():
+            copy.writestr(member, zips.read_member(packed, member))
+    sheets = {}
+    for sheet in openpyxl.load_workbook(plain, read_only=True, data_only=True).worksheets:
+        sheet.reset_dimensions()  # Some writers state them wrongly.
+        values = islice(sheet.iter_rows(max_col=_MOST_COLUMNS, values_only=True), _MOST_ROWS)
+        rows = [(number, as_cells(row)) for number, row in enumerate(values, 1) if row.count(None) < len(row)]
+        if sheet.sheet_state == "visible" and any(cells for _, cells in rows):
+            sheets[sheet.title] = rows
+    return sheets
