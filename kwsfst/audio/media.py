@@ -324,7 +324,7 @@ def tracks_in(entry: str | PathLike[str], allow_commands: bool = False) -> list[
         return _remembered(entry, (status.st_ino, status.st_size, status.st_mtime_ns))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=2048)
 def _remembered(entry: str, stamp: object) -> list[Track]:
     return _tracks(entry, allow_commands=False)
 

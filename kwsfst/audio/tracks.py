@@ -5,6 +5,7 @@ libsndfile reads the formats in which it seeks to the sample. FFmpeg, through Py
 
 import logging
 import math
+import os
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.audio.pieces import Piece
+from kwsfst.audio.pieces import Piece, Window
 from kwsfst.errors import InputError, require
 from kwsfst.runtime.arrays import Array, Seconds
 
@@ -142,13 +143,20 @@ def _stamp(packet: Any) -> Any:
     return packet.dts if packet.pts is None else packet.pts
 
 
+def _path_or(file: Window, piece: Piece) -> Window | str | bytes:
+    """libsndfile reads a whole file by itself. Through a window, each small read waits for Python's lock."""
+    if isinstance(piece.source, bytes) or file.size != os.path.getsize(piece.source):
+        return file
+    return piece.source if os.name == "nt" else os.fsencode(piece.source)
+
+
 def _plain_track(piece: Piece) -> Track | None:
     soundfile = require("soundfile", "audio")
     with piece.open() as file:
         head = file.at(0, 1024)
         if piece.overrun or not head.startswith(_PLAIN):
             return None
-        with suppress(soundfile.SoundFileError), soundfile.SoundFile(file) as sound:
+        with suppress(soundfile.SoundFileError), soundfile.SoundFile(_path_or(file, piece)) as sound:
             if sound.subtype.startswith("MPEG") or not 0 < sound.frames < 1 << 40:
                 return None
             # A length that the header overstates shows at the last sample. FFmpeg then finds the true one.
@@ -163,7 +171,7 @@ def _plain_blocks(track: Track, start: Seconds, end: Seconds) -> Iterator[Block]
     soundfile = require("soundfile", "audio")
     at, last = round(start * track.rate), int(min(end, track.duration) * track.rate + 0.5)
     try:
-        with track.piece.open() as file, soundfile.SoundFile(file) as sound:
+        with track.piece.open() as file, soundfile.SoundFile(_path_or(file, track.piece)) as sound:
             if 0 < at < last:
                 sound.seek(at)
             while at < last and len(samples := sound.read(min(last - at, _BLOCK), "float32", always_2d=True)):
