@@ -78,7 +78,8 @@ def build() -> pynini.Fst:
     plurals = {word: word.replace("ty", "tie") + "s" for word in [*TENS, "ten", "hundred", "thousand"]}
     decade = ((cardinal | year) @ _last_word(plurals)) + delete(union("s", "'s"))
     time = (ones | padded) + delete(":") + (minutes | cross("00", "o'clock "))
-    time |= (ones | padded) + delete(":00 ") + union(*(_either_spelling(half) for half in ("a m", "p m")))
+    half_day = _either_spelling("a m") | _either_spelling("p m")
+    time |= (ones | padded) + (delete(union(":00", ".00")) | delete(union(":", ".")) + minutes) + delete(" ") + half_day
     percentage = amount + cross("%", union("percent ", "per cent "))
 
     scale_word = string_map((written, said + " ") for said, forms in WRITTEN_SCALES.items() for written in forms)
@@ -87,7 +88,7 @@ def build() -> pynini.Fst:
     for sign, (unit, part) in CURRENCIES.items():
         units = cross("1", union("one ", "a ")) + insert(unit + " ") | cardinal + insert(unit + "s ")
         parts = maybe_and + padded + insert(part + " " if part == "pence" else part + "s ")
-        money |= delete(sign) + (units + closure(delete(".") + (delete("00") | parts), 0, 1))
+        money |= delete(sign) + (units + closure(delete(".") + (delete("00") | parts | minutes), 0, 1))
         money |= delete(sign) + cardinal + delete(".") + minutes
         money |= delete(sign) + (amount | cross("1", "a ")) + scale_word + insert(unit + "s ")
 

@@ -1,7 +1,6 @@
 """The cells of an Excel workbook."""
 
 import io
-import logging
 import warnings
 import zipfile
 from itertools import islice
@@ -11,24 +10,19 @@ from kwsfst.formats import zips
 from kwsfst.formats.rows import Row, as_cells
 from kwsfst.formats.text import File
 
-log = logging.getLogger(__name__)
-
 _MOST_ROWS, _MOST_COLUMNS = 1 << 20, 64
 
 
-def read_sheet(data: bytes, path: File) -> list[Row]:
-    """The rows of the first visible sheet that has any. A formula gives its last saved value."""
+def read_sheets(data: bytes, path: File) -> dict[str, list[Row]]:
+    """The rows of each visible sheet that has any, by its title. A formula gives its last saved value."""
     try:
         with warnings.catch_warnings(action="ignore"):  # openpyxl warns of each style that it does not know.
-            sheets = _sheets(data, path)
+            return _sheets(data, path)
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in openpyxl with errors of any type.
         cause = f"this is not an Excel workbook that can be read ({error}). Save it as .xlsx, CSV or plain text."
         raise InputError(cause, path) from None
-    if len(sheets) > 1:
-        log.warning("%s: only the first of its sheets, %r, is read.", path, next(iter(sheets)))
-    return next(iter(sheets.values()), [])
 
 
 def _sheets(data: bytes, path: File) -> dict[str, list[Row]]:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +30,7 @@ _YES = ("1", "yes", "y", "true", "x")
 _NO_HEADER = "the list has columns but no header. Add a first row that names them, such as: "
 # A plain list may start with a term such as [noise].
 _JSON = re.compile(r'\s*(\[\s*(["{\[\]]|(null|[\d.]+)\s*,)|\{\s*")')
+_AROUND_JSON = re.compile(r"^[ \t]*(```|//|# ).*", re.MULTILINE)
 _SPHINX_THRESHOLD = re.compile(r"/ ?\d+(\.\d*)?([eE][-+]?\d+)? ?/[ \t]*$", re.MULTILINE)
 
 Listed: TypeAlias = list[tuple[int, Term]]
@@ -38,17 +40,15 @@ def read_terms(path: File, encoding: str | None = None) -> list[Term]:
     """The terms of a list, in its order. Lines that start with "# " are comments."""
     data = read_bytes(path, LARGEST_LIST)
     if data.startswith(b"PK\x03\x04"):
-        from kwsfst.formats.spreadsheet import read_sheet
-
-        return _distinct(_of_sheet(read_sheet(data, path), path), path)
+        return _distinct(_of_sheet(_sheet_of_terms(data, path), path), path)
     if re.match(r"\s*<(\?xml|!--|!DOCTYPE|(kws?|term)list\b|ecf\b)", glimpse(data[:1024])):
         from kwsfst.formats.nist.kwlist import parse_kwlist
         from kwsfst.formats.safe_xml import xml_text
 
         return parse_kwlist(xml_text(data, path, encoding), path)
     text = decode(data, encoding, path)
-    if _JSON.match(text):
-        return _distinct(_of_json(text, path), path, "item")
+    if _JSON.match(bare := _AROUND_JSON.sub("", text)):
+        return _distinct(_of_json(bare, path), path, "item")
     lines = list(enumerate(_SPHINX_THRESHOLD.sub("", text).split("\n"), 1))
     lines = [(number, line) for number, line in lines if not re.match(r"\s*#(\s|$)|sep=.$|[,;\s]*$", line)]
     return _distinct(_table(lines, path) or _headless([(number, line.strip()) for number, line in lines], path), path)
@@ -114,6 +114,20 @@ def _of_json(text: str, path: File) -> Listed:
     return listed
 
 
+def _sheet_of_terms(data: bytes, path: File) -> list[Row]:
+    """The first sheet with a heading such as "term", or else the longest. The others may be a cover and notes."""
+    from kwsfst.formats.spreadsheet import read_sheets
+
+    def promise(rows: list[Row]) -> float:
+        return math.inf if any(column_name(cell) in _TERM for _, cells in rows[:6] for cell in cells) else len(rows)
+
+    sheets = read_sheets(data, path)
+    title = max(sheets, key=lambda title: promise(sheets[title]), default="")
+    if len(sheets) > 1:
+        log.warning("%s: of its %d sheets, only %r is read.", path, len(sheets), title)
+    return [(number, cells) for number, cells in sheets.get(title, []) if not "".join(cells).startswith("# ")]
+
+
 def _of_sheet(rows: list[Row], path: File) -> Listed:
     """A sheet's cells are never split, so less is guessed than for text."""
     margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows if cells), default=0)
@@ -126,7 +140,7 @@ def _of_sheet(rows: list[Row], path: File) -> Listed:
             if is_column:
                 log.info("%s: row %d, %r, is taken as a heading and not searched.", path, line, names[0])
             return [(line, _term(names, cells, path, line)) for line, cells in rows[position + 1 :]]
-    if is_column:
+    if is_column and _roles(rows[0][1] if rows else []) != ["id"]:
         return [(line, Term("".join(cells))) for line, cells in rows]
     if max(map(len, filled.values())) == 2 and _are_ids([cells[0] for cells in filled.values()], True):
         return _with_ids(list(filled.items()), path)

@@ -13,6 +13,7 @@ from kwsfst.text.folding import accented, fold, folds, lacks_only_accents, unacc
 from kwsfst.text.pieces import CURRENCIES, Pieces, parts, run_together
 
 _PUNCTUATED = re.compile(r"[-._/&\d]")
+_RANGE = re.compile(rf"(?<=[\d%]) (?=[\d{CURRENCIES}])")
 _MOST_PARTS = 8
 _LONGEST_WORD = 100
 
@@ -93,12 +94,17 @@ def _stretches(label: int, vocabulary: Vocabulary) -> Iterator[Stretch]:
                 continue
             # The sign of "$6" is not said before the six.
             starts_word = start == 0 or start == 1 and split[0][0] in CURRENCIES
-            for form in dict.fromkeys([pieces, unhyphenated(pieces, vocabulary)]):
+            for form in dict.fromkeys([pieces, unhyphenated(word, pieces, vocabulary)]):
                 yield Stretch(label, form, starts_word, end == count)
 
 
-def unhyphenated(pieces: Pieces, vocabulary: Vocabulary) -> Pieces:
-    """A compound's pieces run together, unless that makes another word: "U.S" is not "us", nor "re-sign" "resign"."""
+def unhyphenated(word: str, pieces: Pieces, vocabulary: Vocabulary) -> Pieces:
+    """The pieces of a word as they may be written with no hyphen: "email", "5 to 10", or a telephone number whole."""
+    if "-" in word and sum(piece[0].isdigit() for piece in pieces) > 1:
+        if "".join(pieces).isdigit() and len("".join(pieces)) >= 7 and len(pieces[0]) != 4:
+            return ("".join(pieces),)
+        return tuple(_RANGE.sub(" to ", " ".join(pieces), 1).split())
     joined = run_together(pieces)
+    # "U.S" is not "us", nor is "re-sign" "resign".
     is_acronym = all(len(piece) == 1 or not piece.isalpha() for piece in pieces)
     return pieces if is_acronym or pieces[0].lower() == "re" and vocabulary.find(joined[0]) else joined

@@ -6,7 +6,8 @@ pieces are gathered into the vocabulary's words.
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import pairwise
+from functools import partial
+from itertools import islice, pairwise
 from typing import TypeAlias, TypeVar
 
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -22,7 +23,11 @@ Labels: TypeAlias = tuple[tuple[int, ...], ...]
 
 # What is left of the posterior of a loose spelling, such as one with other accents, so that it ranks lower.
 LOOSE_WEIGHT = 0.9
+# In pieces: what any rule rewrites at once, what is read as one number, and what a loose rule takes.
 _LONGEST_SPAN = 14
+_LONGEST_FIGURES = 4
+_LONGEST_LOOSE = 3
+_MOST_PHRASES = 200
 _LONGEST_ACRONYM = 6
 _VOWEL = re.compile("[aeiouy]|[^a-z]")
 T = TypeVar("T")
@@ -43,18 +48,22 @@ def written_phrases(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool, l
     if all(any(_is_absent(word, held, loose) for word in words) for words, _ in spoken):
         return {}
     writer = _Writer(spoken[0][0], vocabulary, keep_case)
-    weights: dict[Pieces, float] = {}
-    for words, weight in spoken:
-        for said in writer.aloud(words):
-            weights[said] = max(weight, weights.get(said, 0.0))
-    phrases: dict[Labels, float] = {}
-    for said, weight in weights.items():
-        exact, others = writer.spellings(said, loose)
-        for forms, share in ((exact, weight), (others, weight * LOOSE_WEIGHT)):
-            for form in forms:
-                for phrase in writer.phrases(form):
-                    phrases[phrase] = max(share, phrases.get(phrase, 0.0))
-    return phrases
+    said = _first_few(((pieces, weight) for words, weight in spoken for pieces in writer.aloud(words)), MAX_READINGS)
+    forms = _first_few(
+        ((form, weight * share) for pieces, weight in said.items() for form, share in writer.spellings(pieces, loose)),
+        _MOST_PHRASES,
+    )
+    return _first_few(
+        ((each, weight) for form, weight in forms.items() for each in writer.phrases(form)), _MOST_PHRASES
+    )
+
+
+def _first_few(weighted: Iterable[tuple[T, float]], most: int) -> dict[T, float]:
+    """Each at its highest weight. The ways multiply with a term's length, so no more than these are ever made."""
+    found: dict[T, float] = {}
+    for item, weight in islice(weighted, 2 * most):
+        found[item] = max(weight, found.get(item, 0.0))
+    return dict(islice(found.items(), most))
 
 
 def _is_absent(word: str, held: Spellings, loose: bool) -> bool:
@@ -104,6 +113,7 @@ class _Writer:
     def __init__(self, typed: Sequence[str], vocabulary: Vocabulary, keep_case: bool) -> None:
         self._vocabulary, self._written, self._keep_case = vocabulary, vocabulary.written, keep_case
         self._held = Spellings.of(vocabulary)
+        self._exact: dict[Pieces, list[Pieces]] = {}
         self._typed = self._pieces(typed)
         self._is_phrase = len(self._typed) > 1
         self._figures = {figures for piece in self._typed for figures in _significant(piece, True)}
@@ -123,40 +133,47 @@ class _Writer:
         is_whole = is_known and not any(map(str.isdigit, word)) or word.lower() in abbreviations()
         return (word,) if is_whole else pieces(word, apostrophes=False)
 
-    def aloud(self, words: Sequence[str]) -> list[Pieces]:
-        """The words' pieces, and those with figures and abbreviations as they are said."""
-        typed = self._pieces(words)
-        if not (typed and (self._written or self._vocabulary.has_digits)):
-            return [typed] if typed else []
+    def aloud(self, words: Sequence[str]) -> Iterator[Pieces]:
+        """The words' pieces, with and without their hyphens, and with figures and abbreviations as they are said."""
+        forms = [self._pieces(words)]
+        if self._written:
+            forms.append(sum((unhyphenated(word, self._split(word), self._vocabulary) for word in words), ()))
+        forms = list(filter(None, dict.fromkeys(forms)))
+        yield from forms
+        for form in forms if self._written or self._vocabulary.has_digits else ():
+            if not all(piece.isalpha() and not rewrites.may_rewrite(piece.lower()) for piece in form):
+                yield from covers(len(form), partial(self._spoken_forms, form), _LONGEST_FIGURES)
 
-        def options(start: int, end: int) -> Iterator[Pieces]:
-            span = typed[start:end]
-            if len(span) == 1:
-                yield span
-            yield from rewrites.said_as_words(span)
-            if self._written and self._may_be_abbreviation(span):
-                yield from rewrites.in_full(span, self._is_phrase)
+    def _spoken_forms(self, form: Pieces, start: int, end: int) -> Iterator[Pieces]:
+        span = form[start:end]
+        if len(span) == 1:
+            yield span
+        yield from rewrites.said_as_words(span)
+        # Alone, "hr" is more likely HR than an hour.
+        if self._written and (self._is_phrase or span[0].lower() == "ok" or not span[0].isalpha()):
+            yield from rewrites.in_full(span, self._is_phrase)
 
-        joined = [unhyphenated(self._split(word), self._vocabulary) for word in words] if self._written else [typed]
-        is_plain = all(piece.isalpha() and not rewrites.may_rewrite(piece.lower()) for piece in typed)
-        return list(dict.fromkeys([typed, sum(joined, ()), *([] if is_plain else covers(len(typed), options, 4))]))
+    def spellings(self, said: Pieces, loose: bool) -> Iterator[tuple[Pieces, float]]:
+        """The ways to write these pieces with those that the vocabulary holds, each with its weight."""
 
-    def _may_be_abbreviation(self, span: Pieces) -> bool:
-        """Alone, "hr" is more likely HR than an hour."""
-        return self._is_phrase or span[0].lower() == "ok" or not span[0].isalpha()
+        def exact(start: int, end: int) -> list[Pieces]:
+            if (span := said[start:end]) not in self._exact:
+                self._exact[span] = self._if_held(self._exact_forms(span))
+            return self._exact[span]
 
-    def spellings(self, said: Pieces, loose: bool) -> tuple[list[Pieces], list[Pieces]]:
-        """The exact ways to write these pieces with those that the vocabulary holds, and the loose ones."""
+        # Where the ways are too many to list, this one must be among them.
+        yield from ((form, 1.0) for form in dict.fromkeys([*self._if_held([said]), *covers(len(said), exact)]))
+        spans = [
+            (i, j) for i in range(len(said)) for j in range(i + 1, min(i + _LONGEST_LOOSE, len(said)) + 1) if loose
+        ]
+        more = {(i, j): self._if_held(self._loose_forms(said[i:j], j == len(said))) for i, j in spans}
+        if any(more.values()):
+            yield from (
+                (form, LOOSE_WEIGHT) for form in covers(len(said), lambda *span: exact(*span) + more.get(span, []))
+            )
 
-        def held(forms: Iterable[Pieces]) -> list[Pieces]:
-            return [form for form in forms if all(map(self._held.holds, form))]
-
-        spans = [(start, end) for end in range(len(said) + 1) for start in range(max(end - _LONGEST_SPAN, 0), end)]
-        exact = {(start, end): held(self._exact_forms(said[start:end])) for start, end in spans}
-        found = covers(len(said), lambda *span: exact[span])
-        more = {(i, j): held(self._loose_forms(said[i:j], j == len(said))) for i, j in spans if loose}
-        others = covers(len(said), lambda *span: exact[span] + more[span]) if any(more.values()) else []
-        return found, [form for form in others if form not in found]
+    def _if_held(self, forms: Iterable[Pieces]) -> list[Pieces]:
+        return [form for form in forms if all(map(self._held.holds, form))]
 
     def _exact_forms(self, span: Pieces) -> Iterator[Pieces]:
         if len(span) == 1:

@@ -17,7 +17,7 @@ _EDGES = '.,;:!?"“”„«»¿¡…'
 _ARABIC_SIGNS = str.maketrans("٫٬٪", ".,%")
 # Where one part ends: at a hyphen or a slash, beside a number's sign, and at the dots of a web address.
 _BETWEEN_PARTS = re.compile(
-    rf"(?<=[^-/])[-/–—]+(?=[^-/])|(?<=[-%{CURRENCIES}])(?=\d)|(?<=\d)(?=[%{CURRENCIES}])|(?<=\w{{3}})\.(?=[^\W\d]{{3}})"
+    rf"(?<=[^-/])[-/–—⁄]+(?=[^-/])|(?<=[-%{CURRENCIES}])(?=\d)|(?<=\d)(?=[%°¢{CURRENCIES}])|(?<=\w{{3}})\.(?=[^\W\d]{{3}})"
 )
 _PIECE = re.compile(rf"(\d+(?:[.,:']\d+)*)(?:(st|nd|rd|th)\b|'?(s)\b)?|(&|[^\d_&\s{_EDGES}]+)", re.IGNORECASE)
 _COMMA_GROUPS = re.compile(r"[1-9]\d{0,2}(?:[,']\d\d\d?)*[,']\d{3}(?:\.\d+)?")

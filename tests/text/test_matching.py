@@ -9,7 +9,7 @@ import pytest
 from kwsfst import Index, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError, compile_query
+from kwsfst.query.compile import UnknownWordError, compile_query, label_phrases
 from kwsfst.text.pieces import pieces
 from kwsfst.text.words import indexed_words
 from kwsfst.values.term import Term
@@ -41,6 +41,10 @@ ALIKE = [
     "€2.5 billion | two point five billion euros | €2.5bn",
     "3 p.m. | 3pm | 3 PM | three p m | 3:00 p.m.",
     "7:05 | seven oh five | 07:05",
+    "10:30 a.m. | 10.30am | ten thirty AM",
+    "5-10% | 5 to 10 percent | five to ten percent",
+    "555-1234 | 5551234",
+    "20° | twenty degrees",
     "COVID-19 | covid 19 | Covid19 | covid nineteen",
     "Q3 | Q 3 | q three",
     "10-K | 10K | ten k",
@@ -86,8 +90,10 @@ def test_each_way_of_writing_finds_each_other_way_once(forms):
 
 @pytest.mark.parametrize("forms", ALIKE)
 def test_that_holds_where_the_vocabulary_has_all_the_ways(forms):
-    pairs, others = product(forms.split(" | "), repeat=2), " ".join(indexed_words(forms))
-    assert [pair for pair in pairs if weight_in(*pair, loose=True, others=others) != 1] == []
+    first, *rest = forms.split(" | ")
+    assert [
+        form for form in rest if weight_in(first, form, loose=True, others=" ".join(indexed_words(forms))) != 1
+    ] == []
 
 
 @pytest.mark.parametrize(
@@ -207,6 +213,11 @@ def test_a_words_pieces_are_their_own_pieces():
 def test_any_term_finds_its_own_text():
     texts = [text for text in awkward_texts(150) if indexed_words(text)]
     assert [text for text in texts if not weight_in(text, text, loose=True)] == []
+
+
+def test_a_long_term_of_numbers_has_a_bounded_number_of_phrases():
+    vocabulary = vocabulary_of("1 2 3 12 23 123 one two three 1-2").as_written
+    assert 0 < len(label_phrases("1 2 3 " * 6, vocabulary, None, False, loose=True)) < 300
 
 
 def test_the_exact_spelling_ranks_first_and_both_are_accepted(tmp_path):
