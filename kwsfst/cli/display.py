@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import sys
 import time
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from kwsfst.text.terminal import printable
 
 # A log file gets a line this often, and none for work that is over sooner.
 _LOG_EVERY = 10.0
+_STYLE = re.compile(r"(\x1b\[[\d;]*m)")
 
 
 def counted(count: int, noun: str) -> str:
@@ -32,6 +34,18 @@ def prepare_output() -> None:
     if isinstance(sys.stdout.buffer, io.RawIOBase):
         # Under PYTHONUNBUFFERED, what the system does not take at once is dropped. A buffer writes the rest or fails.
         sys.stdout = open(sys.stdout.fileno(), "w", 1, "utf-8", "surrogateescape", closefd=False)
+    if sys.stdout.isatty():
+        sys.stdout = _Terminal(open(sys.stdout.fileno(), "wb", closefd=False), "utf-8", line_buffering=True)
+
+
+class _Terminal(io.TextIOWrapper):
+    """CSV and its like hold users' text as it is. Where they are shown, no code but a style reaches the terminal."""
+
+    def write(self, text: str) -> int:
+        pieces = _STYLE.split(text)
+        pieces[::2] = [printable(piece, keep="\t\n") for piece in pieces[::2]]
+        super().write("".join(pieces))
+        return len(text)
 
 
 class LogFormatter(logging.Formatter):

@@ -33,9 +33,13 @@ def table(name: str) -> list[list[str]]:
 @cache
 def built_in(name: str, inverse: bool = False) -> "Grammar":
     """The transducer that `grammars/NAME.py` builds, or its inverse, from spoken to written."""
+    return Grammar([_built(name).copy().invert() if inverse else _built(name)])
+
+
+@cache
+def _built(name: str) -> Any:
     require("pynini")
-    fst = runpy.run_path(str(folder() / f"{name}.py"))["build"]()
-    return Grammar([fst.invert() if inverse else fst])
+    return runpy.run_path(str(folder() / f"{name}.py"))["build"]()
 
 
 class Grammar:

@@ -70,6 +70,15 @@ def test_escape_codes_are_written_out():
     assert printable("a\x1b[2J\x9b\u202e caf\udce9 é") == r"a\x1b[2J\x9b\u202e caf\xe9 é"
 
 
+def test_a_terminal_gets_styles_and_no_other_code():
+    script = f"import kwsfst.cli.display as d; d.prepare_output(); print({ESCAPE!r} + '\\x1b[1m', end='')"
+    screen, terminal = os.openpty()
+    subprocess.run([sys.executable, "-c", script], stdout=terminal, check=True)
+    os.close(terminal)
+    with open(screen, "rb", buffering=0) as shown:
+        assert shown.read(100) == b"\\x1b]0;owned\\x07\x1b[1m"
+
+
 def test_no_command_prints_an_escape_code(index, tmp_path, capsys):
     (names := tmp_path / "names.txt").write_text(f"refund\nzebra{ESCAPE}\n")
     run(["identify", index, str(names)])
