@@ -16,12 +16,14 @@ if TYPE_CHECKING:
     from kwsfst.evaluation import Reference, Report, compare, plot, score
     from kwsfst.formats.hit_lists import read_hits, write_hits
     from kwsfst.formats.term_list import read_terms
+    from kwsfst.formats.transcripts.writers import write_transcript
     from kwsfst.ingest.finder import read_lattices
     from kwsfst.lattice.lattice import Finals, Lattice
     from kwsfst.lattice.vocabulary import Vocabulary
     from kwsfst.training.train import train
     from kwsfst.values.hits import Hit, Hits
     from kwsfst.values.term import Term
+    from kwsfst.values.transcript import Transcript, Turn, Word
 
 forward_moved_modules()
 
@@ -39,7 +41,10 @@ __all__ = [
     "Reference",
     "Report",
     "Term",
+    "Transcript",
+    "Turn",
     "Vocabulary",
+    "Word",
     "compare",
     "decide",
     "fuse",
@@ -53,6 +58,7 @@ __all__ = [
     "sum_to_one",
     "train",
     "write_hits",
+    "write_transcript",
 ]
 
 # Loaded on first use, so that `kwsfst --help` does not pay for NumPy and Numba.
@@ -70,6 +76,8 @@ _HOMES = {
     "confidence.marks": ("read_marks",),
     "confidence.model": ("Model",),
     "values.term": ("Term",),
+    "values.transcript": ("Transcript", "Turn", "Word"),
+    "formats.transcripts.writers": ("write_transcript",),
     "values.hits": ("Hit", "Hits"),
     "training.train": ("train",),
 }

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from kwsfst.values.hits import Hits, Rescorer
     from kwsfst.values.tables import Rows
     from kwsfst.values.term import Term
+    from kwsfst.values.transcript import Transcript
 
 
 class Index:
@@ -241,7 +242,7 @@ class Index:
         return identify(self.snapshot, as_terms(names), model, as_tiers(tiers), confusion, threshold)
 
     def contexts(self, hits: Hits, words: int = 5) -> list[Context]:
-        """The best path's words before and after each hit."""
+        """The words before and after each hit: as written, or else the best path's."""
         from kwsfst.index.snapshot import snapshot_of
         from kwsfst.search.context import contexts
 
@@ -269,6 +270,12 @@ class Index:
         hits = terms if isinstance(terms, Hits) else self.search(terms, min_probability=min_probability)
         clips = plan_clips(snapshot_of(hits) or self.snapshot, hits[hits.probability >= min_probability], context)
         return save_clips(clips, folder, join, video, allow_commands)
+
+    def transcript(self, recording: str) -> Transcript:
+        """A recording's turns, each with its speaker and its timed words: as written, or else the best path's."""
+        from kwsfst.search.transcripts import transcript_of
+
+        return transcript_of(self.snapshot, recording)
 
     def lattice(self, utterance: str, unit: str = "word") -> Lattice:
         """The lattice that was indexed for an utterance."""

@@ -80,11 +80,17 @@ def _row(hit: "Hit", context: "Context", styled: Style) -> _Row:
     shown = min(hit.score, 0.499) if hit.score < LIKELY else hit.score
     cells = [f"{shown:.3f}", "yes" if hit.decision else "no", recording, clock(hit.start), clock(hit.end)]
     before, during, after = (printable(" ".join(words)) for words in context)
-    heard = " ".join(filter(None, [before, styled(f"[{printable(hit.matched)}]", _MATCH), after]))
-    if during.casefold() != printable(hit.matched).casefold():
+    is_best = _letters(during) == _letters(printable(hit.matched))
+    match = styled(f"[{during if is_best else printable(hit.matched)}]", _MATCH)
+    heard = " ".join(filter(None, [hit.speaker and f"{printable(hit.speaker)}:", before, match, after]))
+    if not is_best:
         heard += styled(f"  (best path: {during or 'silence'})", _DIM)
     evidence = "  ".join(f"{name}={value:.3g}" for name, value in {"posterior": hit.posterior, **hit.features}.items())
     return _Row(cells, heard, hit.decision, evidence)
+
+
+def _letters(text: str) -> str:
+    return "".join(filter(str.isalnum, text.casefold())) or text
 
 
 def _lines(header: list[str], rows: Sequence[_Row], styled: Style, explain: bool, apart: bool) -> Iterator[str]:

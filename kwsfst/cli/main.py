@@ -16,7 +16,7 @@ from kwsfst.runtime.progress import show_progress_with
 from kwsfst.text.terminal import printable
 
 COMMANDS = {
-    "Build and search": ("demo", "index", "search", "identify", "clips", "serve"),
+    "Build and search": ("demo", "index", "search", "transcript", "identify", "clips", "serve"),
     "Ask about recordings": ("recordings", "count", "fields"),
     "Train and evaluate": ("train", "score", "fuse", "marks"),
     "Keep an index": ("info", "verify", "remove", "merge", "compact", "export"),

@@ -20,12 +20,17 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.source import ReadOptions
-from kwsfst.formats.text import LARGEST_FILE, read_bytes, read_text, stem
-from kwsfst.formats.transcripts.prose import plain_words
-from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
+from kwsfst.formats.text import LARGEST_FILE, read_bytes, read_text
+from kwsfst.formats.transcripts.chains import chain_lattice
+from kwsfst.formats.transcripts.pieces import whole_characters, with_bytes
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.units import UNSPACED
 from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.text.words import indexed_words
+from kwsfst.values.transcript import Choice, Word
 
 log = logging.getLogger(__name__)
 
@@ -78,11 +83,25 @@ def read_tokens(path: Path, encoding: str | None = None) -> list[str]:
     return listed
 
 
+def _with_added(tokens: list[str], listing: Path, width: int) -> list[str]:
+    """Transformers keeps the tokens that were added to a model, such as <s>, in a file beside its vocab.json."""
+    if len(tokens) >= width or not (path := listing.with_name("added_tokens.json")).is_file():
+        return tokens
+    try:
+        added = json.loads(read_text(path))
+    except (ValueError, RecursionError):
+        added = None
+    ids = {token: number for number, token in enumerate(tokens)}
+    if not isinstance(added, dict) or not (listed := _listed(ids | added)):
+        raise InputError(f"expected each token with its own id, counted on from those in {listing.name}.", path)
+    return listed[:width]
+
+
 def _alphabet(tokens: list[str] | None, best: Array, width: int, path: Path, options: ReadOptions) -> _Alphabet:
     commonest = int(np.bincount(best).argmax())
     beside = [file for name in ("tokens.txt", "vocab.json") if (file := path.with_name(name)).is_file()]
     if listing := options.tokens or (None if tokens else next(iter(beside), options.words)):
-        tokens = read_tokens(listing, options.encoding)
+        tokens = _with_added(read_tokens(listing, options.encoding), listing, width)
     if not tokens and (width, commonest) == (29, 28):
         _warn_once("with no --tokens, 29 CTC columns are read as a space, a to z, an apostrophe and the blank.")
         tokens = _ENGLISH
@@ -106,11 +125,13 @@ def _texts(tokens: list[str]) -> list[str]:
     hashes, ats = any(t.startswith("##") for t in tokens), any(t.endswith("@@") for t in tokens)
     marked = any(token in _SPACES or token.startswith(("▁", "Ġ")) for token in tokens)
     texts = []
-    for token in tokens:
+    for token in map(with_bytes, tokens):
         if token in _SPACES or token.lower() in (*_UNSPOKEN, *_BLANKS):
             text = " " if token in _SPACES else ""
         elif token.lower() in ("<unk>", "[unk]"):
             text = " <unk> "
+        elif "\udc80" <= token[-1] <= "\udcff":
+            text = token
         elif "\u3400" <= token[-1] <= "\u9fff" or not (marked or hashes or ats):
             text = f" {token.lstrip('▁')} "
         elif marked:
@@ -196,7 +217,12 @@ def _words(trail: Any, alphabet: _Alphabet, shift: Seconds) -> list[Word]:
                 held = Word("", first * shift, 0) if ended else words.pop()
                 words.append(Word(held.text + letters, held.start, last * shift))
                 ended = False
-    return [word._replace(text=text) for word in words for text in plain_words(word.text)]
+    return [word._replace(text=text) for word in words for text in indexed_words(_spaced(word.text))]
+
+
+def _spaced(text: str) -> str:
+    """Bytes become letters. Where a script has no spaces each letter stands as a word, as in transcripts."""
+    return text if text.isascii() else UNSPACED.sub(r" \1 ", whole_characters(text))
 
 
 def lattice(matrix: Any, tokens: list[str] | None, name: str, path: Path, options: ReadOptions) -> Lattice:
@@ -232,10 +258,10 @@ def lattice(matrix: Any, tokens: list[str] | None, name: str, path: Path, option
         branches = [(mass, _words(trail, alphabet, shift)) for mass, trail in merged.values() if mass >= least]
         if any(words for _, words in branches):
             choices.append(Choice.around(branches))
-    return transcript(choices, utterance=name, duration=round(len(p) * shift, 5))
+    return chain_lattice(choices, utterance=name, duration=round(len(p) * shift, 5), origin=Origin("ctc"))
 
 
-def in_json(document: Any) -> tuple[Any, list[str] | None] | None:
+def _in_json(document: Any) -> tuple[Any, list[str] | None] | None:
     """The matrix and any tokens of a list of rows, or of an object such as {"logits": rows, "labels": tokens}."""
     fields = document if isinstance(document, dict) else {"logits": document}
     names = ("logits", "log_probs", "logprobs", "probs", "posteriors", "log_posteriors", "emissions")
@@ -259,11 +285,22 @@ def _npy(data: bytes) -> Array:
         raise InputError(f"this is not a whole NumPy array of numbers ({error}).") from None
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice | InputError]:
-    """A .npy file is one utterance. A .npz file has one under each key, and perhaps its `tokens`."""
+def recognises(file: InputFile) -> bool:
+    is_npz = file.start.startswith(b"PK\x03\x04") and b".npy" in file.start[:300]
+    return (
+        file.start.startswith(b"\x93NUMPY") or is_npz or (len(file.documents) == 1 and bool(_in_json(*file.documents)))
+    )
+
+
+def read(file: InputFile) -> Iterator[Lattice | InputError]:
+    """A JSON or .npy file is one utterance. A .npz file has one under each key, and perhaps its `tokens`."""
+    path, options = file.path, file.options
+    if file.documents and (listed := _in_json(file.documents[0])):
+        yield lattice(*listed, file.name, path, options)
+        return
     data = read_bytes(path)
     if not data.startswith(b"PK"):
-        yield lattice(_npy(data), None, stem(path), path, options)
+        yield lattice(_npy(data), None, file.name, path, options)
         return
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -278,7 +315,7 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice | InputError]:
     matrices = {name: array for name, array in arrays.items() if array.dtype.kind != "U"}
     for key, matrix in matrices.items():
         generic = len(matrices) == 1 and key in ("arr_0", "logits", "log_probs", "probs", "emissions")
-        name = stem(path) if generic else f"{stem(path)}-{key}" if key.startswith("arr_") else key
+        name = file.name if generic else f"{file.name}-{key}" if key.startswith("arr_") else key
         try:
             yield lattice(matrix, tokens, name, path, options)
         except InputError as error:

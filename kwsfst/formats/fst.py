@@ -6,16 +6,16 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.rows import Row, number
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.formats.text import read_lines, stem
+from kwsfst.formats.text import numbered_lines
 from kwsfst.lattice.lattice import Finals, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
 from kwsfst.runtime.arrays import Array, Seconds
@@ -30,11 +30,25 @@ LARGEST_CLOSURE = 5_000_000
 
 _EMPTY = ("0", "-1", EPSILON, "<epsilon>", "<blk>", "<blank>")
 _INTEGER = re.compile(r"-?[0-9]{1,9}")
+_ARC = re.compile(r"\d+\s+\d+\s+\S+(\s+\S+){0,2}")
+_FINAL = re.compile(r"\d+(\s+([-+]?[\d.,]+([eE][-+]?\d+)?|Infinity))?")
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
-    rows = [(line, text.split()) for line, text in read_lines(path, options.encoding) if not text.startswith("#")]
-    yield _lattice(rows, stem(path), options, None)
+def recognises(file: InputFile) -> bool:
+    """Arcs and final states. A CTM may have numbers in the same places, but has no line of one or two fields."""
+    lines = file.lines[:500]
+    if not lines or not _ARC.fullmatch(lines[0]) or "," in lines[0]:
+        return False
+    arcs = [line.split() for line in lines if _ARC.fullmatch(line)]
+    finals = sum(bool(_FINAL.fullmatch(line)) for line in lines)
+    timed = all(len(arc) == 5 and re.fullmatch(r"\d*\.\d+", arc[2]) for arc in arcs)
+    return len(arcs) + finals >= 0.9 * len(lines) and not timed
+
+
+def read(file: InputFile) -> Iterator[Lattice]:
+    text = file.text()
+    rows = [(number, line.split()) for number, line in numbered_lines(text) if not line.startswith("#")]
+    yield _lattice(rows, file.name, file.options, None, spaced="\t" not in text)
 
 
 def from_pynini(fst: Any, name: str | None, options: ReadOptions) -> Lattice:
@@ -98,7 +112,10 @@ def _labels(words: list[str], options: ReadOptions, vocabulary: Vocabulary | Non
     return vocabulary, np.array([0 if word == "-1" else int(word) for word in words], np.int32)
 
 
-def _lattice(rows: Sequence[Row], name: str, options: ReadOptions, vocabulary: Vocabulary | None) -> Lattice:
+def _lattice(
+    rows: Sequence[Row], name: str, options: ReadOptions, vocabulary: Vocabulary | None, spaced: bool = False
+) -> Lattice:
+    """The fields were `spaced` if spaces split them, where fstprint has tabs."""
     for line, fields in rows:
         if len(fields) > 5:
             raise InputError("expected `from to input [output] [weight]`, or a final state.", line=line)
@@ -111,6 +128,8 @@ def _lattice(rows: Sequence[Row], name: str, options: ReadOptions, vocabulary: V
     sign = -1 if k2 else 1
     vocabulary, label = _labels([fields[word_at] for _, fields in arcs], options, vocabulary)
     sounded = np.array([fields[2] not in _EMPTY for _, fields in arcs])
+    # With openfst=True, k2 writes costs and no -1. Its label 0 is still the blank, which takes a frame.
+    k2 = k2 or (spaced and word_at == 3 and _has_blank_frames([fields for _, fields in arcs], ends))
     counted = np.array([fields[2] != "-1" if k2 else fields[2] not in _EMPTY[:4] for _, fields in arcs])
     of_frames = word_at == 3 and (counted & (label == 0)).any()
     if of_frames:
@@ -137,6 +156,17 @@ def _lattice(rows: Sequence[Row], name: str, options: ReadOptions, vocabulary: V
         **{key: value for key, value in scales.items() if value is not None},
     )
     return _whole_words(lattice) if of_frames else lattice
+
+
+def _has_blank_frames(arcs: Sequence[list[str]], ends: Sequence[Row]) -> bool:
+    """k2 writes every weight, and ids alone. In its lattices every path to a state has the same number of arcs."""
+    if not all(len(arc) == 5 and _INTEGER.fullmatch(arc[2]) for arc in arcs) or any(len(end) < 2 for _, end in ends):
+        return False
+    depth = {arcs[0][0]: 0}
+    for source, target, *_ in arcs:
+        if source not in depth or depth.setdefault(target, depth[source] + 1) != depth[source] + 1:
+            return False
+    return any(arc[2] == arc[3] == "0" for arc in arcs) and any(arc[2] != "0" == arc[3] for arc in arcs)
 
 
 def _whole_words(frames: Lattice) -> Lattice:

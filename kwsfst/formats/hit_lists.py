@@ -115,6 +115,8 @@ def _json_columns(hits: Hits, explain: bool) -> list[str | Array]:
         ', "probability": ',
         _json_floats(hits.probability),
     ]
+    if (speakers := hits.speakers()).any():
+        columns.append(each_distinct(speakers, lambda name: f', "speaker": {_json_text(name)}' if name else ""))
     if not explain:
         return [*columns, "}\n"]
     columns.append(', "features": {')

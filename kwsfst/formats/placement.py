@@ -54,7 +54,7 @@ class Placement:
         return self.durations.get(utterance)
 
     def apply(self, lattice: "Lattice") -> "Lattice":
-        name, options = lattice.utterance, self.options
+        name, options = lattice.within or lattice.utterance, self.options
         fields: dict[str, Any] = {}
         if segment := self.segments.get(name):
             fields.update(recording=segment.recording, offset=segment.start)

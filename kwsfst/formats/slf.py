@@ -11,9 +11,10 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.formats import slf_scan as column
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.rows import number
 from kwsfst.formats.source import ReadOptions
-from kwsfst.formats.text import decode, read_bytes, stem
+from kwsfst.formats.text import decode, read_bytes
 from kwsfst.lattice.lattice import Finals, Lattice, PhoneTimes
 from kwsfst.lattice.vocabulary import EPSILON, SILENCE, Vocabulary
 from kwsfst.runtime.arrays import Array
@@ -42,11 +43,17 @@ class _Section:
         return number(self.header[name], f"{name}=") if name in self.header else default
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice | InputError]:
-    return parse(read_bytes(path), path, options)
+def recognises(file: InputFile) -> bool:
+    return file.begins(r"^(VERSION|V|UTTERANCE)=\S|^(N|NODES)=\s*\d+\s+(L|LINKS)=|^[IJ]=\s*\d+\s+\w+=")
 
 
-def parse(data: bytes, path: Path, options: ReadOptions, floor: float = 0.0) -> Iterator[Lattice | InputError]:
+def read(file: InputFile) -> Iterator[Lattice | InputError]:
+    return parse(read_bytes(file.path), file.path, file.options, unnamed=file.name)
+
+
+def parse(
+    data: bytes, path: Path, options: ReadOptions, floor: float = 0.0, unnamed: str = "lattice"
+) -> Iterator[Lattice | InputError]:
     """The lattices in a file's bytes, less any links whose stated posterior is below `floor`."""
     if not data.isascii() or b"\r" in data or b"\0" in data or data.endswith(b"\x1a"):
         data = decode(data, options.encoding, path).encode()
@@ -59,7 +66,7 @@ def parse(data: bytes, path: Path, options: ReadOptions, floor: float = 0.0) -> 
         name = _FEATURE_FILE.sub("", re.split(r"[/\\]", section.header.get("UTTERANCE", ""))[-1])
         # Sphinx-4 calls every utterance "test".
         if not name or (name, writer) == ("test", "sphinx4"):
-            name = stem(path) + (f"-{count}" if len(sections) > 1 else "")
+            name = unnamed + (f"-{count}" if len(sections) > 1 else "")
         try:
             with np.errstate(all="ignore"):
                 lattice = _Graph(section, table.values[section.rows], texts, writer).lattice(name, options, floor)

@@ -49,7 +49,8 @@ class Part:
 
     `read` yields each lattice, or the error in its place, and goes on where the format allows. `size` is the
     bytes on disk, and `work` weighs their cost against those of a gzipped archive. Standard input and objects in
-    memory are `local`. A part that is `refused` is already known to hold only an error.
+    memory are `local`. A part that is `refused` is already known to hold only an error. `recording` is the name
+    that a file gives to speech that does not name itself. Kaldi's archives have none.
     """
 
     name: str
@@ -58,6 +59,7 @@ class Part:
     local: bool = False
     work: float = 1.0
     refused: bool = False
+    recording: str = ""
 
 
 def refusal(error: InputError) -> Part:

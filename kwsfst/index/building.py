@@ -15,7 +15,7 @@ import numpy as np
 from kwsfst.errors import InputError
 from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.source import Part, Source
-from kwsfst.index import mismatches
+from kwsfst.index import mismatches, names
 from kwsfst.index.fields import describing
 from kwsfst.index.manifest import MANIFEST, Manifest, SegmentInfo
 from kwsfst.index.recognisers import recognisers_of
@@ -86,6 +86,7 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     if options.tiers is not None:
         check_tiers(options.tiers, ("word", "sausage", *DERIVED))
     given_audio = _find_audio(options.audio)
+    source = names.fitted_to(before, source, options.replace)
     attachments = {name: data for name in ATTACHMENTS if (data := before.attachment(name))}
     lexicon = _add_lexicon(attachments, options.lexicon or source.lexicon, source.encoding)
     if lexicon is not None and "lexicon" not in manifest.attachments:
@@ -105,7 +106,7 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     check_holders(before, report.present_keys)
     manifest, repeats = add_segments(folder, manifest, segments, options.replace)
     report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
-    if recordings := {**source.audio, **given_audio}:
+    if recordings := names.audio_of(source, given_audio, report.skipped):
         attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
     if report.present or any(info.unit in ("word", "sausage") for info in segments):
         manifest = replace(manifest, tiers=tiers)
@@ -113,7 +114,7 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     manifest, report.recordings = _described(Snapshot(folder, manifest, before), segments)
     if repeats:
         mismatches.warn_of_repeats(folder, segments)
-    _warn_of_mismatches(folder, manifest, segments, given_audio, lexicon)
+    _warn_of_mismatches(folder, manifest, segments, given_audio and recordings, lexicon)
     _warn_of_missing_tiers(manifest.segments, derived, report)
     return manifest, report
 
@@ -230,7 +231,8 @@ def _sausages(make: Callable[[Lattice], Lattice] | None, keep_lattice: bool) -> 
 def _with_sausage(make: Callable[[Lattice], Lattice], keep_lattice: bool, lattice: Lattice) -> list[Lattice]:
     if lattice.unit != "word":
         return [lattice]
-    return [lattice] * keep_lattice + [make(lattice).replace(unit="sausage", origin=lattice.origin)]
+    sausage = make(lattice).replace(unit="sausage", origin=lattice.origin, within=lattice.within)
+    return [lattice, sausage] if keep_lattice else [sausage.replace(written=lattice.written)]
 
 
 def _as_source(lattices: Source | Iterable[Lattice]) -> Source:

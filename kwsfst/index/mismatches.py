@@ -29,10 +29,12 @@ def warn_of_repeats(folder: Path, segments: Sequence[SegmentInfo]) -> None:
         again = np.delete(rows, np.unique(new.column("key")[rows], return_index=True)[1])
         if len(again):
             others = f" and {len(again) - 1:,} more come" if len(again) > 1 else " comes"
+            files = list(dict.fromkeys(filter(None, (new.origin(row).source for row in again.tolist()))))
+            later = f" The later ones are in {', '.join(files)}." if files else ""
             log.warning(
-                "utterance %s%s twice in these inputs, and only the first is kept. If they differ, join the files, "
+                "utterance %s%s twice in these inputs, and only the first is kept.%s If they differ, join the files, "
                 "rename the utterances, or give each system an index of its own.",
-                *(new.utterances[int(again[0])].name, others),
+                *(new.utterances[int(again[0])].name, others, later),
             )
             return
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kwsfst.index import written
 from kwsfst.lattice.kernels import Arcs
 from kwsfst.lattice.lattice import Lattice, PhoneTimes
 from kwsfst.lattice.origin import Origin
@@ -105,6 +106,8 @@ def compile_record(lattice: Lattice) -> Record:
             "phone_length": phones.length.astype(np.float32),
             "phone_acoustic": phones.acoustic.astype(np.float32),
         }
+    if lattice.written or lattice.within:
+        columns |= written.columns_of(lattice)
     return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies, lattice.origin)
 
 
@@ -157,6 +160,8 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
         speaker=place.speaker,
         phones=phones,
         origin=record.origin,
+        written=written.words_in(columns),
+        within=written.within_in(columns),
     )
 
 

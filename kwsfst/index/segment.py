@@ -1,6 +1,7 @@
 """A segment: the records of some utterances, and the postings over them, in one immutable file."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import xxhash
 
 from kwsfst.errors import InputError
-from kwsfst.index import postings
+from kwsfst.index import postings, written
 from kwsfst.index.container import Container, write_container
 from kwsfst.index.grams import MOST_TICKS
 from kwsfst.index.manifest import SegmentInfo, checksum, new_name
@@ -19,6 +20,7 @@ from kwsfst.index.tiers import MERGED, SpellerFor, derive_tiers, ticks_of
 from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import Vocabulary, unite
 from kwsfst.runtime.arrays import Array
+from kwsfst.values.transcript import Written
 from kwsfst.values.utterance import Utterance
 
 # Bounds a writer's memory, and the work of rewriting one segment.
@@ -81,7 +83,8 @@ class SegmentBuilder:
             "recording_key": np.array([key_of(place.recording) for place in places], np.int64),
             "speaker_key": np.array([key_of(place.speaker) for place in places], np.int64),
             "offset": np.array([place.offset for place in places], np.float64),
-            "duration": np.array([place.duration for place in places], np.float64),
+            # Speech that overlaps another utterance adds nothing to the hours of the index.
+            "duration": np.array([0 if "within" in r.columns else r.place.duration for r in records], np.float64),
             "acoustic_scale": np.array([record.acoustic_scale for record in records], np.float64),
             "total": np.array([record.total for record in records], np.float64),
         }
@@ -189,7 +192,46 @@ class Segment:
     def place(self, u: int) -> Utterance:
         text, bounds, offset, duration = self._places
         name, recording, channel, speaker = _strings(text[bounds[u] : bounds[u + 1]], "\0")
-        return Utterance(name, recording, channel, float(offset[u]), float(duration[u]), speaker)
+        seconds = float(duration[u]) or (int(self.piece("state_time", u)[-1]) / 1000 if self.within(u) else 0.0)
+        return Utterance(name, recording, channel, float(offset[u]), seconds, speaker)
+
+    def _pieces(self, names: Sequence[str], u: int) -> dict[str, Array]:
+        """Those of the columns in which the utterance has something."""
+        return {name: piece for name in names if self.container.has(name) and len(piece := self.piece(name, u))}
+
+    def within(self, u: int) -> str:
+        """The utterance that this one overlaps, if it is a further layer of a transcript."""
+        return written.within_in(self._pieces(["within"], u))
+
+    def written(self, u: int) -> Written | None:
+        return written.words_in(self._pieces(written.COLUMNS, u))
+
+    @property
+    def has_turns(self) -> bool:
+        """Whether some utterances have their speakers by turn."""
+        return self.container.has("turn_speaker")
+
+    def _turns(self, u: int) -> tuple[Array, list[str]]:
+        return written.turns_in(self._pieces(written.COLUMNS[1:], u))
+
+    def speakers_at(self, u: int, times: Array) -> Array | str:
+        """Who speaks at these times in the recording. A speaker that was given for the whole utterance has it all."""
+        place = self.place(u)
+        if place.speaker or not self.has_turns:
+            return place.speaker
+        starts, names = self._turns(u)
+        return np.array(names or [""], object)[np.maximum(starts.searchsorted(times - place.offset, "right") - 1, 0)]
+
+    def speakers(self) -> Iterator[tuple[str, Array]]:
+        """Names, each with some utterances in which they speak."""
+        keys = self.container.read("speaker_key")
+        order = keys.argsort(kind="stable")
+        for own in np.split(order, np.flatnonzero(keys[order][1:] != keys[order][:-1]) + 1):
+            if name := self.place(int(own[0])).speaker:
+                yield name, own
+            elif self.has_turns:
+                for u in own[np.diff(self.container.read("turn_speaker:bounds"))[own] > 0].tolist():
+                    yield from ((name, np.array([u])) for name in set(self._turns(u)[1]) if name)
 
     def origin(self, u: int) -> Origin:
         # Format 1 kept no source.

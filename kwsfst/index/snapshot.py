@@ -218,6 +218,24 @@ class Snapshot:
         segment, u = self.utterances.locate(row)
         return segment.origin(u)
 
+    @cached_property
+    def speakers(self) -> Mapping[str, Array]:
+        """Each speaker's name, with the rows in which they speak."""
+        found: dict[str, list[Array]] = {}
+        for segment, first in zip(self.segments, self.first_rows, strict=False):
+            for name, own in segment.speakers():
+                found.setdefault(name, []).append(first + own[segment.live[own]])
+        return {name: rows for name in sorted(found) if len(rows := np.concatenate(found[name]))}
+
+    def speakers_at(self, rows: Array, times: Array) -> Array:
+        """Who speaks in each row, at each of these times in its recording."""
+        names, order = np.full(len(rows), "", object), rows.argsort(kind="stable")
+        distinct, firsts = np.unique(rows[order], return_index=True)
+        for row, own in zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False):
+            segment, u = self.utterances.locate(row)
+            names[own] = segment.speakers_at(u, times[own])
+        return names
+
     def lattice(self, row: int, unit: str = "word") -> Lattice:
         """The recogniser's lattice for an utterance. Its labels are those of its own `vocabulary`."""
         return restore_lattice(self.record(row, unit), unit)

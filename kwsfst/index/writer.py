@@ -12,6 +12,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats.source import Part
 from kwsfst.index.languages import with_languages
 from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
+from kwsfst.index.names import NameTaken
 from kwsfst.index.record import Record, compile_record
 from kwsfst.index.segment import Segment, SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
@@ -70,7 +71,7 @@ class Job:
         keys = self.present.get(lattice.unit)
         if keys is None or not len(keys):
             return False
-        key = key_of(lattice.utterance)
+        key = key_of(lattice.within or lattice.utterance)
         return bool(keys[min(int(keys.searchsorted(key)), len(keys) - 1)] == key)
 
 
@@ -115,7 +116,7 @@ def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], Bui
                     else:
                         writer.add(compile_record(stored), stored.unit, job.tiers_for(stored))
             except InputError as error:
-                if not job.skip_bad:
+                if not job.skip_bad and not isinstance(error, NameTaken):
                     raise error.at(part.name) from None
                 report.skipped.append(error.at(part.name))
     return writer.finish(), report
@@ -223,9 +224,12 @@ def _covered(snapshot: Snapshot, old: Array, new: Array) -> list[int]:
         place = snapshot.utterances[row]
         stretches.setdefault((place.recording, place.channel), []).append((place.offset, place.offset + place.duration))
     covered = []
+    replaced = {snapshot.utterances[row].name for row in new[np.isin(recording[new], recording[old])].tolist()}
     for row in old.tolist():
         place = snapshot.utterances[row]
         spans = np.reshape(stretches.get((place.recording, place.channel), []), (-1, 2))
-        if 2 * np.diff(spans.clip(place.offset, place.offset + place.duration)).sum() > place.duration:
+        segment, u = snapshot.utterances.locate(row)
+        shared = np.diff(spans.clip(place.offset, place.offset + place.duration)).sum()
+        if 2 * shared > place.duration or segment.within(u) in replaced:
             covered.append(row)
     return covered

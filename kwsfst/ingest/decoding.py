@@ -2,7 +2,6 @@
 
 import logging
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kwsfst.audio.media import SUFFIXES
 from kwsfst.audio.stretches import RATE, Stretch, plan
 from kwsfst.errors import InputError
 from kwsfst.formats.placement import Placed
@@ -61,7 +59,7 @@ class _Reader:
     @property
     def part(self) -> Part:
         size = max(1, round(self.seconds * 2 * RATE))
-        return Part(self.stretch.path, size, self, work=_BYTES_A_SECOND / (2 * RATE))
+        return Part(self.stretch.path, size, self, work=_BYTES_A_SECOND / (2 * RATE), recording=self.stretch.recording)
 
 
 class Workers(NamedTuple):
@@ -69,25 +67,14 @@ class Workers(NamedTuple):
     scheduler: "Scheduler | None" = None
 
 
-def parts(paths: Sequence[Path], options: ReadOptions) -> Source:
+def parts(recordings: Mapping[str, Path], options: ReadOptions) -> Source:
     """A part for each stretch of the recordings. No model is fetched until one is read."""
+    paths = {name: str(path.absolute()) for name, path in recordings.items()}
     if options.unit != "word":
-        raise InputError("audio is decoded into words, and their sub-words are derived. Leave out --unit.", paths[0])
+        cause = "audio is decoded into words, and their sub-words are derived. Leave out --unit."
+        raise InputError(cause, min(paths.values()))
     named = [name for name in options.recogniser if name != BEST]
-    return _planned(
-        _recordings(paths), _decoder(named or [default_name(bool(options.recogniser), options.language)], options)
-    )
-
-
-def _recordings(paths: Sequence[Path]) -> dict[str, str]:
-    """Files by recording. Of one recording's copies in several formats, the lossless one is taken."""
-    found: dict[str, Path] = {}
-    order = {suffix: rank for rank, suffix in enumerate(SUFFIXES)}
-    for path in sorted((path.absolute() for path in paths), key=lambda path: order.get(path.suffix.lower(), 99)):
-        first = found.setdefault(unicodedata.normalize("NFC", path.stem), path)
-        if not first.parent.samefile(path.parent):
-            raise InputError(f"{first} is also recording {path.stem}. Rename one of them.", path)
-    return {name: str(found[name]) for name in sorted(found)}
+    return _planned(paths, _decoder(named or [default_name(bool(options.recogniser), options.language)], options))
 
 
 def _decoder(names: Sequence[str], options: ReadOptions) -> Decoder:

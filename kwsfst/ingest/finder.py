@@ -6,35 +6,40 @@ import math
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
-from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from kwsfst.errors import InputError
 from kwsfst.formats import text
+from kwsfst.formats.input_file import HEAD, InputFile
 from kwsfst.formats.placement import Placed, Placement
 from kwsfst.formats.source import Part, ReadOptions, Source, refusal
-from kwsfst.ingest import detect
-from kwsfst.lattice.origin import Kind, Origin
+from kwsfst.ingest.naming import Input, Role, inputs_of
+from kwsfst.ingest.readers import read_file, reader_of
+from kwsfst.lattice.origin import Origin
 from kwsfst.text.language import language_code
-
-if TYPE_CHECKING:
-    from kwsfst.lattice.lattice import Lattice
 
 log = logging.getLogger(__name__)
 
 _FILES = (
     "words lexicon segments reco2file_and_channel utt2dur utt2spk kaldi_model word_boundary align_lexicon tokens"
 ).split()
-# In a folder, a file with such a name was meant as an input, so it is an error if it cannot be read.
-_INPUT_SUFFIXES = (".slf", ".ctm", ".srt", ".vtt", ".mesh", ".wav", ".flac", ".mp3", ".m4a", ".ogg", ".opus", ".sph")
-_SPEECH_JSON = re.compile(r'"(text|word|segments|transcription|alternatives|logits|log_probs)"\s*:|\[\s*\[\s*-?\d')
+# In a folder, a file with such a name or such keys was meant as an input, so it is an error if it cannot be read.
+_INPUT_SUFFIXES = (".slf", ".ctm", ".mesh", ".srt", ".vtt", ".ttml", ".dfxp", ".json3", ".eaf", ".textgrid")
+_SPEECH_JSON = re.compile(
+    r'"(text|word|segments|transcription|alternatives|monologues|recognizedPhrases|logits|log_probs)"\s*:'
+    r"|\A\s*\[\s*\[\s*-?\d"
+)
+# These describe the inputs beside them.
+_COMPANIONS = ("vocab.json", "added_tokens.json", ".info.json")
+_MOST_LISTED = 200
 # Scaled costs are stored in single precision.
 _LARGEST_WEIGHT = 10_000
-_NAMED_BY_FILE = ("json_output", "subtitles", "nbest", "fst")
 
 
 def read_lattices(*paths: Any, **options: Any) -> Source:
@@ -43,9 +48,7 @@ def read_lattices(*paths: Any, **options: Any) -> Source:
     Formats are recognised by content, and may be mixed. A `pynini.Fst`, or a mapping from utterances' names to
     such FSTs, is a lattice too. The keywords are the fields of `ReadOptions`.
     """
-    settings = _checked(options)
-    Placement(settings)
-    finder = _Finder(settings)
+    finder = _Finder(read_options(**options))
     specs = list(_flatten(paths))
     if not specs:
         raise InputError("there is nothing to read: name at least one file or folder.")
@@ -53,7 +56,49 @@ def read_lattices(*paths: Any, **options: Any) -> Source:
         finder.add(spec)
     for name, fst in (spec for spec in specs if not isinstance(spec, str)):
         finder.add_fst(name, fst)
-    return finder.finish()
+    return finder.finish(inputs_of(finder.folders, finder.roles))
+
+
+def read_inputs(inputs: Sequence[Input], **options: Any) -> Source:
+    """Lattices from files that were already sorted out, under the names that they were given."""
+    return _Finder(read_options(**options)).finish(inputs)
+
+
+def role_of(path: Path, options: ReadOptions) -> Role:
+    """What a file in a folder is, by its content."""
+    from kwsfst.formats.kaldi.inputs import parts
+
+    if _is_companion(path, options):
+        return "other"
+    try:
+        return _role_by_reader(path, options) or ("kaldi" if parts(str(path), options) else _last_role(path))
+    except InputError:
+        return "kaldi"
+
+
+def _is_companion(path: Path, options: ReadOptions) -> bool:
+    return path.name.endswith(_COMPANIONS) or path in vars(options).values()
+
+
+def _role_by_reader(path: Path, options: ReadOptions) -> Role | None:
+    file = InputFile(path, "", options)
+    try:
+        is_speech_json = file.is_json and bool(_SPEECH_JSON.search(text.glimpse(file.start)))
+    except InputError:
+        return "broken"
+    with suppress(InputError):
+        if reader := reader_of(file):
+            return "captions" if getattr(reader, "is_fallback", False) else "output"
+    return "broken" if is_speech_json else None
+
+
+def _last_role(path: Path) -> Role:
+    """Of a file that neither a reader nor Kaldi knows."""
+    from kwsfst.audio.media import is_audio
+
+    if is_audio(path):
+        return "media"
+    return "broken" if path.name.lower().removesuffix(".gz").endswith(_INPUT_SUFFIXES) else "other"
 
 
 def _flatten(paths: Iterable[Any]) -> Iterator[str | tuple[str | None, Any]]:
@@ -70,7 +115,8 @@ def _flatten(paths: Iterable[Any]) -> Iterator[str | tuple[str | None, Any]]:
             raise InputError(f"expected a path, not {type(path).__name__}.")
 
 
-def _checked(options: dict[str, Any]) -> ReadOptions:
+def read_options(**options: Any) -> ReadOptions:
+    """The keywords of `read_lattices`, checked."""
     known = [field.name for field in fields(ReadOptions)]
     if unknown := sorted(options.keys() - known):
         raise TypeError(f"read_lattices() has no option {unknown[0]!r}. Its options are: {', '.join(known)}.")
@@ -108,37 +154,15 @@ def _checked(options: dict[str, Any]) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def _kind_of(module: str) -> Kind:
-    return "ctc" if module == "ctc" else "transcript" if module in ("json_output", "subtitles", "ctm") else "lattice"
-
-
-def _read_file(module: str, path: Path, options: ReadOptions) -> Iterable["Lattice | InputError"]:
-    module = module if module in ("ctc", "fst", "slf") else f"transcripts.{module}"
-    lattices: Iterable[Lattice | InputError] = import_module(f"kwsfst.formats.{module}").read(path, options)
-    return lattices
-
-
-def _head(path: Path) -> bytes:
-    """The file's first bytes. Damage further on is for its reader to report."""
-    start = b""
-    with text.open_binary(path) as file:
-        try:
-            while len(start) < detect.HEAD and (more := file.read(4096)):
-                start += more
-        except InputError:
-            if not start:
-                raise
-    return start
-
-
 class _Finder:
-    """Sorts the inputs by format, into parts."""
+    """Sorts the inputs by role, and then makes parts of them. Kaldi's become parts at once."""
 
     def __init__(self, options: ReadOptions) -> None:
+        Placement(options)
         self.options = options
         self.source = Source(lexicon=options.lexicon, encoding=options.encoding)
-        self.audio: list[Path] = []
-        self.transcribed: dict[str, Path] = {}
+        self.folders: list[Path] = []
+        self.roles: dict[Path, Role] = {}
         self.lengths_checked = False
 
     def add(self, spec: str) -> None:
@@ -164,9 +188,11 @@ class _Finder:
         self._merge(Source([part]), self.options)
 
     def _add_standard_input(self) -> None:
+        """Kaldi's archives are streamed. Anything else is copied to a file."""
         pipe: Any = sys.stdin.buffer
-        start = pipe.peek(detect.HEAD) if hasattr(pipe, "peek") and not pipe.isatty() else b""
-        if detect.format_of(start):
+        peeked = InputFile(Path("stdin"), "", self.options)
+        peeked.start = pipe.peek(HEAD) if hasattr(pipe, "peek") and not pipe.isatty() else b""
+        if peeked.is_json or reader_of(peeked):
             self._add_file(text.spool(pipe, "stdin"), named=True)
         else:
             self._add_kaldi("ark:-")
@@ -186,9 +212,9 @@ class _Finder:
         self._merge(found, options, frames=True)
         return True
 
-    def _merge(self, found: Source, options: ReadOptions, frames: bool = False, kind: Kind = "lattice") -> None:
+    def _merge(self, found: Source, options: ReadOptions, frames: bool = False) -> None:
         for part in found.parts:
-            origin = Origin(kind, found.recogniser or "", source=os.path.abspath(part.name) if part.size else "")
+            origin = Origin("lattice", found.recogniser or "", source=os.path.abspath(part.name) if part.size else "")
             read = Placed(part.read, options, part.name, frames and not self.lengths_checked, origin)
             self.source.parts.append(replace(part, read=read))
             self.lengths_checked |= frames
@@ -198,68 +224,82 @@ class _Finder:
 
     def _add_file(self, path: Path, named: bool) -> bool:
         """Whether the file is an input. One that was named and is not becomes an error, which can be skipped."""
-        try:
-            start = _head(path)
-        except InputError as error:
-            self.source.parts.append(refusal(error))
+        role = _role_by_reader(path, self.options)
+        if role is None and self._add_kaldi(str(path)):
             return True
-        module = detect.format_of(start)
-        if module == "json_output" and not named and not _SPEECH_JSON.search(text.glimpse(start)):
-            return False
-        if module:
-            name, first = text.stem(path), self.transcribed.setdefault(text.stem(path), path)
-            if module in _NAMED_BY_FILE and not first.parent.samefile(path.parent):
-                cause = f"{first} is also utterance {name}. Rename one of them."
-                self.source.parts.append(refusal(InputError(cause, path)))
-                return True
-            if module == "subtitles" and first != path:
-                log.info("%s: passed over, since %s is the same recording.", path, first.name)
-                return True
-            read = partial(_read_file, module, path, self.options)
-            self._merge(Source([Part(str(path), path.stat().st_size, read)]), self.options, kind=_kind_of(module))
-            return True
-        if self._add_kaldi(str(path)):
-            return True
-        from kwsfst.audio.media import is_audio
-
-        if is_audio(path):
-            self.audio.append(path)
-            return True
-        if named:
-            self.source.parts.append(refusal(InputError(detect.why_not(start), path)))
-        return False
+        role = role or _last_role(path)
+        if role != "other" or named:
+            self.roles[path] = "broken" if role == "other" else role
+        return role != "other"
 
     def _add_folder(self, top: Path) -> None:
-        passed: list[str] = []
-        before = len(self.source.parts) + len(self.audio)
+        passed: list[Path] = []
+        found = False
         seen: set[str] = set()
-        for folder, folders, names in os.walk(top, followlinks=True):
+        self.folders.append(top)
+        for folder, folders, names in os.walk(top, onerror=self._refuse_folder, followlinks=True):
             is_index = "manifest.json" in names and any(name.endswith(".segment") for name in names)
             if os.path.realpath(folder) in seen or is_index or self._add_kaldi(folder):
+                found |= not is_index
                 folders.clear()
                 continue
             seen.add(os.path.realpath(folder))
             folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
             for path in (Path(folder, name) for name in sorted(names) if not name.startswith(".")):
-                if path in vars(self.options).values() or path.name == "vocab.json" or not path.is_file():
+                if _is_companion(path, self.options):
                     continue
-                meant = path.name.lower().removesuffix(".gz").endswith(_INPUT_SUFFIXES)
-                if not self._add_file(path, named=meant) and not meant:
-                    passed.append(str(path.relative_to(top)))
-        listed = ", ".join(passed[:5]) + (f" and {len(passed) - 5} more" if len(passed) > 5 else "")
-        if len(self.source.parts) + len(self.audio) == before:
-            holds = f"It holds {listed}." if passed else "It is empty, or is an index."
+                if path.is_file() and self._add_file(path, named=False):
+                    found = True
+                else:
+                    passed.append(path.relative_to(top))
+        if not found:
+            holds = f"It holds {_listed(passed, 5)}." if passed else "It is empty, or is an index."
             raise InputError(f"the folder has no lattices, transcripts or audio. {holds}", top)
         if passed:
-            log.info("%s: passed over what is neither recogniser output nor audio: %s", top, listed)
+            log.info("%s: passed over what is neither recogniser output nor audio: %s", top, _listed(passed))
 
-    def finish(self) -> Source:
-        beside = {name: str(path.absolute()) for path in self.audio if (name := text.stem(path)) in self.transcribed}
-        if beside:
+    def _refuse_folder(self, error: OSError) -> None:
+        self.source.parts.append(refusal(InputError(f"cannot be read: {error.strerror}.", error.filename)))
+
+    def finish(self, inputs: Sequence[Input]) -> Source:
+        media: dict[str, Path] = {}
+        for found in inputs:
+            if found.copy_of and (found.role != "media" or _same_sound(found.path, found.copy_of)):
+                log.info("%s: passed over, since %s is the same recording.", found.path, found.copy_of.name)
+            elif found.role == "media":
+                media[found.name] = found.path
+                if found.copy_of:
+                    log.info(
+                        "%s is not a copy of %s, so it is recording %s.", found.path, found.copy_of.name, found.name
+                    )
+            elif found.role == "kaldi":
+                self._add_kaldi(str(found.path))
+            else:
+                self._add_output(found)
+        if beside := {found.audio for found in inputs if found.audio}:
             log.info("Recordings with a transcript of the same name are not decoded again: %d.", len(beside))
-            self.source.audio.update(beside)
-        if undecoded := [path for path in dict.fromkeys(self.audio) if text.stem(path) not in beside]:
+        if media:
             from kwsfst.ingest.decoding import parts
 
-            self._merge(parts(undecoded, self.options), self.options)
+            self._merge(parts(media, self.options), self.options)
         return self.source
+
+    def _add_output(self, found: Input) -> None:
+        read = partial(read_file, found.path, found.name, self.options)
+        size = found.path.stat().st_size if found.path.exists() else 0
+        part = Part(str(found.path), size, read, refused=found.role == "broken", recording=found.name)
+        self._merge(
+            Source([part], audio={found.name: str(found.audio.absolute())} if found.audio else {}), self.options
+        )
+
+
+def _same_sound(path: Path, other: Path) -> bool:
+    from kwsfst.audio.copies import same_sound
+
+    return same_sound(path, other)
+
+
+def _listed(paths: Sequence[Path], most: int = _MOST_LISTED) -> str:
+    """The paths, and past `most` of them, a count of each kind."""
+    rest = Counter(path.suffix.lower() or "other" for path in paths[most:])
+    return ", ".join([*map(str, paths[:most]), *(f"{count:,} more {kind}" for kind, count in rest.most_common())])

@@ -62,11 +62,13 @@ def search_automata(
         elif query is not None:
             others[i] = query
     expected = np.zeros(len(terms))
+    # The kernel tells speakers only by their utterances.
+    by_turn = bool(where.speakers) and any(segment.has_turns for segment in snapshot.segments)
     parts, problems = [(np.empty((0, HIT_FIELDS)), np.empty(0, object))], []
     if words:
         wanted = kernels.Wanted(where.rows(snapshot), float(where.start), float(where.end))
         labels = _checked(np.fromiter(words.values(), np.int32), table, 1)
-        rows, expected[list(words)] = _read_words(table, labels, limit or -1, wanted)
+        rows, expected[list(words)] = _read_words(table, labels, -1 if by_turn else limit or -1, wanted)
         which = rows[:, QUERY].astype(np.intp)
         rows[:, QUERY] = np.fromiter(words, float)[which]
         parts.append((rows, np.array([table.vocabulary[label] for label in words.values()], object)[which]))
@@ -104,7 +106,7 @@ def search_automata(
         duration=snapshot.duration,
         snapshot=snapshot,
     )
-    return Found(where.apply(hits, snapshot) if others else hits, expected)
+    return Found(where.apply(hits, snapshot) if others or by_turn else hits, expected)
 
 
 def _checked(labels: Array, table: Table, lowest: int) -> Array:

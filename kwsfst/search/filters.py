@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -53,27 +54,36 @@ class Filter:
 
     def rows(self, snapshot: Snapshot) -> Array:
         """Which rows may hold hits; empty if all may."""
-        allowed = rows_where(snapshot, self.fields) if self.fields else None
-        for column, names in (("recording_key", self.recordings), ("speaker_key", self.speakers)):
-            if names:
-                named = np.isin(snapshot.column(column), np.array([key_of(name) for name in names]))
-                allowed = named if allowed is None else allowed & named
-        return np.empty(0, bool) if allowed is None else allowed
+        if not (self.recordings or self.speakers or self.fields):
+            return np.empty(0, bool)
+        allowed = np.full(len(snapshot.utterances), not self.speakers)
+        for name in self.speakers:
+            allowed[snapshot.speakers.get(name, [])] = True
+        if self.recordings:
+            allowed &= np.isin(snapshot.column("recording_key"), [key_of(name) for name in self.recordings])
+        return allowed & rows_where(snapshot, self.fields) if self.fields else allowed
 
     def warn_of_unknown_names(self, snapshot: Snapshot) -> None:
         """A misspelt name would otherwise pass for a search that found nothing."""
-        for field, names in (("recording", self.recordings), ("speaker", self.speakers)):
-            if not names or not snapshot.live.any():
-                continue
-            held = np.isin([key_of(name) for name in names], snapshot.column(f"{field}_key")[snapshot.live])
-            if not held.all():
-                example = getattr(snapshot.utterances[int(snapshot.live.argmax())], field)
-                hint = f"Its {field}s have names such as {example!r}." if example else "Give speakers with --utt2spk."
-                log.warning("the index has no %s %r. %s", field, names[int(held.argmin())][:80], hint)
+        if not (self.recordings or self.speakers) or not snapshot.live.any():
+            return
+        held = np.isin([key_of(name) for name in self.recordings], snapshot.column("recording_key")[snapshot.live])
+        if not held.all():
+            example = snapshot.utterances[int(snapshot.live.argmax())].recording
+            missing = self.recordings[int(held.argmin())][:80]
+            log.warning("the index has no recording %r. Its recordings have names such as %r.", missing, example)
+        if unknown := [name for name in self.speakers if name not in snapshot.speakers]:
+            near = get_close_matches(unknown[0][:80], snapshot.speakers, 1, 0)
+            hint = f"Its speakers have names such as {near[0]!r}." if near else "Give speakers with --utt2spk."
+            log.warning("the index has no speaker %r. %s", unknown[0][:80], hint)
 
     def apply(self, hits: Hits, snapshot: Snapshot) -> Hits:
         if self == Filter():
             return hits
         middle, allowed = (hits.start + hits.end) / 2, self.rows(snapshot)
         keep = (self.start - 1e-9 <= middle) & (middle <= self.end + 1e-9)
-        return hits[keep & allowed[hits.utterance] if len(allowed) else keep]
+        hits = hits[keep & allowed[hits.utterance] if len(allowed) else keep]
+        if not self.speakers:
+            return hits
+        speakers = snapshot.speakers_at(hits.utterance, (hits.start + hits.end) / 2)
+        return hits[np.isin(speakers, np.array(self.speakers, object))]

@@ -36,12 +36,13 @@ class _HitFields(NamedTuple):
 class Hit(_HitFields):
     """One place where a term may have been said. `start` and `end` are seconds in the recording.
 
-    It is a named tuple of twelve fields. `probability` and `phrase` are attributes beside them, as `os.stat_result`
-    has its newer ones, so unpacking, `_fields` and `_asdict` leave them out.
+    It is a named tuple of twelve fields. `probability`, `phrase` and `speaker` are attributes beside them, as
+    `os.stat_result` has its newer ones, so unpacking, `_fields` and `_asdict` leave them out.
     """
 
     _probability: float | None = None
     _phrase = ""
+    speaker = ""
 
     def __new__(
         cls,
@@ -60,10 +61,11 @@ class Hit(_HitFields):
         *,
         probability: float | None = None,
         phrase: str = "",
+        speaker: str = "",
     ) -> Self:
         place = recording, channel, utterance, start, end
         hit = super().__new__(cls, term, kwid, *place, posterior, score, decision, matched, features)
-        hit._probability, hit._phrase = probability, phrase
+        hit._probability, hit._phrase, hit.speaker = probability, phrase, speaker
         return hit
 
     @property
@@ -81,13 +83,15 @@ class Hit(_HitFields):
 
     def _replace(self, **changes: Any) -> Self:
         probability, phrase = changes.pop("probability", self._probability), changes.pop("phrase", self._phrase)
-        return type(self)(*super()._replace(**changes), probability=probability, phrase=phrase)
+        speaker = changes.pop("speaker", self.speaker)
+        return type(self)(*super()._replace(**changes), probability=probability, phrase=phrase, speaker=speaker)
 
     __replace__ = _replace
 
     def as_dict(self, explain: bool = False) -> dict[str, Any]:
         """The hit as JSON values; with `explain`, also the features behind its score."""
         values = self._asdict() | {"probability": self.probability} | ({"phrase": self._phrase} if self._phrase else {})
+        values |= {"speaker": self.speaker} if self.speaker else {}
         features = values.pop("features")
         return values | {"features": features} if explain else values
 
@@ -115,6 +119,9 @@ class Searched(Protocol):
 
     @property
     def fields(self) -> Mapping[str, Mapping[str, str]]: ...
+
+    def speakers_at(self, rows: Array, times: Array) -> Array:
+        """Who speaks in each utterance, at each of these times in its recording."""
 
     def unknown_words(self, term: Term) -> int | None:
         """How many of the term's words the recogniser lacks, or None where that cannot be told."""
@@ -250,11 +257,12 @@ class Hits:
         places = {row: self.utterances[row] for row in np.unique(self.utterance).tolist()}
         names = list(self.features)
         columns = [getattr(self, name) for name in _COLUMNS] + list(self.features.values())
-        for term, row, *values in zip(*(column.tolist() for column in columns), strict=True):
+        for speaker, term, row, *values in zip(self.speakers(), *(column.tolist() for column in columns), strict=True):
             asked, place = self.terms[term], places[row]
             features = {name: value for name, value in zip(names, values[8:], strict=True) if value == value}
             hit = Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
             hit._probability, hit._phrase = values[6:8]
+            hit.speaker = speaker
             yield hit
 
     @overload
@@ -289,6 +297,13 @@ class Hits:
         rank = np.empty(len(self), np.int64)
         rank[order] = np.arange(len(self)) - np.searchsorted(terms, terms)
         return rank
+
+    def speakers(self) -> Array:
+        """Who spoke each hit, or "" where that is not known."""
+        if self.snapshot is not None:
+            return self.snapshot.speakers_at(self.utterance, (self.start + self.end) / 2)
+        rows, inverse = np.unique(self.utterance, return_inverse=True)
+        return np.array([self.utterances[row].speaker for row in rows.tolist()], object)[inverse]
 
     def offsets(self) -> Array:
         """Where each hit's utterance begins in its recording. Lattice times count from there."""

@@ -35,8 +35,10 @@ def test_whispers_folder_gives_each_recording_once(tmp_path):
     assert [said(lattice) for lattice in read_lattices(tmp_path)] == ["json"]
     (tmp_path / "other").mkdir()
     (tmp_path / "talk.srt").rename(tmp_path / "other/talk.srt")
-    with pytest.raises(InputError, match="also utterance talk"):
-        list(read_lattices(tmp_path))
+    assert {lattice.utterance: said(lattice) for lattice in read_lattices(tmp_path)} == {
+        "talk": "json",
+        "other/talk": "srt",
+    }
 
 
 def test_a_ctm_of_ids_is_named_by_the_symbol_table(tmp_path):

@@ -10,22 +10,30 @@ from typing import Any
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.placement import Placement
 from kwsfst.formats.rows import number
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.formats.text import read_text
-from kwsfst.formats.transcripts.ctm_columns import LAYOUT, columns
-from kwsfst.formats.transcripts.prose import plain_words
-from kwsfst.formats.transcripts.transcript import Choice, Word, Words, chains, encode, transcript
+from kwsfst.formats.transcripts.chains import Words, chain_lattice, chains, encode
+from kwsfst.formats.transcripts.ctm_columns import LAYOUT, columns, is_ctm
+from kwsfst.formats.transcripts.lattices import lattices_of
+from kwsfst.formats.transcripts.pieces import are_marked, attach
 from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Lattice
-from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
+from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.vocabulary import EPSILON, SILENCE, UNKNOWN, Vocabulary
 from kwsfst.runtime.arrays import Array
+from kwsfst.text.words import indexed_words
+from kwsfst.values.transcript import Choice, Transcript, Turn, Word
 
 log = logging.getLogger(__name__)
 
 _MARKS = ("<ALT_BEGIN>", "<ALT>", "<ALT_END>")
 _NOT_GIVEN = ("", "NA", "<NA>", "N/A", "-", "*", "None", "null")
+_NO_SPEAKER = frozenset({*_NOT_GIVEN, "unknown"})
+# The NeMo Forced Aligner's tokens for a space and for the CTC blank.
+_SPACE, _BLANK = "<space>", "<b>"
+_PUNCTUATED = re.compile(r"[^\W\d_]([,?!]|[^\W\d_]{2}\.)$")
 
 
 def _numbers(column: Sequence[str], what: str, absent: Sequence[str], lines: Sequence[int], path: Path) -> Array:
@@ -71,16 +79,20 @@ def _named(tokens: Sequence[str], path: Path, options: ReadOptions) -> Sequence[
     return [symbols[int(token)] for token in tokens]
 
 
-def _labels(tokens: Sequence[str], unit: str) -> tuple[Vocabulary, Array]:
-    """Labels, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
+def _untagged(tokens: Sequence[str], unit: str) -> dict[str, str]:
+    """Each token, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
     words = {}
     for token in dict.fromkeys(tokens):
         word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token
         word = re.sub(r"(?<=.)_[BIES]$" if unit == "phone" else r"(?<=.)\(\d\d?\)$", "", word)
         word = word[1:-1] if len(word) > 2 and word[0] + word[-1] == "()" else word
         words[token] = EPSILON if word in (*_MARKS, "IGNORE_TIME_SEGMENT_IN_SCORING") else word
+    return words
+
+
+def _labels(tokens: Sequence[str], words: dict[str, str], unit: str) -> tuple[Vocabulary, Array]:
     if unit == "word" and any(word[-1] in ",?" and word[:-1].isalpha() for word in words.values()):
-        words = {token: "-".join(plain_words(word)) or EPSILON for token, word in words.items()}
+        words = {t: w if w[0] in "<[" else "-".join(indexed_words(w)) or EPSILON for t, w in words.items()}
     # Capitals inside words mark a transliteration, such as Buckwalter's, in which case tells words apart.
     mixed = sum(bool(re.search("[a-z][A-Z]", word)) for word in words.values())
     vocabulary, labels = encode(list(words.values()), any_case=unit == "word" and mixed <= 1 + len(words) // 20)
@@ -159,12 +171,52 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
     return places, words._replace(group=group, start=start, end=end)
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
-    lines, (files, channels, starts, durations, tokens, scores) = columns(read_text(path, options.encoding), path)
+def _is_prose(tokens: Sequence[str], distinct: Sequence[str], speakers: Sequence[str]) -> bool:
+    """Whether the CTM has speakers, word pieces or sentences' punctuation. One that has none is read far faster."""
+    if not set(speakers).issubset(_NO_SPEAKER) or are_marked(distinct) or _SPACE in distinct:
+        return True
+    punctuated = {token for token in distinct if token[-1] in ".,?!" and _PUNCTUATED.search(token)}
+    return bool(punctuated) and 100 * sum(map(punctuated.__contains__, tokens)) >= len(tokens)
+
+
+def _turns(words: Words, texts: Sequence[str], speakers: Sequence[str]) -> list[Turn]:
+    """A turn for each speaker. `words.label` holds each word's row."""
+    own: dict[str, list[Word]] = {}
+    for _, start, end, row, confidence in sorted(zip(*(c.tolist() for c in words), strict=True), key=lambda w: w[1]):
+        speaker = "" if speakers[row] in _NO_SPEAKER else speakers[row]
+        own.setdefault(speaker, []).append(Word(texts[row].replace(_SPACE, " "), start, max(start, end), confidence))
+    return [Turn(attach(pieces, are_tokens=True), speaker) for speaker, pieces in own.items()]
+
+
+def _as_prose(
+    words: Words,
+    places: Sequence[dict[str, Any]],
+    texts: Sequence[str],
+    speakers: Sequence[str],
+    vocabulary: Vocabulary,
+) -> Iterator[Lattice]:
+    kinds = vocabulary.kinds()[words.label]
+    texts = ["<unk>" if kind == UNKNOWN else text for kind, text in zip(kinds.tolist(), texts, strict=True)]
+    rows = np.flatnonzero((kinds != SILENCE) & (np.array(texts, object) != _BLANK))
+    words = words._replace(label=np.arange(len(texts))).take(rows[words.group[rows].argsort(kind="stable")])
+    groups, firsts = np.unique(words.group, return_index=True)
+    for group, own in zip(groups.tolist(), np.split(np.arange(len(rows)), firsts[1:]), strict=False):
+        yield from lattices_of(Transcript(_turns(words.take(own), texts, speakers)), **places[group])
+
+
+def recognises(file: InputFile) -> bool:
+    return not file.is_json and is_ctm(file.lines)
+
+
+def read(file: InputFile) -> Iterator[Lattice]:
+    path, options = file.path, file.options
+    lines, (files, channels, starts, durations, tokens, scores, speakers) = columns(file.text(), path)
     start = _numbers(starts, "the start", ["*"], lines, path)
     duration = _numbers(durations, "the duration", ["*"], lines, path)
     confidence = _numbers(scores, "the confidence", _NOT_GIVEN, lines, path)
-    vocabulary, label = _labels(_named(tokens, path, options), options.unit)
+    named = _named(tokens, path, options)
+    untagged = _untagged(named, options.unit)
+    vocabulary, label = _labels(named, untagged, options.unit)
     blocks = [] if label.all() else _blocks(tokens, lines, path)
     label[[row for block in blocks for rows in block for row in rows if tokens[row] == "@"]] = 0
     # Rounding leaves real files with durations a little below zero.
@@ -183,6 +235,18 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
     numbers = [sides.setdefault((files[row], channels[row]), len(sides)) for row in runs.tolist()]
     side = np.repeat(numbers, np.diff(runs, append=len(files)))
     places, words = _places(list(sides), Words(side, start, start + duration, label, confidence), Placement(options))
+    places = [place | {"unit": options.unit, "origin": Origin("transcript")} for place in places]
+    if options.unit == "word" and not blocks and not vocabulary.cased and _is_prose(named, list(untagged), speakers):
+        sure = words._replace(confidence=np.nan_to_num(confidence, nan=1))
+        yield from _as_prose(sure, places, [untagged[token] for token in named], speakers, vocabulary)
+    else:
+        yield from _as_tokens(words, places, blocks, vocabulary)
+
+
+def _as_tokens(
+    words: Words, places: Sequence[dict[str, Any]], blocks: list[list[range]], vocabulary: Vocabulary
+) -> Iterator[Lattice]:
+    label, confidence = words.label, words.confidence
     outside = label > 0
     choices = defaultdict(list)
     for block in blocks:
@@ -195,10 +259,9 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
             outside[block[0].start : block[-1].stop] = False
     used = set(words.group[label > 0].tolist())
     words = words._replace(confidence=np.nan_to_num(confidence, nan=1)).take(outside)
-    places = [place | {"unit": options.unit} for place in places]
     for group, lattice in enumerate(chains(words, vocabulary, places)):
         if group in choices:
             items: list[Word | Choice] = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
-            yield transcript(items, not vocabulary.cased, **places[group])
+            yield chain_lattice(items, not vocabulary.cased, **places[group])
         elif group in used:
             yield lattice

@@ -1,5 +1,6 @@
 """The columns of a CTM, whether it is plain or a spreadsheet's table with a header."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -18,9 +19,14 @@ _HEADINGS = {
     "end": "end endtime stop tend",
     "word": "word token phone ortho",
     "confidence": "confidence conf score probability prob posterior",
+    "speaker": "speaker speakerid spk",
 }
 _ROLES = {name: role for role, names in _HEADINGS.items() for name in names.split()}
 _COMMENTS = (";;", "# ")
+_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_GAP = r"""(?:"?[ \t]*[,;][ \t]*"?|"?[^\S\n]+"?)"""
+_FIELD = r"[^\s,;]+"
+_ROW = re.compile(rf'"?{_FIELD}{_GAP}{_FIELD}{_GAP}({_NUMBER}{_GAP}{_NUMBER}{_GAP}\S|\*{_GAP}\*{_GAP}<ALT)')
 
 Columns: TypeAlias = list[Sequence[str]]
 
@@ -36,6 +42,29 @@ def header_of(line: str) -> tuple[str | None, list[str | None]] | None:
     return None
 
 
+def is_ctm(lines: list[str]) -> bool:
+    """Whether a file that begins with these lines is one."""
+    if any(map(header_of, lines[:4])):
+        return True
+    rows = [line for line in lines[:12] if line.strip(",; \t")]
+    looks_so = 2 * sum(bool(_ROW.match(line)) for line in rows) >= len(rows) > 0
+    return looks_so and not lines[0].startswith("Frames ") and not _is_other_table(rows)
+
+
+def _is_other_table(lines: list[str]) -> bool:
+    """Whether rows with a CTM's numbers are an STM, an RTTM, Kaldi's hits, a lexicon of ids or an N-best list."""
+    rows = [line.split() for line in lines[-8:]]
+    return (
+        sum(len(row) > 8 for row in rows) * 2 > len(rows)
+        or any(row[0] in ("LEXEME", "SPEAKER", "SPKR-INFO") for row in rows)
+        or all(
+            len(row) > 4 and all(re.fullmatch(_NUMBER, row[i]) for i in (1, 2, 3, 4)) and "." not in row[2]
+            for row in rows
+        )
+        or all(len(row) > 4 and re.fullmatch(r"-?\d+\.\d+(e-?\d+)?", row[4]) for row in rows)
+    )
+
+
 def _by_heading(rows: list[Row], roles: list[str | None], path: Path) -> list[Row]:
     ordered = []
     for line, cells in rows:
@@ -48,7 +77,9 @@ def _by_heading(rows: list[Row], roles: list[str | None], path: Path) -> list[Ro
         if "duration" not in roles:
             length = str(number(row.get("end", ""), "the end", path, line) - number(start, "the start", path, line))
         file, channel = row.get("file") or stem(path), row.get("channel", "").removesuffix(".0") or "1"
-        ordered.append((line, [file, channel, start, length, row["word"], row.get("confidence", "")]))
+        ordered.append(
+            (line, [file, channel, start, length, row["word"], row.get("confidence", ""), "", row.get("speaker", "")])
+        )
     return ordered
 
 
@@ -68,13 +99,19 @@ def _rows(text: str, path: Path) -> list[Row]:
 
 
 def columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
-    """The line numbers and the six columns. A plain, rectangular file is split with no loop over its lines."""
+    """The line numbers, and six columns and the speakers. A plain, rectangular file is split with no loop."""
     tokens = text.rstrip().replace("\n", " \0 ").split() + ["\0"]
     step = tokens.index("\0") + 1
     count = len(tokens) // step
     if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
         if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not any(c in text for c in ';,"#'):
-            return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(6)]
+            return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(7)]
     if not (rows := _rows(text, path)):
         raise InputError("the CTM has no words.", path)
-    return [line for line, _ in rows], list(zip(*((*fields, "")[:6] for _, fields in rows), strict=True))
+    return [line for line, _ in rows], list(zip(*map(_padded, rows), strict=True))
+
+
+def _padded(row: Row) -> tuple[str, ...]:
+    """In NIST's longer lines, a type comes between the confidence and the speaker."""
+    *fields, _, speaker = [*row[1], "", "", ""][:8]
+    return *fields, speaker

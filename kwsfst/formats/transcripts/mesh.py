@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from kwsfst.errors import InputError
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.rows import number
-from kwsfst.formats.source import ReadOptions
-from kwsfst.formats.text import read_lines, stem
+from kwsfst.formats.text import numbered_lines, stem
+from kwsfst.formats.transcripts.chains import chain_lattice
 from kwsfst.formats.transcripts.nbest import SRILM_PAUSES
-from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.runtime.arrays import Seconds
+from kwsfst.values.transcript import Choice, Word
 
 
 @dataclass
@@ -71,24 +71,28 @@ class _Mesh:
         for i, (start, end, branches) in enumerate(choices):
             start = max(start if likely[i] else max(start, earliest), choices[i - 1].start if i else 0)
             choices[i], earliest = Choice(start, max(start, end), branches), end if likely[i] else earliest
-        return transcript(choices, any_case=False, utterance=self.name)
+        return chain_lattice(choices, any_case=False, utterance=self.name)
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice | InputError]:
-    meshes = [_Mesh(stem(path))]
-    for line, text in read_lines(path, options.encoding):
+def recognises(file: InputFile) -> bool:
+    return file.begins(r"^numaligns \d+\s*$")
+
+
+def read(file: InputFile) -> Iterator[Lattice | InputError]:
+    meshes = [_Mesh(file.name)]
+    for line, text in numbered_lines(file.text()):
         kind, *fields = text.split()
         if kind in ("name", "numaligns") and meshes[-1].size is not None:
-            meshes.append(_Mesh(f"{stem(path)}-{len(meshes) + 1}"))
+            meshes.append(_Mesh(f"{file.name}-{len(meshes) + 1}"))
         try:
             if kind == "name":
                 meshes[-1].name = stem(" ".join(fields)) if "/" in text else " ".join(fields) or meshes[-1].name
             elif not kind.startswith("#"):
                 meshes[-1].take(kind, fields)
         except InputError as error:
-            raise InputError(error.cause, path, line=line) from None
+            raise InputError(error.cause, file.path, line=line) from None
     for mesh in meshes:
         try:
             yield mesh.lattice()
         except InputError as error:
-            yield error.at(path, mesh.name)
+            yield error.at(file.path, mesh.name)

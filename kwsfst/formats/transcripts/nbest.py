@@ -1,17 +1,16 @@
-"""Timed N-best lists: Vosk's results, and SRILM's NBestList2.0. Each hypothesis stays a path of its own."""
+"""SRILM's timed N-best lists, NBestList2.0. Each hypothesis stays a path of its own."""
 
 import math
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 from kwsfst.errors import InputError
+from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.rows import number
-from kwsfst.formats.source import ReadOptions
-from kwsfst.formats.text import read_lines, stem
-from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
-from kwsfst.formats.transcripts.whisper import Record, piece, records
+from kwsfst.formats.text import numbered_lines
+from kwsfst.formats.transcripts.chains import chain_lattice
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.values.transcript import Choice, Word
 
 BYTELOG = 1024 * math.log(1.0001)
 # SRILM divides scores by its language weight, 8 by default, to get posteriors.
@@ -21,7 +20,7 @@ SRILM_PAUSES = ("-pau-", "<s>", "</s>", "*DELETE*", "NULL")
 _ENTRY = re.compile(r"\s*(\S+)\s+\(\s*st:\s*(\S+)\s+et:\s*([^\s)]+)(?:\s+g:\s*\S+\s+a:\s*([^\s)]+))?[^()]*\)")
 
 
-def _ranked(hypotheses: Sequence[tuple[float, list[Word]]], scale: float) -> list[Choice]:
+def ranked(hypotheses: Sequence[tuple[float, list[Word]]], scale: float) -> list[Choice]:
     """The choice among hypotheses with log scores, which need not be normalised."""
     if not any(words for _, words in hypotheses):
         return []
@@ -29,29 +28,6 @@ def _ranked(hypotheses: Sequence[tuple[float, list[Word]]], scale: float) -> lis
     weights = [math.exp(scale * (score - best)) for score, _ in hypotheses]
     total = sum(weights)
     return [Choice.around([(w / total, words) for w, (_, words) in zip(weights, hypotheses, strict=True)])]
-
-
-def _vosk_words(result: Record) -> list[Word]:
-    words = []
-    for text, start, end, confidence in map(piece, records(result, "result")):
-        if start is None or end is None:
-            raise InputError(f"the word {text[:40]!r} has no times.")
-        words.append(Word("_".join(text.encode(errors="replace").decode().split()), start, end, confidence))
-    if not words and str(result.get("text") or "").strip():
-        raise InputError("these Vosk results have no times. Call SetWords(True) on the recogniser.")
-    return words
-
-
-def vosk(results: list[Record], options: ReadOptions) -> list[Word | Choice]:
-    """One recording's results, in order. An alternative's "confidence" is a log score."""
-    items: list[Word | Choice] = []
-    for result in results:
-        if alternatives := records(result, "alternatives"):
-            scored = [(number(str(one.get("confidence")), "a confidence"), _vosk_words(one)) for one in alternatives]
-            items += _ranked(scored, 1.0 if options.acoustic_scale is None else options.acoustic_scale)
-        else:
-            items += _vosk_words(result)
-    return items
 
 
 def _hypothesis(line: str) -> tuple[float, list[Word]]:
@@ -70,8 +46,13 @@ def _hypothesis(line: str) -> tuple[float, list[Word]]:
     return number(score, "the score") * BYTELOG, [unit for unit in units if unit.text not in SRILM_PAUSES]
 
 
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
-    (_, header), *lines = read_lines(path, options.encoding)
+def recognises(file: InputFile) -> bool:
+    return file.begins(r"\ANBestList\d")
+
+
+def read(file: InputFile) -> Iterator[Lattice]:
+    path, options = file.path, file.options
+    (_, header), *lines = numbered_lines(file.text())
     if header != "NBestList2.0":
         raise InputError("this N-best list has no times, so its words cannot be placed. Write NBestList2.0.", path)
     if not lines:
@@ -83,4 +64,4 @@ def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
         except InputError as error:
             raise InputError(error.cause, path, line=line) from None
     scale = SRILM_SCALE if options.acoustic_scale is None else options.acoustic_scale
-    yield transcript(_ranked(hypotheses, scale), any_case=False, utterance=stem(path), acoustic_scale=scale)
+    yield chain_lattice(ranked(hypotheses, scale), any_case=False, utterance=file.name, acoustic_scale=scale)

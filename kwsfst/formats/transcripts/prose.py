@@ -1,102 +1,98 @@
-"""Timed words from written text, as Whisper and subtitles give it."""
+"""Written words, each with the words that are indexed for it."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
-from itertools import groupby
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-import numpy as np
-
-from kwsfst.errors import InputError
-from kwsfst.formats.transcripts.transcript import Word, one_after_another
+from kwsfst.formats.transcripts.chains import SOMETHING_ELSE
+from kwsfst.formats.transcripts.notes import without_notes
+from kwsfst.formats.transcripts.pieces import whole_words
 from kwsfst.lattice.units import UNSPACED
 from kwsfst.runtime.arrays import Seconds
+from kwsfst.text.words import indexed_words
+from kwsfst.values.transcript import Choice, Turn, Word
 
-_PUNCTUATION = "\"'.,;:!?()[]{}<>-*_~/\\|¿¡«»‹›“”„‘‚♪♫「」『』（）《》【】،؛؟۔।॥\u200e\u200f"
-_BREAKS = re.compile(r"\s+|--+|\.\.\.+|[–—―…。，、！？；：]")
-_SOUNDS = re.compile(r"\[[^\[\]]*\]|<\|[^<>]*\|>")
-_BARE_DECIMAL = re.compile(r"(?<!\S)\.(?=\d)")
-_CLOCK = re.compile(r"(?:(\d{1,4}):)?(?:(\d{1,4}):)?(\d{1,9}(?:[.,]\d*)?)")
-# How long a word lasts when nothing bounds it.
-_USUAL_WORD: Seconds = 0.4
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+# A space that does not break stays between digits, which it groups.
+_WRITTEN_WORD = re.compile(r"(?:\S|(?<=\d)[\u00a0\u2009\u202f](?=\d))+")
+_UNKNOWN = re.compile(r"[\[<]unk[\]>]", re.IGNORECASE)
 
 
-class Piece(NamedTuple):
-    """A word or more of text. Either time may be unknown."""
+class Token(NamedTuple):
+    """A written word, after a space unless it is attached. Nothing is `said` for punctuation or a note."""
 
     text: str
-    start: Seconds | None
-    end: Seconds | None
-    confidence: float = 1.0
+    start: Seconds
+    end: Seconds
+    said: Sequence[Word | Choice]
 
 
-def seconds(value: Any) -> Seconds | None:
-    """A time given as a number or as 01:02:03.5. None and NaN mean that it is unknown."""
-    if value is None or value != value:
-        return None
-    if isinstance(value, str) and (clock := _CLOCK.fullmatch(value.strip())):
-        fields = [float(field.replace(",", ".")) for field in clock.groups() if field]
-        return sum(field * 60**power for power, field in enumerate(reversed(fields)))
-    if isinstance(value, int | float) and not isinstance(value, bool) and -1 < value < 1e9:
-        return max(float(value), 0.0)
-    raise InputError(f"{str(value)[:40]!r} is not a time in seconds.")
+class _Spelling(NamedTuple):
+    text: str
+    words: Sequence[str]
 
 
-def plain_words(prose: str) -> list[str]:
-    """The words of written text, without the punctuation around them."""
-    prose = unicodedata.normalize("NFC", prose).replace("’", "'").replace("\0", " ")
-    prose = _BARE_DECIMAL.sub("0.", prose.encode(errors="replace").decode())
-    words = (piece if piece == "<unk>" else piece.strip(_PUNCTUATION) for piece in _BREAKS.split(prose))
-    return [word for word in words if word]
+def printable(text: str) -> str:
+    return _CONTROLS.sub(" ", text)
 
 
-def sentence(text: str, start: Seconds | None, end: Seconds | None) -> Piece:
-    """Text with no word times. Where a script has no spaces, each letter stands as a word."""
-    return Piece(UNSPACED.sub(r" \1 ", text), start, end)
+def tokens_of(turns: Sequence[Turn]) -> list[list[Token]]:
+    """The tokens of each turn. Every word must have its times."""
+    texts = [[printable(item.text) if isinstance(item, Word) else "" for item in turn.items] for turn in turns]
+    every = []
+    for turn, written, heard in zip(turns, texts, without_notes(texts), strict=False):
+        tokens: list[Token] = []
+        for item, text, spoken in zip(turn.items, written, heard, strict=False):
+            tokens += _of_word(item, text, spoken) if isinstance(item, Word) else _of_choice(item)
+        every.append(tokens)
+    return every
 
 
-def by_letters(word: Piece) -> Piece:
-    """The same for a timed word, since Whisper cuts such scripts anywhere. The letters share its confidence."""
-    text, count = UNSPACED.subn(r" \1 ", word.text)
-    return word._replace(text=text, confidence=word.confidence ** (1 / count)) if count else word
+def _of_word(word: Word, text: str, spoken: str) -> list[Token]:
+    """The words of a line share its time by their lengths. The parts of one written word share its confidence."""
+    spellings = [
+        spelling
+        for position, found in enumerate(_WRITTEN_WORD.finditer(text))
+        for spelling in _spell(found[0], spoken[found.start() : found.end()], word.attached and not position)
+    ]
+    said = [indexed for spelling in spellings for indexed in spelling.words]
+    if not said:
+        return [Token(spelling.text, word.start, word.end, ()) for spelling in spellings]
+    letter = (word.end - word.start) / (sum(map(len, said)) + len(said))
+    confidence = word.confidence if " " in text.strip() else word.confidence ** (1 / len(said))
+    tokens, at = [], word.start
+    for written, words in spellings:
+        start, timed = at, []
+        for indexed in words:
+            timed.append(Word(indexed, at, at := min(at + letter * (len(indexed) + 1), word.end), confidence))
+        tokens.append(Token(written, start, at, timed))
+    return tokens
 
 
-def fill_times(pieces: Sequence[Piece], start: Seconds | None = None, end: Seconds | None = None) -> list[Piece]:
-    """The pieces of a segment, in their order. Those with no start share the gap between their neighbours."""
-    runs = [list(run) for _, run in groupby(pieces, lambda piece: piece.start is None)]
-    filled: list[Piece] = []
-    for position, run in enumerate(runs):
-        limit = runs[position + 1][0].start if position + 1 < len(runs) else end
-        if run[0].start is None:
-            begin = (filled[-1].end if filled else start) or 0.0
-            if not filled and start is None:
-                if limit is None:
-                    raise InputError("the text has no times, so its words cannot be placed. Ask for timestamps.")
-                begin = max(limit - _USUAL_WORD * len(run), 0)
-            step = _USUAL_WORD if limit is None else max(limit - begin, 0) / len(run)
-            run = [piece._replace(start=begin + i * step, end=begin + (i + 1) * step) for i, piece in enumerate(run)]
-        for piece in run:
-            begin = max(piece.start or 0.0, filled[-1].start or 0.0) if filled else piece.start or 0.0
-            finish = begin + _USUAL_WORD * len(piece.text.split()) if piece.end is None else max(piece.end, begin)
-            filled.append(piece._replace(start=begin, end=finish))
-    return filled
+@lru_cache(maxsize=1 << 16)
+def _spell(text: str, spoken: str, attached: bool) -> list[_Spelling]:
+    """Where a script has no spaces each letter stands as a word, since recognisers and users cut it anywhere."""
+    spellings: list[_Spelling] = []
+    at = 0
+    for part in filter(None, UNSPACED.split(text)):
+        heard = spoken[at : at + len(part)]
+        words = indexed_words(heard)
+        if _UNKNOWN.search(heard) and len(words) == 1:
+            words = [SOMETHING_ELSE]
+        if spellings and not words:
+            spellings[-1] = spellings[-1]._replace(text=spellings[-1].text + part)
+        else:
+            spellings.append(_Spelling(part if at or attached else f" {part}", words))
+        at += len(part)
+    return spellings
 
 
-def timed_words(pieces: Sequence[Piece]) -> list[Word]:
-    """Each word of some timed pieces. The words of one piece share its time by their lengths."""
-    ordered = sorted(pieces, key=lambda piece: piece.start or 0.0)
-    # A word that is listed twice has the same times twice. A word that is said twice does not.
-    ordered = [p for i, p in enumerate(ordered) if i == 0 or p[:3] != ordered[i - 1][:3] or p.start == p.end]
-    spoken = [(piece, words) for piece in ordered if (words := plain_words(_SOUNDS.sub(" ", piece.text)))]
-    if not spoken:
-        return []
-    times = np.array([piece[1:3] for piece, _ in spoken], float)
-    starts, ends = one_after_another(np.zeros(len(spoken), np.int64), times[:, 0], times[:, 1])
-    timed = []
-    for (piece, words), start, end in zip(spoken, starts.tolist(), ends.tolist(), strict=True):
-        letter = (end - start) / sum(len(word) + 1 for word in words)
-        for word in words:
-            timed.append(Word(word, start, start + letter * (len(word) + 1), piece.confidence))
-            start = timed[-1].end
-    return timed
+def _of_choice(choice: Choice) -> list[Token]:
+    """The likeliest branch is what is written, and its first token carries the whole choice."""
+    weights = [weight for weight, _ in choice.branches]
+    branches = tokens_of([Turn(whole_words(words)) for _, words in choice.branches])
+    said = [[word for token in tokens for word in token.said if isinstance(word, Word)] for tokens in branches]
+    first, *rest = branches[weights.index(max(weights))] or [Token("", choice.start, choice.end, ())]
+    indexed = [choice._replace(branches=list(zip(weights, said, strict=True)))] if any(said) else []
+    return [first._replace(start=choice.start, said=indexed), *(token._replace(said=()) for token in rest)]

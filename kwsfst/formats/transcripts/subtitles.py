@@ -7,85 +7,106 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kwsfst.errors import InputError
-from kwsfst.formats.source import ReadOptions
-from kwsfst.formats.text import read_text, stem
-from kwsfst.formats.transcripts.prose import Piece, seconds, sentence, timed_words
-from kwsfst.formats.transcripts.transcript import transcript
-from kwsfst.lattice.lattice import Lattice
+from kwsfst.formats.input_file import InputFile
+from kwsfst.formats.transcripts import fields
+from kwsfst.formats.transcripts.captions import Cue, Line, lines_of, turns_of_cues
 from kwsfst.runtime.arrays import Seconds
+from kwsfst.values.transcript import UNTIMED, Transcript, Word
 
-_TIME = r"\d{1,4}:\d\d(?::\d\d)?(?:[.,]\d+)?"
-_TIMING = re.compile(rf"(\[?)({_TIME})\s*-->\s*({_TIME})(\]?)(.*)")
-_MARKUP = re.compile(r"<rt>[^<]*|</?[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}]*\}")
+_TIME = r"[0-9]{1,4}:[0-9]{1,2}(?::[0-9]{1,2})?(?:[.,][0-9]+)?"
+_TIMING = re.compile(rf"(\[?)({_TIME})\s*-->\s*({_TIME})(?![0-9:])(\]?)(.*)")
+_UNPADDED = re.compile(r"(?:^|> )[0-9]+:(?:[0-9]:[0-9]+|[0-9]+:[0-9])\.[0-9]", re.MULTILINE)
+_STAMP = re.compile(rf"<({_TIME})>")
+_VOICE = re.compile(r"<v(?:\.[^\s<>]*)?[ \t]([^<>]*)>")
+_MARKUP = re.compile(r"<rt>[^<]*|</?(?!unk>)[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}]*\}")
+_BREAK = re.compile(r"<br */?>|\\N")
+_AT_VOICE = re.compile(r"(?=<v[ .])")
 _UNDERLINED = re.compile(r"<u>([^<]*)</u>")
+_LANGUAGE = re.compile(r"\AWEBVTT.*\n(?:.+\n){0,5}?Language: *(\S+)")
 
 
-class _Cue(NamedTuple):
+class _Block(NamedTuple):
+    """A cue with its markup."""
+
     start: Seconds
     end: Seconds
     lines: list[str]
 
 
-def _plain(text: str) -> str:
-    return " ".join(html.unescape(_MARKUP.sub("", text)).split())
+def recognises(file: InputFile) -> bool:
+    return file.begins(r"\AWEBVTT|^\d+:\d\d?(:\d\d?)?([.,]\d+)? *--> *\d|^\[\d+:\d\d[:.\d]* *--> *\d")
 
 
-def _cues(text: str, path: Path) -> list[_Cue]:
-    cues: list[_Cue] = []
+def read(file: InputFile) -> Iterator[Transcript]:
+    text = file.text().lstrip()
+    blocks = _blocks(text, file.path)
+    language = _LANGUAGE.match(text)
+    cues = [_cue(block) for block in _highlighted(blocks) or blocks]
+    yield Transcript(turns_of_cues(cues), language=fields.language(language and language[1]))
+
+
+def _seconds(time: str, unpadded: bool) -> Seconds:
+    """Teams pads no field with zeros, not even the milliseconds: its 0:1:5.80 is 65.08 s."""
+    whole, point, fraction = time.partition(".")
+    return fields.seconds(whole + point + fraction.zfill(3) if unpadded and point else time)
+
+
+def _blocks(text: str, path: Path) -> list[_Block]:
+    blocks: list[_Block] = []
     lines, inside = text.split("\n"), False
+    is_vtt, unpadded = text.startswith("WEBVTT"), bool(_UNPADDED.search(text[:10_000]))
     for number, line in enumerate(lines, 1):
-        if timing := _TIMING.match(line.strip()):
-            start, end = seconds(timing[2]) or 0.0, seconds(timing[3]) or 0.0
+        if "-->" in line and (timing := _TIMING.match(line.strip())):
+            start, end = _seconds(timing[2], unpadded), _seconds(timing[3], unpadded)
             if end < start:
                 raise InputError("this cue ends before it starts.", path, line=number)
             # The line before is this cue's number or name, if it is a number or follows a blank line.
-            if inside and lines[number - 2].strip() and cues[-1].lines:
-                if cues[-1].lines[-1].isdigit() or (len(cues[-1].lines) > 1 and not lines[number - 3].strip()):
-                    cues[-1].lines.pop()
-            cues.append(_Cue(start, end, [timing[5]] if timing[1] else []))
-            inside = True
+            if inside and lines[number - 2].strip() and blocks[-1].lines:
+                if blocks[-1].lines[-1].isdigit() or (len(blocks[-1].lines) > 1 and not lines[number - 3].strip()):
+                    blocks[-1].lines.pop()
+            blocks.append(_Block(start, end, [timing[5]] if timing[1] else []))
+            # What Whisper prints after a cue's own line is its log.
+            inside = not timing[1]
         elif "-->" in line and line.strip()[0].isdigit():
             raise InputError("expected a cue's times, such as 00:01:02,500 --> 00:01:04,000.", path, line=number)
         elif not line:
             # Some SRT files have a blank line inside a cue. In WebVTT it ends the cue.
-            inside = inside and not text.startswith("WEBVTT")
+            inside = inside and not is_vtt
         elif inside and line.strip():
-            cues[-1].lines.append(line.strip())
-            inside = not lines[number - 2].startswith("[") or "-->" not in lines[number - 2] or not cues[-1].lines.pop()
-    return cues
+            blocks[-1].lines.append(line.strip())
+    return blocks
 
 
-def _highlighted(cues: list[_Cue]) -> list[Piece] | None:
+def _plain(text: str) -> str:
+    return html.unescape(_MARKUP.sub("", text)) if "<" in text or "&" in text or "{" in text else text
+
+
+def _highlighted(blocks: list[_Block]) -> list[_Block] | None:
     """Whisper's --highlight_words repeats a line for each of its words, with that word underlined."""
-    texts = [" ".join(cue.lines) for cue in cues]
-    plain = [_plain(text) for text in texts]
-    repeats = sum("<u>" in text and a == b for text, a, b in zip(texts, plain, plain[1:], strict=False))
-    if 4 * repeats < len(cues) or not repeats:
+    texts = [" ".join(block.lines) for block in blocks]
+    if not any("<u>" in text for text in texts):
         return None
-    pieces = []
-    for i, (cue, text) in enumerate(zip(cues, texts, strict=True)):
+    plain = [_plain(text).split() for text in texts]
+    repeats = sum("<u>" in text and a == b for text, a, b in zip(texts, plain, plain[1:], strict=False))
+    if 4 * repeats < len(blocks) or not repeats:
+        return None
+    single = []
+    for i, (block, text) in enumerate(zip(blocks, texts, strict=True)):
         if word := _UNDERLINED.search(text):
-            pieces.append(Piece(_plain(word[1]), cue.start, cue.end))
+            # WhisperX puts the speaker before the line.
+            label = re.match(r"\[[^\[\]]*\]: ", text)
+            single.append(block._replace(lines=[(label[0] if label else "") + word[1]]))
         elif plain[i] not in plain[max(i - 1, 0) : i] + plain[i + 1 : i + 2]:
-            pieces.append(sentence(plain[i], cue.start, cue.end))
-    return pieces
+            single.append(block)
+    return single
 
 
-def _pieces(cues: list[_Cue]) -> Iterator[Piece]:
-    for previous, cue in zip([_Cue(-1, -1, []), *cues], cues, strict=False):
-        lines = cue.lines
-        # Rolling captions show the last line again above the new one.
-        rolls = abs(cue.start - previous.end) < 0.05 and (len(lines) > 1 or cue.end - cue.start < 0.05)
-        if rolls and lines and previous.lines and _plain(lines[0]) == _plain(previous.lines[-1]):
-            lines = lines[1:]
-        parts = re.split(rf"<({_TIME})>", " ".join(lines))
-        times = [cue.start, *(min(max(seconds(time) or 0, cue.start), cue.end) for time in parts[1::2]), cue.end]
-        for text, start, end in zip(parts[::2], times, times[1:], strict=False):
-            yield sentence(_plain(text), start, end)
-
-
-def read(path: Path, options: ReadOptions) -> Iterator[Lattice]:
-    cues = _cues(read_text(path, options.encoding), path)
-    if not cues:
-        raise InputError("the subtitles have no cues.", path)
-    yield transcript(timed_words(_highlighted(cues) or list(_pieces(cues))), utterance=stem(path))
+def _cue(block: _Block) -> Cue:
+    lines = []
+    for passage in _AT_VOICE.split(_BREAK.sub("\n", "\n".join(block.lines))):
+        voice = _VOICE.match(passage)
+        texts, stamps = (parts := _STAMP.split(passage))[::2], parts[1::2]
+        starts = [UNTIMED, *(min(max(fields.seconds(stamp), block.start), block.end) for stamp in stamps)]
+        words = [Word(_plain(text), start) for text, start in zip(texts, starts, strict=True)]
+        lines += [Line(line.words, html.unescape(voice[1]).strip() if voice else "") for line in lines_of(words)]
+    return Cue(block.start, block.end, lines)

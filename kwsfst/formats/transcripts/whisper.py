@@ -1,125 +1,181 @@
-"""The JSON of openai-whisper, faster-whisper, WhisperX, whisper-timestamped, whisper.cpp and Transformers."""
+"""JSON of timed segments and words, as every kind of Whisper writes it, and as many other programs do."""
 
-import unicodedata
-from typing import Any, TypeAlias
+import math
+from collections.abc import Iterator
+from statistics import median
 
 from kwsfst.errors import InputError
-from kwsfst.formats.rows import number
-from kwsfst.formats.transcripts.prose import Piece, by_letters, fill_times, seconds, sentence, timed_words
-from kwsfst.formats.transcripts.transcript import Word
-from kwsfst.lattice.units import UNSPACED
+from kwsfst.formats.input_file import InputFile, Record
+from kwsfst.formats.transcripts import fields
+from kwsfst.formats.transcripts.captions import Cue, Line, turns_of_cues
+from kwsfst.formats.transcripts.doubts import is_invented
+from kwsfst.formats.transcripts.fields import child, first, records, seconds
+from kwsfst.formats.transcripts.pieces import attach, whole_characters
+from kwsfst.runtime.arrays import Seconds
+from kwsfst.values.transcript import Transcript, Turn, Word
 
-Record: TypeAlias = dict[str, Any]
-
-_SEGMENTS = ("segments", "transcription", "chunks")
-_WORDS = ("word_segments", "words")
-_CONFIDENCE = ("probability", "confidence", "score", "conf", "p")
-_LONGEST_GAP_IN_A_WORD = 1.0
-
-
-def records(holder: Record, *keys: str) -> list[Record]:
-    """The objects listed under the first of `keys` that has any."""
-    for key in keys:
-        if isinstance(listed := holder.get(key), list) and listed:
-            # faster-whisper's words were named tuples, which JSON writes as lists.
-            names = ("start", "end", "word", "probability")
-            listed = [dict(zip(names, r, strict=False)) if isinstance(r, list) and len(r) == 4 else r for r in listed]
-            if all(isinstance(record, dict) for record in listed):
-                return listed
-            if key != "tokens":
-                raise InputError(f'"{key}" must be a list of objects.')
-    return []
+_SEGMENTS = ("segments", "transcription", "chunks", "word_segments")
+_CONFIDENCES = ("probability", "confidence", "score", "conf", "p")
+_SPEAKERS = ("speaker", "speaker_id", "speaker_label", "speaker_name")
+# Keys that only Whisper's own programs write.
+_OF_WHISPER = frozenset("avg_logprob no_speech_prob seek transcription word_segments chunks task probability".split())
+_WINDOW: Seconds = 30.0
 
 
-def piece(record: Record) -> Piece:
+def recognises(file: InputFile) -> bool:
+    return any(
+        isinstance(first(record, "text", "word"), str)
+        or any(record.get(key) == [] or fields.lists(record, key, "text", "word", "words") for key in _SEGMENTS)
+        or isinstance(record.get("words"), list)
+        for record in file.records[:50]
+    )
+
+
+def read(file: InputFile) -> Iterator[Transcript]:
+    segments = [segment for document in file.records for segment in _segments(document)]
+    document = file.record
+    keys = {*document, *(key for segment in segments[:1] for part in [segment, *_words(segment)[:1]] for key in part)}
+    language = fields.language(document.get("language") or child(document, "result").get("language"))
+    # A translation is in English, whatever was spoken.
+    translated = document.get("task") == "translate" or child(document, "params").get("translate") is True
+    recogniser = "whisper" if keys & _OF_WHISPER else ""
+    sides: dict[str, list[Record]] = {}
+    for segment in segments:
+        sides.setdefault(
+            side if isinstance(side := segment.get("channel"), str) and side.isalnum() else "1", []
+        ).append(segment)
+    turns = [turn._replace(channel=side) for side, own in sides.items() for turn in _turns(own)]
+    yield Transcript(turns, "", recogniser, "en" if translated else language)
+
+
+def timed_word(record: Record) -> Word:
     """The text, times and confidence of a word or a segment."""
-    text = record.get("word", record.get("text"))
-    if not isinstance(text, str):
-        raise InputError(f"this JSON is not Whisper's or Vosk's output: {str(record)[:80]} has no word or text.")
-    if isinstance(offsets := record.get("offsets"), dict):
-        start, end = (None if (time := seconds(offsets.get(key))) is None else time / 1000 for key in ("from", "to"))
-    elif isinstance(clock := record.get("timestamps"), dict):
+    if offsets := child(record, "offsets"):
+        start, end = seconds(offsets.get("from"), 0.001), seconds(offsets.get("to"), 0.001)
+    elif clock := child(record, "timestamps"):
         start, end = seconds(clock.get("from")), seconds(clock.get("to"))
     elif isinstance(pair := record.get("timestamp"), list) and len(pair) == 2:
         start, end = map(seconds, pair)
     else:
-        start, end = seconds(record.get("start")), seconds(record.get("end"))
-    confidence = next((record[key] for key in _CONFIDENCE if record.get(key) is not None), 1.0)
-    if isinstance(confidence, str):
-        confidence = number(confidence, "a confidence")
-    if confidence != confidence:
-        confidence = 1.0
-    if not isinstance(confidence, int | float) or not 0 <= confidence <= 1.1:
-        raise InputError(f"the confidence of {text[:40]!r} is {str(confidence)[:20]}, which is not a probability.")
-    return Piece(text, start, end, min(confidence, 1.0))
+        start = seconds(first(record, "start", "start_time", "startTime"))
+        end = seconds(first(record, "end", "end_time", "endTime"))
+        end = start + seconds(record.get("duration")) if math.isnan(end) else end
+    return Word(fields.string(record, "word", "text"), start, end, fields.confidence(first(record, *_CONFIDENCES)))
 
 
-def _whole_characters(text: str) -> str:
-    try:
-        return text.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
-    except UnicodeError:
-        return text
+def _segments(document: Record) -> list[Record]:
+    if not any(isinstance(document.get(key), list) for key in _SEGMENTS):
+        return [document]
+    segments = records(document, *_SEGMENTS[:-1])
+    # WhisperX lists its words both in the segments and after them; OpenAI's API, only after them.
+    if not any(segment.get("words") for segment in segments) and (words := records(document, "word_segments", "words")):
+        return _shared_out(words, segments)
+    if "chunks" in document:
+        segments = _unwound(segments)
+    return segments or [{"text": document.get("text") or ""}]
 
 
-def _joined(pieces: list[Piece], are_tokens: bool) -> list[Piece]:
-    """Whole words, where Whisper's leading spaces show that some pieces continue a word."""
-    spaced = sum(piece.text.startswith(" ") for piece in pieces) >= (1 if are_tokens else 0.5 * len(pieces))
-    words: list[Piece] = []
-    for this in pieces:
-        first = this.text[:1]
-        cut = "\udc80" <= first <= "\udcbf" or unicodedata.category(first or " ").startswith("M")
-        unspaced = "\u3000" <= first <= "\u9fff" or "\udce3" <= first <= "\udce9" or UNSPACED.match(first)
-        continues = spaced and not first.isspace() and not unspaced
-        if words and first.isalnum() and this.start and words[-1].end is not None:
-            continues = continues and this.start - words[-1].end < _LONGEST_GAP_IN_A_WORD
-        if words and (cut or continues) and not words[-1].text[-1:].isspace():
-            last = words.pop()
-            if any(map(str.isalnum, this.text)) or not _whole_characters(this.text) == this.text:
-                this = Piece(this.text, last.start, this.end or last.end, last.confidence * this.confidence)
-            else:
-                this = last._replace(text=this.text)
-            this = this._replace(text=last.text + this.text)
-        words.append(this)
-    return [by_letters(word._replace(text=_whole_characters(word.text))) for word in words]
+def _shared_out(words: list[Record], segments: list[Record]) -> list[Record]:
+    """Each segment with the words that lie in it."""
+    starts = [timed_word({"text": ""} | segment).start for segment in segments[1:]]
+    shared: list[list[Record]] = [[]]
+    for record in words:
+        word = timed_word(record)
+        while len(shared) <= len(starts) and (word.start + word.end) / 2 >= starts[len(shared) - 1]:
+            shared.append([])
+        shared[-1].append(record)
+    return [segment | {"words": own} for segment, own in zip(segments or [{}], shared, strict=False) if own]
 
 
-def _segment(record: Record) -> tuple[Piece, list[Piece]]:
-    """The segment, and its words. Tokens are of use only with times."""
-    whole = piece(record | {"text": record.get("text") or ""}) if "words" in record else piece(record)
-    words = [piece(word) for word in records(record, "words", "tokens")]
-    words = [word for word in words if not word.text.startswith(("[_", "<|"))]
-    return whole, words if any(word.start is not None for word in words) else []
+def _unwound(chunks: list[Record]) -> list[Record]:
+    """Some releases of Transformers count from 0 again in each window, which begins where the last chunk ended."""
+    unwound, offset, reached = [], 0.0, 0.0
+    words = [timed_word(chunk) for chunk in chunks]
+    for chunk, word, before in zip(chunks, words, [Word(""), *words], strict=False):
+        start, end = word.start, word.end
+        in_window = not (before.end > _WINDOW + 1 or start > _WINDOW)
+        if in_window and not before.end < before.start and start < max(before.start, before.end) - 2:
+            offset = reached
+        elif in_window and end < start - 2:
+            # This chunk starts in one window and ends in the next.
+            unwound.append(chunk | {"timestamp": [offset + start, offset + _WINDOW + end]})
+            offset, reached = offset + _WINDOW, offset + _WINDOW + end
+            continue
+        reached = max(reached, offset + start, offset + end)
+        unwound.append(chunk | {"timestamp": [offset + start, offset + end]} if offset else chunk)
+    return unwound
 
 
-def _document(segments: list[Record]) -> list[Piece]:
-    parsed = [_segment(record) for record in segments]
-    are_tokens = any("offsets" in record or "timestamps" in record for record in segments)
-    lengths = sorted(w.end - w.start for _, words in parsed for w in words if w.start is not None and w.end is not None)
-    if lengths and lengths[len(lengths) // 2] > 20:
-        raise InputError(f"its words last about {lengths[len(lengths) // 2]:g} seconds. Times must be in seconds.")
-    # whisper.cpp's --max-len 1, and lists of words alone, make each token a segment.
-    if all(len(whole.text.split()) <= 1 and len(words) <= 1 for whole, words in parsed) and len(parsed) > 1:
-        return fill_times(_joined([words[0] if words else whole for whole, words in parsed], are_tokens))
-    pieces: list[Piece] = []
-    for whole, words in parsed:
-        start = whole.start if whole.start is not None or not pieces else pieces[-1].end
-        alone = sentence(_whole_characters(whole.text), whole.start, whole.end)
-        pieces += fill_times(_joined(words, are_tokens) or [alone], start, whole.end)
-    return pieces
+def _words(segment: Record) -> list[Record]:
+    """Tokens may be bare ids, which are of no use. faster-whisper's words were tuples, which JSON writes as lists."""
+    words, tokens = segment.get("words"), segment.get("tokens")
+    if isinstance(words, list) and words and all(isinstance(word, list) and len(word) == 4 for word in words):
+        return [dict(zip(("start", "end", "word", "probability"), word, strict=True)) for word in words]
+    has_tokens = isinstance(tokens, list) and all(isinstance(token, dict) for token in tokens)
+    return records(segment, "words", *["tokens"] * has_tokens)
 
 
-def words(documents: list[Record]) -> list[Word]:
-    """The timed words of whole transcripts, or of a list of segments."""
-    segments: list[Record] = []
-    for document in documents:
-        if any(key in document for key in (*_SEGMENTS, "word_segments")):
-            own = records(document, *_SEGMENTS)
-            # WhisperX lists its words both in the segments and after them; OpenAI's API, only after them.
-            if not any(segment.get("words") for segment in own) and (listed := records(document, *_WORDS)):
-                own = [{"words": listed}]
-            if not own and str(document.get("text") or "").strip():
-                own = [{"text": document["text"]}]
-            segments += own
-        else:
-            segments.append(document)
-    return timed_words(_document(segments))
+def _turns(segments: list[Record]) -> list[Turn]:
+    wholes = [timed_word({"text": ""} | {k: v for k, v in segment.items() if v is not None}) for segment in segments]
+    listed = [[r for r in _words(segment) if not str(r.get("text")).startswith(("[_", "<|"))] for segment in segments]
+    pieces = [[timed_word(record) for record in own] for own in listed]
+    pieces = [own if any(piece.start == piece.start for piece in own) else [] for own in pieces]
+    _check_seconds([piece for own in pieces for piece in own], wholes)
+    are_tokens = any("offsets" in s or "timestamps" in s or fields.lists(s, "words", "t_dtw") for s in segments)
+    speakers = [fields.speaker(first(segment, *_SPEAKERS)) for segment in segments]
+    doubts = [_is_invented(segment) for segment in segments]
+    if len(segments) > 1 and not any(doubts) and all(map(_is_one_token, wholes, pieces)):
+        # whisper.cpp's --max-len 1, and lists of words alone, make each token a segment.
+        tokens = [own[0] if own else whole for whole, own in zip(wholes, pieces, strict=True)]
+        return _by_speaker(tokens, speakers, Word(""), are_tokens)
+    if not any(pieces) and not any(doubts) and all(whole.start <= whole.end for whole in wholes):
+        lines = [Word(whole_characters(whole.text).strip(), confidence=whole.confidence) for whole in wholes]
+        cues = zip(wholes, lines, speakers, strict=True)
+        return turns_of_cues([Cue(whole.start, whole.end, [Line([line], name)]) for whole, line, name in cues])
+    turns = []
+    for whole, own, words, name, doubt in zip(wholes, pieces, listed, speakers, doubts, strict=True):
+        names = [fields.speaker(first(word, *_SPEAKERS)) for word in words]
+        names[:1] = [names[0] or name] if names else []
+        alone = Turn([whole._replace(text=whole_characters(whole.text))], name, whole.start, whole.end)
+        spoken = _by_speaker(_in_segment(own, whole) if are_tokens else own, names, whole, are_tokens)
+        turns += [turn._replace(doubtful=doubt) for turn in spoken or [alone]]
+    return turns
+
+
+def _is_one_token(whole: Word, pieces: list[Word]) -> bool:
+    return len(whole.text.split()) <= 1 and len(pieces) <= 1
+
+
+def _by_speaker(pieces: list[Word], speakers: list[str], whole: Word, are_tokens: bool) -> list[Turn]:
+    turns = fields.turns_of(zip(speakers, pieces, strict=False))
+    return [
+        Turn(attach(turn.words, whole.text, are_tokens), turn.speaker, whole.start, whole.end)
+        if len(turns) == 1
+        else turn._replace(
+            items=attach(turn.words, "", are_tokens), start=whole.start if turn is turns[0] else math.nan
+        )
+        for turn in turns
+    ]
+
+
+def _in_segment(tokens: list[Word], segment: Word) -> list[Word]:
+    """With --vad, whisper.cpp gives segments the recording's times, but tokens those of the audio without silences."""
+    if not tokens or not tokens[0].start < segment.start - 0.2:
+        return tokens
+    shift = segment.start - tokens[0].start
+    return [token._replace(start=token.start + shift, end=token.end + shift) for token in tokens]
+
+
+def _is_invented(segment: Record) -> bool:
+    silence, fit = segment.get("no_speech_prob"), segment.get("avg_logprob")
+    return isinstance(silence, int | float) and isinstance(fit, int | float) and is_invented(silence, fit)
+
+
+def _check_seconds(words: list[Word], segments: list[Word]) -> None:
+    """Milliseconds would otherwise be misread in silence."""
+    lengths = [
+        (w.end - w.start) / max(len(w.text.split()), len(w.text) / 6) for w in words or segments if w.text.strip()
+    ]
+    usual = median([length for length in lengths if length == length] or [0])
+    if usual > (20 if words else 40):
+        raise InputError(f"its words last about {usual:g} seconds. Times must be in seconds.")

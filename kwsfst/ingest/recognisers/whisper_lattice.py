@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.formats.transcripts.transcript import Choice, Word, transcript
+from kwsfst.formats.transcripts.chains import chain_lattice
 from kwsfst.ingest.recognisers.protocol import Decode
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.units import UNSPACED
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.text.folding import fold
 from kwsfst.text.words import indexed_words
+from kwsfst.values.transcript import Choice, Word
 
 _FRAME: Seconds = 0.02
 # A word, or a letter of a script with no spaces, with the punctuation after it.
@@ -48,7 +49,7 @@ def word_lattices(decode: Decode, seconds: Seconds) -> list[Lattice]:
             else plain([item])
         )
     ]
-    return [transcript(items, utterance="", duration=seconds)]
+    return [chain_lattice(items, utterance="", duration=seconds)]
 
 
 def best_words(decode: Decode) -> list[Word]:

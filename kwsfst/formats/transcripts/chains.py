@@ -1,4 +1,4 @@
-"""Lattices from timed words, which may have confidences and alternatives."""
+"""Lattices from words that follow each other in time, and may have confidences and alternatives."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,8 @@ import numpy as np
 from kwsfst.errors import InputError
 from kwsfst.lattice.lattice import LONGEST_UTTERANCE, Finals, Lattice
 from kwsfst.lattice.vocabulary import EPSILON, Vocabulary
-from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.transcript import Choice, Word
 
 # What may have been said in place of a doubtful word. No phrase crosses it.
 SOMETHING_ELSE, _SOMETHING_ELSE_LABEL = "<unk>", 1
@@ -66,13 +67,16 @@ class _Chains(NamedTuple):
     first: Array
 
 
-def _chain(words: Words) -> _Chains:
+def _chain(words: Words, breaks: Sequence[int] = ()) -> _Chains:
     """Chains in which every word's posterior is its confidence, and whose best paths have all the words.
 
     The rest of a word's probability goes to SOMETHING_ELSE. Where that would beat the word, it is spread over
-    many paths: m parallel arcs and then m more, for m squared paths.
+    many paths: m parallel arcs and then m more, for m squared paths. A SOMETHING_ELSE of no length stands
+    before each of the rows `breaks`.
     """
-    group, start, end, label, p = words.take(np.lexsort((words.start, words.group)))
+    in_time = np.lexsort((words.start, words.group))
+    group, start, end, label, p = words.take(in_time)
+    apart = np.isin(in_time, breaks)
     start, end = one_after_another(group, start, end)
     p = np.clip(p, LOWEST_CONFIDENCE, 1)
     first = np.append(True, group[1:] != group[:-1])
@@ -80,20 +84,22 @@ def _chain(words: Words) -> _Chains:
     ways = np.where(p < 1, np.sqrt((1 - p) / p * 1.01).astype(np.int64) + 1, 0)
     spread = ways > 1
 
-    after = np.cumsum(1 + first.astype(np.int64) + gap + spread) - 1
+    after = np.cumsum(1 + first.astype(np.int64) + gap + apart + spread) - 1
     before = after - 1 - spread
     time = np.zeros(after[-1] + 1)
-    time[before], time[after], time[after[spread] - 1] = start, end, end[spread]
+    entry = before - apart
+    time[entry], time[before], time[after], time[after[spread] - 1] = start, start, end, end[spread]
     doubt, more = np.repeat(np.arange(len(p)), ways), np.repeat(np.arange(len(p)), ways * spread)
     source, target, label, cost = _join(
-        (before[gap] - 1, before[gap], 0, 0.0),
+        (entry[gap] - 1, entry[gap], 0, 0.0),
+        (entry[apart], before[apart], _SOMETHING_ELSE_LABEL, 0.0),
         (before, after, label, -np.log(p)),
         (before[doubt], before[doubt] + 1, _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / (1 - p[doubt]))),
         (after[more] - 1, after[more], 0, np.log(ways[more])),
     )
     order = source.argsort(kind="stable")
     columns = [column[order].astype(np.int32) for column in (source, target, label)]
-    states = np.append((before - gap)[first], len(time))
+    states = np.append((entry - gap)[first], len(time))
     return _Chains(columns[0], columns[1], columns[2], cost[order].astype(np.float32), time, group[first], states)
 
 
@@ -123,62 +129,51 @@ def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]
         )
 
 
-class Word(NamedTuple):
-    text: str
-    start: Seconds
-    end: Seconds
-    confidence: float = 1.0
-    # An acoustic cost for rescorers. It does not change the word's posterior.
-    acoustic: float = 0.0
+def chain_lattice(
+    items: Sequence[Word | Choice], any_case: bool = True, breaks: Sequence[int] = (), **place: Any
+) -> Lattice:
+    """One utterance's lattice, in which each branch of a choice is a path of its own.
 
-
-class Choice(NamedTuple):
-    """Alternative sequences of words for one stretch of time, each with its probability."""
-
-    start: Seconds
-    end: Seconds
-    branches: Sequence[tuple[float, Sequence[Word]]]
-
-    @classmethod
-    def around(cls, branches: Sequence[tuple[float, Sequence[Word]]]) -> "Choice":
-        """The choice that just spans its words, of which there must be some."""
-        words = [word for _, branch in branches for word in branch]
-        return cls(min(word.start for word in words), max(word.end for word in words), branches)
-
-
-def transcript(items: Sequence[Word | Choice], any_case: bool = True, **place: Any) -> Lattice:
-    """One utterance's lattice, in which each branch of a choice is a path of its own."""
+    The words are indexed just as they are. No phrase leads into the items at the positions `breaks`.
+    """
     choices = [item for item in items if isinstance(item, Choice)]
-    owners = [(i, weight) for i, choice in enumerate(choices) for weight, _ in choice.branches]
     groups = [[item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]]
     groups += [list(branch) for choice in choices for _, branch in choice.branches]
-    rows = [(number, *word) for number, words in enumerate(groups) for word in words or [Word(EPSILON, 0, 0)]]
-    group, texts, start, end, confidence, scores = zip(*rows, strict=True)
+    groups = [words or [Word(EPSILON, 0, 0)] for words in groups]
+    texts, start, end, confidence, _, scores = zip(*(word for words in groups for word in words), strict=True)
+    group = np.repeat(np.arange(len(groups)), [len(words) for words in groups])
     vocabulary, labels = encode([text or EPSILON for text in texts], any_case)
     # Until the end, an arc's label is its word's row, after the two that the chain uses itself.
-    label = np.arange(len(rows)) + 2
+    label = np.arange(len(group)) + 2
     label[np.flatnonzero([isinstance(item, Choice) for item in items])] = -1 - np.arange(len(choices))
-    every = _chain(Words(np.array(group), np.array(start, float), np.array(end, float), label, np.array(confidence)))
+    every = _chain(Words(group, np.array(start, float), np.array(end, float), label, np.array(confidence)), breaks)
+    every = _with_branches(every, choices) if choices else every
+    acoustic = np.append([0, 0], scores)[every.label]
+    label = np.append([0, _SOMETHING_ELSE_LABEL], labels)[every.label]
+    graph = every.cost - acoustic * place.get("acoustic_scale", 1)
+    columns: dict[str, Any] = {"source": every.source, "target": every.target, "acoustic": acoustic, "graph": graph}
+    finals = Finals([every.first[1] - 1])
+    return Lattice.from_arcs(vocabulary=vocabulary, label=label, finals=finals, time=every.time, **columns, **place)
+
+
+def _with_branches(every: _Chains, choices: Sequence[Choice]) -> _Chains:
+    """The first chain has an arc with the label -1 - i for choice i. The other chains, its branches, replace that."""
     source, target, label, cost, time, _, first = every
-    arcs = source, target, label, cost
-    if choices:
-        slots = np.flatnonzero(label < 0)
-        slots = slots[np.argsort(-label[slots])]
-        owner, weight = np.array([i for i, _ in owners], np.int64), np.array([weight for _, weight in owners])
-        begin, finish, sizes = source[slots], target[slots], np.diff(first[1:])
-        low, high = np.repeat(time[begin[owner]], sizes), np.repeat(time[finish[owner]], sizes)
-        time[first[1] :] = time[first[1] :].clip(low, high)
-        rest, best = 1 - np.bincount(owner, weight, len(choices)), np.full(len(choices), 1e-9)
-        np.maximum.at(best, owner, weight)
-        ways = np.where(rest > 1e-6, np.minimum(1.01 * rest / best, 100).astype(np.int64) + 1, 0)
-        doubt = np.repeat(np.arange(len(choices)), ways)
-        source, target, label, cost = _join(
-            tuple(column[label >= 0] for column in arcs),
-            (begin[owner], first[1:-1], 0, -np.log(np.maximum(weight, 1e-300))),
-            (first[2:] - 1, finish[owner], 0, 0.0),
-            (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
-        )
-    acoustic, label = np.append([0, 0], scores)[label], np.append([0, _SOMETHING_ELSE_LABEL], labels)[label]
-    graph = cost - acoustic * place.get("acoustic_scale", 1)
-    columns: dict[str, Any] = {"source": source, "target": target, "label": label, "acoustic": acoustic, "graph": graph}
-    return Lattice.from_arcs(vocabulary=vocabulary, finals=Finals([first[1] - 1]), time=time, **columns, **place)
+    slots = np.flatnonzero(label < 0)
+    slots = slots[np.argsort(-label[slots])]
+    owner = np.repeat(np.arange(len(choices)), [len(choice.branches) for choice in choices])
+    weight = np.array([weight for choice in choices for weight, _ in choice.branches])
+    begin, finish, sizes = source[slots], target[slots], np.diff(first[1:])
+    low, high = np.repeat(time[begin[owner]], sizes), np.repeat(time[finish[owner]], sizes)
+    time[first[1] :] = time[first[1] :].clip(low, high)
+    rest, best = 1 - np.bincount(owner, weight, len(choices)), np.full(len(choices), 1e-9)
+    np.maximum.at(best, owner, weight)
+    ways = np.where(rest > 1e-6, np.minimum(1.01 * rest / best, 100).astype(np.int64) + 1, 0)
+    doubt = np.repeat(np.arange(len(choices)), ways)
+    source, target, label, cost = _join(
+        tuple(column[label >= 0] for column in (source, target, label, cost)),
+        (begin[owner], first[1:-1], 0, -np.log(np.maximum(weight, 1e-300))),
+        (first[2:] - 1, finish[owner], 0, 0.0),
+        (begin[doubt], finish[doubt], _SOMETHING_ELSE_LABEL, np.log(ways[doubt] / rest[doubt])),
+    )
+    return every._replace(source=source, target=target, label=label, cost=cost)

@@ -1,0 +1,1 @@
+"""The JSON of speech services and toolkits, one module each."""
