@@ -11,6 +11,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats import data_files
 from kwsfst.formats.source import ReadOptions
 from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.transcribed import within_of
 
 if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice
@@ -54,7 +55,7 @@ class Placement:
         return self.durations.get(utterance)
 
     def apply(self, lattice: "Lattice") -> "Lattice":
-        name, options = lattice.within or lattice.utterance, self.options
+        name, options = within_of(lattice) or lattice.utterance, self.options
         fields: dict[str, Any] = {}
         if segment := self.segments.get(name):
             fields.update(recording=segment.recording, offset=segment.start)

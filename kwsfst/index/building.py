@@ -26,6 +26,7 @@ from kwsfst.index.verify import check_holders
 from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
+from kwsfst.lattice.transcribed import with_text, within_of, written_of
 from kwsfst.lattice.units import Morphs
 from kwsfst.query import english
 from kwsfst.query.g2p import G2P
@@ -231,8 +232,10 @@ def _sausages(make: Callable[[Lattice], Lattice] | None, keep_lattice: bool) -> 
 def _with_sausage(make: Callable[[Lattice], Lattice], keep_lattice: bool, lattice: Lattice) -> list[Lattice]:
     if lattice.unit != "word":
         return [lattice]
-    sausage = make(lattice).replace(unit="sausage", origin=lattice.origin, within=lattice.within)
-    return [lattice, sausage] if keep_lattice else [sausage.replace(written=lattice.written)]
+    sausage = make(lattice).replace(unit="sausage", origin=lattice.origin)
+    return [lattice] * keep_lattice + [
+        with_text(sausage, None if keep_lattice else written_of(lattice), within_of(lattice))
+    ]
 
 
 def _as_source(lattices: Source | Iterable[Lattice]) -> Source:

@@ -15,6 +15,7 @@ from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.ingest.naming import recordings_meant
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.transcribed import with_text, within_of, written_of
 from kwsfst.text.folding import fold
 
 log = logging.getLogger(__name__)
@@ -108,13 +109,13 @@ class _Checked:
     def _renamed(self, lattice: Lattice) -> Lattice:
         if self.name == self.given or lattice.place.recording != self.given:
             return lattice
-        utterance, within = (text.replace(self.given, self.name, 1) for text in (lattice.utterance, lattice.within))
-        return lattice.replace(utterance=utterance, recording=self.name, within=within)
+        utterance, within = (text.replace(self.given, self.name, 1) for text in (lattice.utterance, within_of(lattice)))
+        return with_text(lattice.replace(utterance=utterance, recording=self.name), written_of(lattice), within)
 
 
 def _other_holder(snapshot: Snapshot, lattice: Lattice) -> str:
     """The file whose other speech has this lattice's name, if there is one."""
-    if lattice.within:
+    if within_of(lattice):
         return ""
     source, recording = lattice.origin.source, lattice.place.recording
     row = int(snapshot.find_rows(np.array([key_of(lattice.utterance)]), lattice.unit)[0])

@@ -15,6 +15,7 @@ from kwsfst.index import written
 from kwsfst.lattice.kernels import Arcs
 from kwsfst.lattice.lattice import Lattice, PhoneTimes
 from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.transcribed import with_text, within_of, written_of
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel
@@ -106,7 +107,7 @@ def compile_record(lattice: Lattice) -> Record:
             "phone_length": phones.length.astype(np.float32),
             "phone_acoustic": phones.acoustic.astype(np.float32),
         }
-    if lattice.written or lattice.within:
+    if written_of(lattice) or within_of(lattice):
         columns |= written.columns_of(lattice)
     return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies, lattice.origin)
 
@@ -142,7 +143,7 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
             columns["arc_first_phone"].copy(),
             *(np.array(columns.get(f"phone_{name}", ()), dtype) for name, dtype in _PHONE_COLUMNS),
         )
-    return Lattice(
+    lattice = Lattice(
         place.name,
         record.vocabulary,
         source,
@@ -160,9 +161,8 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
         speaker=place.speaker,
         phones=phones,
         origin=record.origin,
-        written=written.words_in(columns),
-        within=written.within_in(columns),
     )
+    return with_text(lattice, written.words_in(columns), written.within_in(columns))
 
 
 _PHONE_COLUMNS = (("label", np.int32), ("length", np.float32), ("acoustic", np.float32))

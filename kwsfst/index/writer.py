@@ -18,6 +18,7 @@ from kwsfst.index.segment import Segment, SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import KINDS
+from kwsfst.lattice.transcribed import within_of
 from kwsfst.query.spellers import Spellers
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
@@ -71,7 +72,7 @@ class Job:
         keys = self.present.get(lattice.unit)
         if keys is None or not len(keys):
             return False
-        key = key_of(lattice.within or lattice.utterance)
+        key = key_of(within_of(lattice) or lattice.utterance)
         return bool(keys[min(int(keys.searchsorted(key)), len(keys) - 1)] == key)
 
 

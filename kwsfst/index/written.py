@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.transcribed import within_of, written_of
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.transcript import Written
 
@@ -13,8 +14,8 @@ COLUMNS = ("written_text", "written_start", "written_end", "turn_first_word", "t
 
 def columns_of(lattice: Lattice) -> dict[str, Array]:
     """Times are in milliseconds. A transcript that names no speakers has no `turn_speaker`."""
-    columns = {"within": _lines([lattice.within])} if lattice.within else {}
-    if written := lattice.written:
+    columns = {"within": _lines([within_of(lattice)])} if within_of(lattice) else {}
+    if written := written_of(lattice):
         columns["written_text"] = _lines(written.text)
         columns["written_start"] = np.rint(written.start * 1000).astype(np.int32)
         columns["written_end"] = np.rint(written.end * 1000).astype(np.int32)

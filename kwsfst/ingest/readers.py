@@ -113,12 +113,13 @@ def read_file(path: Path, name: str, options: ReadOptions) -> Iterator["Lattice 
 def _spoken(transcript: Transcript, file: InputFile) -> list["Lattice"]:
     from kwsfst.formats.transcripts.fields import language
     from kwsfst.formats.transcripts.lattices import lattices_of
+    from kwsfst.lattice.transcribed import written_of
 
     # As in talk.en.vtt.
     tagged = (language(tag) for tag in file.name.removeprefix(recordings_meant(file.name)[-1]).split("."))
     transcript = transcript._replace(language=transcript.language or next(filter(None, tagged), ""))
     lattices = lattices_of(transcript, file.path, utterance=transcript.name or file.name)
-    if not any(lattice.written for lattice in lattices):
+    if not any(written_of(lattice) for lattice in lattices):
         log.info("%s: passed over, since %s holds no speech.", file.path, transcript.name or "it")
         return []
     return lattices

@@ -15,6 +15,7 @@ from kwsfst.formats.transcripts.prose import printable, tokens_of
 from kwsfst.formats.transcripts.timing import timed_turns
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.transcribed import with_text
 from kwsfst.values.transcript import Transcript, Turn, Written
 
 log = logging.getLogger(__name__)
@@ -71,7 +72,8 @@ def _lattice(runs: Sequence[Run], place: dict[str, Any]) -> Lattice:
             breaks.append(len(said))
         speaker = run.speaker
         said += [item for token in run.tokens for item in token.said]
-    return chain_lattice(said, breaks=breaks, written=_written(runs), **place)
+    within = place.pop("within", "")
+    return with_text(chain_lattice(said, breaks=breaks, **place), _written(runs), within)
 
 
 def _written(runs: Sequence[Run]) -> Written | None:
