@@ -9,8 +9,6 @@ import json
 import logging
 import math
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise
@@ -20,6 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats import zips
 from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.text import LARGEST_FILE, read_bytes, read_text
@@ -303,11 +302,11 @@ def read(file: InputFile) -> Iterator[Lattice | InputError]:
         yield lattice(_npy(data), None, file.name, path, options)
         return
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with zips.open_zip(data) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > LARGEST_FILE:
                 raise InputError(f"it holds over {LARGEST_FILE >> 20} MB, the limit for one such file. Split it.")
-            arrays = {name.removesuffix(".npy"): _npy(archive.read(name)) for name in archive.namelist()}
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
+            arrays = {name.removesuffix(".npy"): _npy(zips.read_member(archive, name)) for name in archive.namelist()}
+    except (OSError, *zips.DAMAGE) as error:
         raise InputError(f"cannot read the .npz archive: {error}") from None
     tokens = next(
         (_listed(array.tolist()) for array in arrays.values() if array.dtype.kind == "U" and array.itemsize), None

@@ -1,15 +1,17 @@
 """The tables of a Kaldi data folder, each keyed by its first column."""
 
+import re
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 from kwsfst.errors import InputError
 from kwsfst.formats.rows import number, read_rows
-from kwsfst.formats.text import File
+from kwsfst.formats.text import File, read_text
 from kwsfst.runtime.arrays import Seconds
 
 Value = TypeVar("Value")
 
+_FIVE_FIELDS = re.compile(r"^[ \t]*(?:[^\s,;]+[ \t,;]+){4}[^\s,;]", re.MULTILINE)
 _HEADER = (
     "utterance utt uttid utteranceid id segment segmentid recording reco recoid recordingid file fileid filename "
     "channel side start begin starttime end endtime duration dur length seconds speaker spk spkid speakerid "
@@ -72,7 +74,9 @@ def read_segments(path: File, encoding: str | None = None) -> dict[str, Segment]
 
 
 def read_segment_channels(path: File, encoding: str | None = None) -> dict[str, str]:
-    """Each segment's channel from 1, or "". In the file it is an optional fifth column, which counts from 0."""
+    """The channels from 1, or "". In the file they are an optional fifth column, which counts from 0."""
+    if not _FIVE_FIELDS.search(read_text(path, encoding)):
+        return {}
     return _read(path, encoding, "utterance recording start end channel", lambda n: n in (3, 4), _channel)
 
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -44,7 +44,7 @@ class Placement:
         self.durations = _table(data_files.read_utt2dur, options.utt2dur, encoding)
         self.speakers = _table(data_files.read_utt2spk, options.utt2spk, encoding)
 
-    @property
+    @cached_property
     def channels(self) -> dict[str, str]:
         return _table(data_files.read_segment_channels, self.options.segments, self.options.encoding)
 
@@ -59,6 +59,8 @@ class Placement:
         fields: dict[str, Any] = {}
         if segment := self.segments.get(name):
             fields.update(recording=segment.recording, offset=segment.start)
+            if channel := self.channels.get(name):
+                fields["channel"] = channel
         elif self.segments and lattice.recording is None:
             cause = f"it is not in {options.segments}. Pass the segments of the data that was decoded."
             raise InputError(cause, utterance=name)
@@ -79,7 +81,13 @@ class Placement:
             fields["origin"] = lattice.origin._replace(language=options.language)
         if fields:
             lattice = lattice.replace(**fields)
-        return lattice if options.beam is None else lattice.prune(options.beam)
+        lattice = lattice if options.beam is None else lattice.prune(options.beam)
+        if lattice.unit == "word" and lattice.vocabulary.has_pieces:
+            # Only sub-word decodes need this, and it loads the compiled kernels.
+            from kwsfst.lattice.word_pieces import joined_words
+
+            return joined_words(lattice)
+        return lattice
 
 
 @dataclass(frozen=True)

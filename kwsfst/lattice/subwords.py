@@ -61,6 +61,11 @@ def expand(lattice: Lattice, spelling: Spelling, unit: str) -> Lattice:
     return _chains(lattice, unit, spelling.units, arc, cost, chain, spelling.symbols[symbol], np.ones(len(chain)), None)
 
 
+def settings_of(lattice: Lattice) -> dict[str, Any]:
+    """The lattice's scales and place: the fields that do not change with its graph."""
+    return {field.name: getattr(lattice, field.name) for field in fields(lattice) if field.name not in _GRAPH}
+
+
 def _true_phones(lattice: Lattice, spelling: Spelling) -> Lattice:
     assert lattice.phones
     phones = lattice.phones
@@ -107,9 +112,7 @@ def _chains(
     acoustic = lattice.acoustic[word] * share if acoustic is None else acoustic
     # The graph cost takes up whatever else the word cost, so that every path costs what it did.
     rest = lattice.cost[arc] + cost - lattice.acoustic_scale * np.bincount(chain, acoustic)
-    kept: dict[str, Any] = {
-        field.name: getattr(lattice, field.name) for field in fields(lattice) if field.name not in _GRAPH
-    }
+    kept = settings_of(lattice)
     kept.update(unit=unit, lm_scale=1.0, word_penalty=0.0)
     return Lattice.from_arcs(
         lattice.utterance,

@@ -156,7 +156,7 @@ def _expansions(word: str, known: Known | None, chinese: bool) -> Weighted:
 
 def _is_another_word(joined: str, pieces: Sequence[str]) -> bool:
     """As "us" is for "U.S.", and "35" for "3-5"."""
-    return joined.isdigit() or len(joined) == len(pieces) and joined.lower() in SHORT_WORDS
+    return len(joined) < 7 if joined.isdigit() else len(joined) == len(pieces) and joined.lower() in SHORT_WORDS
 
 
 def _piece_forms(piece: str, known: Known | None, chinese: bool) -> Weighted:

@@ -58,6 +58,16 @@ def written_phrases(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool, l
     )
 
 
+def only_as_letters(words: Sequence[str], vocabulary: Vocabulary) -> list[str]:
+    """The unknown words that a query can only have spelled out, on the guess that they are acronyms."""
+    short = [word for word in words if len(word) <= _LONGEST_ACRONYM and word.isalpha() and not vocabulary.find(word)]
+    return [
+        word
+        for word in short
+        if _looks_spelled(word) and not rewrites.may_rewrite(word.lower()) and not Spellings.of(vocabulary).holds(word)
+    ]
+
+
 def _first_few(weighted: Iterable[tuple[T, float]], most: int) -> dict[T, float]:
     """Each at its highest weight. The ways multiply with a term's length, so no more than these are ever made."""
     found: dict[T, float] = {}
@@ -163,14 +173,13 @@ class _Writer:
 
         # Where the ways are too many to list, this one must be among them.
         yield from ((form, 1.0) for form in dict.fromkeys([*self._if_held([said]), *covers(len(said), exact)]))
-        spans = [
-            (i, j) for i in range(len(said)) for j in range(i + 1, min(i + _LONGEST_LOOSE, len(said)) + 1) if loose
-        ]
+        if not loose:
+            return
+        spans = [(i, j) for i in range(len(said)) for j in range(i + 1, min(i + _LONGEST_LOOSE, len(said)) + 1)]
         more = {(i, j): self._if_held(self._loose_forms(said[i:j], j == len(said))) for i, j in spans}
         if any(more.values()):
-            yield from (
-                (form, LOOSE_WEIGHT) for form in covers(len(said), lambda *span: exact(*span) + more.get(span, []))
-            )
+            for form in covers(len(said), lambda *span: exact(*span) + more.get(span, [])):
+                yield form, LOOSE_WEIGHT
 
     def _if_held(self, forms: Iterable[Pieces]) -> list[Pieces]:
         return [form for form in forms if all(map(self._held.holds, form))]

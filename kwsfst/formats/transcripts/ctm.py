@@ -131,6 +131,11 @@ def _choice(branches: list[Words], vocabulary: Vocabulary) -> Choice:
     return Choice.around([(w / total, _listed(b, vocabulary, w)) for w, b in zip(weights, branches, strict=True)])
 
 
+def _spellings(file: str, channel: str) -> list[tuple[str, str]]:
+    """What a CTM may call the side that `segments` gives a number."""
+    return [(file, channel), (file, {"1": "A", "2": "B"}.get(channel, channel))]
+
+
 def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) -> tuple[list[dict[str, Any]], Words]:
     """An utterance for each file and channel; or, where `segments` divides the file, for each of its segments."""
     plain = Counter(file for file, channel in sides if channel in ("1", "A", "a", "0"))
@@ -140,9 +145,13 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
         alone = channel in ("1", "A", "a", "0") and plain[file] == 1
         name = recordings.get((file, channel), file if alone else f"{file}-{channel}")
         places.append({"utterance": name, "channel": channel, "recording": file})
-    segments = defaultdict(list)
+    segments, held = defaultdict(list), set(sides)
     for name, segment in placement.segments.items():
-        segments[placement.files.get(segment.recording, (segment.recording, None))].append((segment.start, name))
+        number = placement.channels.get(name, "")
+        named = next(
+            (side for side in _spellings(segment.recording, number) if side in held), (segment.recording, None)
+        )
+        segments[placement.files.get(segment.recording, named)].append((segment.start, name))
     group, start, end = words.group.copy(), words.start.copy(), words.end.copy()
     order = group.argsort(kind="stable")
     bounds = group[order].searchsorted(np.arange(len(sides) + 1))
