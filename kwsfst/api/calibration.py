@@ -9,6 +9,7 @@ import numpy as np
 from kwsfst.api.candidates import Batch, Queries
 from kwsfst.api.plan import Plan
 from kwsfst.api.request import Request
+from kwsfst.confidence.calibrators.transcripts.exact import with_exact_probabilities
 from kwsfst.confidence.normalise import COUNT_SCALE
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array
@@ -21,25 +22,30 @@ _LEAST_PROBABILITY = 2e-4
 
 
 class Scored(NamedTuple):
-    """Hits scored by probability, by term and best first; each term's expected count; and its scale for KST."""
+    """Hits scored by probability, by term and best first; each term's expected count; and its scale for KST.
+
+    `floor` is the least probability that the default decisions accept: one for all, or one for each row of the index.
+    """
 
     hits: Hits
     expected: Array
     count_scale: float
+    floor: Array | float = 0.0
 
 
 def calibrate(plan: Plan, queries: Queries, batches: Iterable[Batch], request: Request) -> Scored:
     calibrator, phrases, snapshot = plan.calibrator, queries.phrases, plan.speech.snapshot
     if calibrator is None or phrases is None:
         ((_, found),) = batches
-        return Scored(found.plain, found.plain_counts, COUNT_SCALE)
+        return Scored(with_exact_probabilities(snapshot, found.plain), found.plain_counts, COUNT_SCALE)
     size = len(request.terms)
     weighed_parts, plain_parts, expected = [], [], np.zeros(size)
     for begin, (candidates, plain, counts) in batches:
         weighed = calibrator(candidates)
         listed = (weighed.score >= _LEAST_PROBABILITY) & (not request.exact)
         weighed_parts.append(phrases.owned(weighed[listed | ~np.isnan(weighed.features["exact"])], begin))
-        plain_parts.append(phrases.owned(plain.with_features({"exact": plain.posterior}), begin))
+        plain = with_exact_probabilities(snapshot, plain).with_features({"exact": plain.posterior})
+        plain_parts.append(phrases.owned(plain, begin))
         expected += np.bincount(phrases.owner[begin : begin + len(counts)], counts, size)
     weighed = Hits.concatenate(weighed_parts)
     if len(phrases.flat) > size:
@@ -47,7 +53,9 @@ def calibrate(plan: Plan, queries: Queries, batches: Iterable[Batch], request: R
     unseen = calibrator.unseen * max(snapshot.duration / USUAL_DURATION, 1.0)
     expected += np.bincount(weighed.term, weighed.score, size) + unseen * np.isin(np.arange(size), weighed.term)
     hits = _in_order(snapshot, Hits.concatenate([plan.where.apply(weighed, snapshot), *plain_parts]))
-    return Scored(hits.replace(problems=phrases.problems(hits.problems)), expected, calibrator.count_scale)
+    return Scored(
+        hits.replace(problems=phrases.problems(hits.problems)), expected, calibrator.count_scale, calibrator.floor
+    )
 
 
 def joined(snapshot: Snapshot, plans: Sequence[Plan], parts: Sequence[Scored]) -> Scored:
@@ -60,7 +68,11 @@ def joined(snapshot: Snapshot, plans: Sequence[Plan], parts: Sequence[Scored]) -
     problems = [problem for problem in placed[0].problems if failures[id(problem.term)] == len(parts)]
     seconds = [plan.speech.snapshot.duration + 1e-9 for plan in plans]
     count_scale = float(np.average([part.count_scale for part in parts], weights=seconds))
-    return Scored(hits.replace(problems=problems), np.sum([part.expected for part in parts], axis=0), count_scale)
+    floor = np.zeros(len(snapshot.utterances))
+    for plan, part in zip(plans, parts, strict=True):
+        floor[plan.speech.rows[plan.speech.snapshot.live]] = part.floor
+    expected = np.sum([part.expected for part in parts], axis=0)
+    return Scored(hits.replace(problems=problems), expected, count_scale, floor)
 
 
 def _in_order(snapshot: Snapshot, hits: Hits) -> Hits:

@@ -48,11 +48,15 @@ def rescore(scored: Scored, rescorer: Rescorer) -> Scored:
         raise InputError(f"the rescorer {name} gave a score that is NaN or infinite.")
     features = dict(hits.features)
     earlier = features.pop(_GIVEN, hits.probability)
-    # One method's own score is a ranking, and says nothing new of the chance that a hit is right.
-    probability = hits.probability if getattr(rescorer, "only_ranks", False) else _following(hits, earlier)
+    probability = hits.probability if _only_ranks(rescorer) else _following(hits, earlier)
     hits = hits.replace(probability=probability, features=features)
     before, after = (np.bincount(each.term, each.score, len(scored.expected)) for each in (scored.hits, hits))
     return scored._replace(hits=hits, expected=np.maximum(scored.expected - before, 0) + after)
+
+
+def _only_ranks(rescorer: Rescorer) -> bool:
+    """One method's own score is a ranking, and says nothing new of the chance that a hit is right."""
+    return getattr(rescorer, "only_ranks", False)
 
 
 def _following(hits: Hits, earlier: Array) -> Array:
@@ -69,7 +73,10 @@ def _following(hits: Hits, earlier: Array) -> Array:
 def decide(scored: Scored, request: Request) -> Hits:
     hits = scored.hits
     if request.normalise in (None, "kst"):
-        hits = normalise.kst(hits, scored.expected, count_scale=scored.count_scale)
+        # TWV ignores the terms that were never spoken, so alone it would accept the best guess of almost any term.
+        floor = scored.floor[hits.utterance] if isinstance(scored.floor, np.ndarray) else scored.floor
+        floored = request.normalise is None and not any(map(_only_ranks, request.rescorers))
+        hits = normalise.kst(hits, scored.expected, count_scale=scored.count_scale, floor=floor * floored)
     elif request.normalise == "sto":
         hits = normalise.sum_to_one(hits, scored.expected)
     return normalise.decide(hits, request.threshold)

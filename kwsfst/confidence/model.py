@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from kwsfst.confidence.calibrators.transcripts.weights import TranscriptWeights
 from kwsfst.confidence.calibrators.trust import fall_back
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
 from kwsfst.confidence.rescorer import rescorer_class
@@ -25,11 +26,14 @@ from kwsfst.query.g2p import G2P
 from kwsfst.search.searcher import Searcher
 from kwsfst.values.hits import Hits
 
-FORMAT_VERSION = 1
+# Version 2 has the weights for transcripts. A model without them is still written as version 1.
+FORMAT_VERSION = 2
 _CONTENTS, _PARAMETERS, _G2P = "model.json", "parameters.json", "g2p.data"
 SHIPPED = Path(__file__).parent.with_name("models")
 # A hit less likely than this is not worth a rescorer's time, nor could one lift it to a decision.
 LEAST_RESCORED = 5e-4
+# By default, a transcript's hit that is less likely than this is not accepted, however rare its term.
+TRANSCRIPT_FLOOR = 0.03
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +45,7 @@ class Model:
     what training measured.
     """
 
-    weights: Weights
+    weights: Weights | TranscriptWeights
     tiers: tuple[str, ...] = ()
     confusions: Mapping[str, Confusions] = field(default_factory=dict)
     g2p: G2P | None = None
@@ -70,6 +74,14 @@ class Model:
         if not folder.exists() and folder.name == str(model) and (SHIPPED / folder).is_dir():
             folder = SHIPPED / folder
         return _loaded(folder.absolute(), _contents(folder))
+
+    @property
+    def of_transcripts(self) -> bool:
+        return isinstance(self.weights, TranscriptWeights)
+
+    @property
+    def floor(self) -> float:
+        return TRANSCRIPT_FLOOR if self.of_transcripts else 0.0
 
     def rescorer(self, name: str) -> Any:
         if name not in self.rescorers:
@@ -108,6 +120,8 @@ class Model:
             counted = {unit.casefold() for unit in self.confusions[name].units} if name in self.confusions else set()
             if held[name].kind == "phone" and counted and 2 * len(counted.intersection(units)) < len(units):
                 return f"the model's {name}s are not the index's. Train on speech decoded with the same lexicon."
+        if self.of_transcripts and "word" not in snapshot.units:
+            return "the model is for transcripts of words, which the index lacks."
         if self.rescorers.keys() - {"acoustic"} and "word" not in snapshot.units:
             return "the model's rescorers need word lattices, which the index lacks."
         return None
@@ -123,7 +137,8 @@ class Model:
     def __call__(self, hits: Hits) -> Hits:
         """Candidates with their evidence, scored by the probability that each is right."""
         hits = self._rescored(self.weights(hits))
-        probability = fall_back(hits, trained=bool(self.confusions or self.rescorers))
+        trained = bool(self.confusions or self.rescorers)
+        probability = hits.score if self.of_transcripts else fall_back(hits, trained)
         return hits.replace(score=probability, probability=probability.clip(0, 1)).with_features(
             {"probability": probability}
         )
@@ -152,7 +167,7 @@ class Model:
         try:
             pending.mkdir(parents=True)
             parameters = {
-                "weights": self.weights.as_json(),
+                "transcripts" if self.of_transcripts else "weights": self.weights.as_json(),
                 "confusions": {name: confusions.as_json() for name, confusions in self.confusions.items()},
                 **{name: stack.as_json() for name, stack in (("text", self.text), ("audio", self.audio)) if stack},
                 "decision": {"unseen": self.unseen, "count_scale": self.count_scale},
@@ -164,7 +179,7 @@ class Model:
                 rescorer.save(pending)
             contents = {
                 "format": "kwsfst-model",
-                "format_version": FORMAT_VERSION,
+                "format_version": FORMAT_VERSION if self.of_transcripts else 1,
                 "tiers": self.tiers,
                 "rescorers": list(self.rescorers),
                 "report": self.report,
@@ -217,7 +232,9 @@ def _loaded(folder: Path, described: bytes) -> Model:
             g2p = G2P.from_bytes((folder / _G2P).read_bytes())
         text, audio = (Stack.from_json(parameters[name]) if name in parameters else None for name in ("text", "audio"))
         return Model(
-            Weights.from_json(parameters["weights"]),
+            TranscriptWeights.from_json(parameters["transcripts"])
+            if "transcripts" in parameters
+            else Weights.from_json(parameters["weights"]),
             tuple(contents["tiers"]),
             {name: Confusions.from_json(entry) for name, entry in parameters["confusions"].items()},
             g2p,

@@ -36,11 +36,12 @@ def kst(
     duration: Seconds | None = None,
     count_scale: float = COUNT_SCALE,
     beta: float = NIST_BETA,
+    floor: Array | float = 0.0,
 ) -> Hits:
     """Keyword-specific thresholding: divides each score's odds by those of its term's threshold, and decides at 0.5.
 
     `expected` is each term's sum of scores over all the speech; give it when `hits` holds only the best.
-    `duration` is the length of that speech, by default `hits.duration`.
+    `duration` is the length of that speech, by default `hits.duration`. No hit's threshold is under its `floor`.
     """
     duration = hits.duration if duration is None else duration
     if not len(hits):
@@ -50,6 +51,7 @@ def kst(
     counts = count_scale * _totals(hits, expected)
     ceiling = np.interp(math.log(max(duration, _SHORT)), np.log([_SHORT, _LONG]), [0.5, 1 - _TINY])
     threshold = np.clip(keyword_threshold(counts, max(duration, _TINY), beta), _TINY, ceiling)[hits.term]
+    threshold = np.maximum(threshold, floor)
     # Overlapping matches add, so a posterior can pass one.
     posterior = np.minimum(hits.score, 1.0)
     accept = posterior * (1 - threshold)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst.confidence.calibrators.weights import AS_IT_IS, Crowd
+from kwsfst.confidence.calibrators.weights import AS_IT_IS, Competition
 from kwsfst.confidence.logistic import fit_logistic, linear, logit, sigmoid
 from kwsfst.confidence.trees import Trees
 from kwsfst.runtime.arrays import Array
@@ -30,7 +30,7 @@ class Stack:
 
     names: tuple[str, ...]
     trees: Trees
-    crowd: Crowd
+    competition: Competition
     calibration: Array
 
     @staticmethod
@@ -49,25 +49,25 @@ class Stack:
     ) -> tuple["Stack", Array]:
         """The stack, calibrated on `held_out` log odds; and the probabilities that those give."""
         trees = Trees.fit(_inputs(hits, names), correct, weight, _start(hits, names), seed)
-        crowd = Crowd.fit(hits, held_out, correct)
-        relative = crowd.features(hits, held_out)
+        competition = Competition.fit(hits, held_out, correct)
+        relative = competition.features(hits, held_out)
         calibration = fit_logistic(relative, correct, weight, AS_IT_IS)
-        return cls(tuple(names), trees, crowd, calibration), sigmoid(linear(relative, calibration))
+        return cls(tuple(names), trees, competition, calibration), sigmoid(linear(relative, calibration))
 
     def __call__(self, hits: Hits) -> Array:
         log_odds = _start(hits, self.names) + self.trees(_inputs(hits, self.names))
-        return sigmoid(linear(self.crowd.features(hits, log_odds), self.calibration))
+        return sigmoid(linear(self.competition.features(hits, log_odds), self.calibration))
 
     def as_json(self) -> dict[str, Any]:
         calibration = self.calibration.tolist()
         return {
             "names": self.names,
             "trees": self.trees.as_json(),
-            "crowd": vars(self.crowd),
+            "crowd": vars(self.competition),
             "calibration": calibration,
         }
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Stack":
-        trees, crowd = Trees.from_json(data["trees"]), Crowd(**data["crowd"])
-        return cls(tuple(data["names"]), trees, crowd, np.array(data["calibration"], float).reshape(4))
+        trees, competition = Trees.from_json(data["trees"]), Competition(**data["crowd"])
+        return cls(tuple(data["names"]), trees, competition, np.array(data["calibration"], float).reshape(4))

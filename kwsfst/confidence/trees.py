@@ -9,9 +9,9 @@ from kwsfst.errors import InputError, require
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel
 
-_ROUNDS = 220
 _SETTINGS = {
     "objective": "binary",
+    "num_iterations": 220,
     "learning_rate": 0.04,
     "num_leaves": 12,
     "min_data_in_leaf": 40,
@@ -40,11 +40,19 @@ class Trees(NamedTuple):
     value: Array
 
     @classmethod
-    def fit(cls, inputs: Array, correct: Array, weight: Array, start: Array, seed: int) -> "Trees":
-        """Trees that correct the log odds `start`."""
+    def fit(
+        cls,
+        inputs: Array,
+        correct: Array,
+        weight: Array,
+        start: Array,
+        seed: int,
+        settings: Mapping[str, Any] | None = None,
+    ) -> "Trees":
+        """Trees that correct the log odds `start`. `settings` are LightGBM's, in place of the usual ones."""
         lightgbm = require("lightgbm", "train")
         data = lightgbm.Dataset(_filled(inputs), correct.astype(float), weight=weight, init_score=start)
-        booster = lightgbm.train({**_SETTINGS, "seed": seed}, data, _ROUNDS)
+        booster = lightgbm.train({**_SETTINGS, **(settings or {}), "seed": seed}, data)
         roots, nodes = [], list[list[float]]()
 
         def add(node: Mapping[str, Any]) -> None:
@@ -59,7 +67,8 @@ class Trees(NamedTuple):
             roots.append(len(nodes))
             add(tree["tree_structure"])
         feature, right, value = np.reshape(nodes, (-1, 3)).T
-        return cls(np.array(roots, np.int32), feature.astype(np.int32), right.astype(np.int32), value.copy())
+        value = np.where(feature < 0, value.round(6), value)
+        return cls(np.array(roots, np.int32), feature.astype(np.int32), right.astype(np.int32), value)
 
     def __call__(self, inputs: Array) -> Array:
         if self.feature.max(initial=-1) >= inputs.shape[1]:

@@ -12,6 +12,9 @@ import numpy as np
 
 from kwsfst.api.index import Index
 from kwsfst.api.request import PathName
+from kwsfst.confidence.calibrators.protocol import Setting
+from kwsfst.confidence.calibrators.shipped import for_transcripts
+from kwsfst.confidence.calibrators.transcripts.weights import TranscriptWeights
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
 from kwsfst.confidence.marks import Marks, read_marks
 from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination
@@ -33,6 +36,8 @@ from kwsfst.search.gathering import gather
 from kwsfst.search.matching import Matching, choose_tiers, compile_terms
 from kwsfst.search.searcher import Searcher
 from kwsfst.text.folding import fold
+from kwsfst.training.adapting import corrected, with_measured_weakness
+from kwsfst.training.mishearings import align_mishearings, on_top_of
 from kwsfst.training.selection import CrossValidation, select
 from kwsfst.training.terms import pick_terms
 from kwsfst.values.hits import Hits
@@ -42,6 +47,8 @@ log = logging.getLogger(__name__)
 
 TERMS = 4000
 _FOLDS = 4
+# A marked hit is of a term that a user did search for, so it says more than a picked term's.
+_MARK_WEIGHT = 5.0
 _LEAST_WORDS, _LEAST_RIGHT = 200, 20
 
 
@@ -75,10 +82,14 @@ def train(
 
     `reference` is an RTTM, a CTM or Kaldi's `text`. By default each rescorer is tried and kept if it helps on
     held-out speakers; `rescorers` names those to keep, or is "none". With `marks` in place of a reference, only
-    the weights are fitted. The model's `report` has the cross-validated ATWV.
+    the weights are fitted. On transcripts, the built-in model is adapted,
+    and no rescorer is tried unless it is named. The model's `report` has the cross-validated ATWV.
     """
     snapshot = (index if isinstance(index, Index) else Index.open(index)).snapshot
     names = _rescorer_names(rescorers, snapshot, features)
+    if rescorers is None and _built_in(snapshot, tiers) is not None:
+        # The rescorers' evidence is in a lattice's alternatives, and their fusion knows only terms that are said.
+        rescorers, names = "none", []
     if output is not None:
         check_destination(Path(output))
     if (reference is None) == (marks is None):
@@ -104,6 +115,14 @@ def train(
     if output is not None:
         model.save(output)
     return model
+
+
+def _built_in(snapshot: Snapshot, tier_names: Sequence[str] | None) -> Model | None:
+    """The model that a search would use, if the index holds transcripts."""
+    if not snapshot.segments:
+        return None
+    tiers = choose_tiers(snapshot, tier_names)[1]
+    return for_transcripts(Setting(snapshot.segments[0].info.origin, snapshot, tiers, tier_names is not None))
 
 
 def _rescorer_names(given: str | Sequence[str] | None, snapshot: Snapshot, features: PathName | None) -> list[str]:
@@ -162,19 +181,24 @@ def lay_groundwork(
         raise InputError(f"there is too little to train on: {said} words, and it takes {_LEAST_WORDS}. Add speech.")
     Confusions.built_in().in_form(confusion)
     unit, tiers = choose_tiers(snapshot, tier_names)
-    g2p = None
+    g2p, start = None, _built_in(snapshot, tier_names)
+    tiers = tiers if start is None else start.tiers_of(snapshot)
     if snapshot.lexicon is not None and any(tier.kind in ("phone", "toneless") for tier in tiers):
         g2p = G2P.train(snapshot.lexicon, thorough=True)
     spellers, aligned = spellers_of(snapshot, g2p), {}
     with progress("Counting confusions", len(tiers)) as advance:
         for tier in tiers:
-            aligned[tier.name] = align_confusions(snapshot, tier, spellers, transcripts)
+            if start is None:
+                aligned[tier.name] = align_confusions(snapshot, tier, spellers, transcripts)
+            else:
+                own = align_mishearings(snapshot, tier, transcripts)
+                aligned[tier.name] = on_top_of(start.confusions.get(tier.name), own)
             advance(1)
     terms = pick_terms(transcripts.values(), snapshot.vocabulary(), term_count, seed)
-    hits = _candidates(snapshot, terms, Matching(unit, jobs=jobs), tiers, aligned, confusion, g2p)
+    hits = held_out_candidates(snapshot, terms, Matching(unit, jobs=jobs), tiers, aligned, confusion, g2p)
     hits = hits[np.isin(hits.utterance, list(transcripts))]
     names = tuple(tier.name for tier in tiers)
-    prior = built_in_weights(names)
+    prior = built_in_weights(names) if start is None else start.weights
     correct, targets = label(prior(hits), transcripts)
     if min(correct.sum(), (~correct).sum()) < _LEAST_RIGHT:
         cause = f"{correct.sum()} right and {(~correct).sum()} wrong hits, and it takes {_LEAST_RIGHT} of each"
@@ -182,12 +206,20 @@ def lay_groundwork(
     seconds = float(snapshot.column("duration")[list(transcripts)].sum())
     validation = CrossValidation(hits, correct, targets, seconds, _folds(speakers, hits.utterance), seed)
 
-    weights = Weights.fit(hits, correct, validation.weight, names, prior)
-    held_out = np.empty(len(hits))
+    if isinstance(prior, TranscriptWeights):
+        prior = with_measured_weakness(prior, snapshot, transcripts)
+
+    def fit(weight: Array) -> tuple[Weights | TranscriptWeights, Array]:
+        if isinstance(prior, TranscriptWeights):
+            return corrected(prior, hits, correct, weight, seconds)
+        fitted = Weights.fit(hits, correct, weight, names, prior)
+        return fitted, fitted(hits).score
+
+    weights, held_out = fit(validation.weight)[0], np.empty(len(hits))
     for fold_number in np.unique(validation.fold):
         held = validation.fold == fold_number
-        held_out[held] = Weights.fit(hits, correct, validation.weight * ~held, names, prior)(hits).score[held]
-    unseen, scale = validation.decision(held_out)
+        held_out[held] = fit(validation.weight * ~held)[1][held]
+    unseen, scale = validation.decision(held_out) if start is None else (start.unseen, start.count_scale)
     report = {
         "hours": round(seconds / 3600, 3),
         "terms": len(terms),
@@ -212,7 +244,7 @@ def find_candidates(searcher: Searcher, terms: Sequence[Term], matching: Matchin
     return gather(searcher, compile_terms(snapshot, terms, matching), matching).candidates
 
 
-def _candidates(
+def held_out_candidates(
     snapshot: Snapshot,
     terms: list[Term],
     matching: Matching,
@@ -222,7 +254,7 @@ def _candidates(
     g2p: G2P | None,
 ) -> Hits:
     """Each term is searched with confusions counted without its own words, as a new term would be."""
-    turn = np.array([zlib.crc32(max(term.words, key=len).encode()) % _FOLDS for term in terms])
+    turn = term_folds(terms)
     parts = []
     for numbers in (np.flatnonzero(turn == each) for each in range(_FOLDS)):
         asked = [terms[i] for i in numbers]
@@ -232,6 +264,11 @@ def _candidates(
         parts.append(found.replace(terms=terms, term=numbers[found.term].astype(np.int32), problems=()))
     hits = Hits.concatenate(parts)
     return hits[np.argsort(hits.term, kind="stable")]
+
+
+def term_folds(terms: Sequence[Term]) -> Array:
+    """Terms that share their longest word share a fold."""
+    return np.array([zlib.crc32(max(term.words, key=len).encode()) % _FOLDS for term in terms])
 
 
 def label(hits: Hits, transcripts: Transcripts) -> tuple[Array, Array]:
@@ -280,12 +317,17 @@ def _from_marks(snapshot: Snapshot, marks: Any, tier_names: Sequence[str] | None
     """Marks say nothing of the hits that were not marked, so only the marked ones weigh."""
     marks = marks if isinstance(marks, Marks) else read_marks(marks)
     unit, tiers = choose_tiers(snapshot, tier_names)
-    start = Model.built_in(tuple(tier.name for tier in tiers))
+    start = _built_in(snapshot, tier_names) or Model.built_in(tuple(tier.name for tier in tiers))
+    tiers = start.tiers_of(snapshot)
     terms = [Term(text) for text in sorted({mark.term for mark in marks})]
     hits = find_candidates(start.searcher(snapshot, tiers), terms, Matching(unit, jobs=jobs))
     verdict = marks.verdicts(hits)
     if min((verdict > 0).sum(), (verdict < 0).sum()) < _LEAST_RIGHT:
         cause = f"{(verdict > 0).sum()} hits marked right and {(verdict < 0).sum()} wrong"
         raise InputError(f"there is too little to train on: {cause}, and it takes {_LEAST_RIGHT} of each.")
-    weights = Weights.fit(hits, verdict > 0, np.abs(verdict) * 1.0, start.tiers, start.weights)
+    weights: Weights | TranscriptWeights
+    if isinstance(start.weights, TranscriptWeights):
+        weights = corrected(start.weights, hits, verdict > 0, np.abs(verdict) * _MARK_WEIGHT)[0]
+    else:
+        weights = Weights.fit(hits, verdict > 0, np.abs(verdict) * 1.0, start.tiers, start.weights)
     return replace(start, weights=weights, report={"marks": int(np.abs(verdict).sum()), "terms": len(terms)})

@@ -82,7 +82,9 @@ def test_too_little_speech_is_refused(demo_index):
 
 
 def test_a_model_names_the_tier_that_an_index_lacks(model, tmp_path):
-    index = kwsfst.Index.build(tmp_path / "idx", [kwsfst.Lattice.from_words("u", [("hello", 0, 0.4)])])
+    index = kwsfst.Index.build(
+        tmp_path / "idx", [kwsfst.Lattice.from_words("u", [("hello", 0, 0.4)])], tiers="word,grapheme"
+    )
     with pytest.raises(InputError, match="needs the phone tier.*--lexicon"):
         index.search("hello", model=model)
 

@@ -49,6 +49,11 @@ class Calibrator(Protocol):
         """What a term's expected count is multiplied by, for its threshold."""
         return 1.0
 
+    @property
+    def floor(self) -> float:
+        """The least probability at which the default decisions accept a hit."""
+        return 0.0
+
     def __call__(self, candidates: Hits, /) -> Hits:
         """The same candidates in the same order, with probabilities as both `score` and `probability`."""
 

@@ -34,14 +34,14 @@ _RANGES = {"length": (-1, 1), "overhang_before": (-99, 2), "overhang_after": (-9
 # In the usual amount of speech, a runner-up may be this many nats under the usual one.
 _LEEWAY = 5.0
 _PULL = 3.0
-# Only so many of the best hits make the crowd, so that it does not depend on how many candidates are kept.
-_CROWD = 10
+# Only so many of the best hits make the competition, so that it does not depend on how many candidates are kept.
+_COMPETITORS = 10
 # The second regression that changes nothing.
 AS_IT_IS = np.array([1.0, 0, 0, 0])
 
 
 @dataclass(frozen=True)
-class Crowd:
+class Competition:
     """How to set a hit's odds against those of its term's other hits, whatever the amount of speech.
 
     In more than `duration`, the others count as if there were that much. In less, the missing speech is taken to
@@ -52,14 +52,14 @@ class Crowd:
     usual: float
 
     @classmethod
-    def fit(cls, hits: Hits, log_odds: Array, correct: Array) -> "Crowd":
+    def fit(cls, hits: Hits, log_odds: Array, correct: Array) -> "Competition":
         wrong = np.bincount(hits.term, _odds(log_odds) * ~correct)[np.unique(hits.term)]
         return cls(float(hits.duration or 1), float(np.median(wrong)))
 
     def features(self, hits: Hits, log_odds: Array) -> Array:
         """Columns: the log odds, the log of the hit's share of its term's odds, and the log of the others' odds."""
         odds, ratio = _odds(log_odds), max(hits.duration or self.duration, 1e-3) / self.duration
-        counted = odds * (hits.replace(score=log_odds).rank() < round(_CROWD * max(ratio, 1)))
+        counted = odds * (hits.replace(score=log_odds).rank() < round(_COMPETITORS * max(ratio, 1)))
         others = np.maximum(np.bincount(hits.term, counted)[hits.term] / max(ratio, 1) - counted, 0)
         others += self.usual * max(1 - ratio, 0) + 1e-4
         return np.column_stack([log_odds, np.log(odds / (odds + others)), np.log(others)])
@@ -76,7 +76,7 @@ class Regression:
 
     first: Array
     second: Array
-    crowd: Crowd
+    competition: Competition
     usual: Mapping[str, float]
 
 
@@ -109,7 +109,9 @@ class Weights:
             if (rows := (hits.features["known"] > 0) == known).any():
                 part = hits[rows]
                 inputs, leads = _inputs(part, self.tiers, weights.usual)
-                log_odds[rows] = linear(weights.crowd.features(part, linear(inputs, weights.first)), weights.second)
+                log_odds[rows] = linear(
+                    weights.competition.features(part, linear(inputs, weights.first)), weights.second
+                )
                 for name, lead in leads.items():
                     features.setdefault(name, np.empty(len(hits)))[rows] = lead
         probability = sigmoid(log_odds)
@@ -119,7 +121,7 @@ class Weights:
     def as_json(self) -> dict[str, Any]:
         def one(weights: Regression) -> dict[str, Any]:
             lists = {"first": weights.first.round(5).tolist(), "second": weights.second.round(5).tolist()}
-            return {**lists, "crowd": vars(weights.crowd), "usual": dict(weights.usual)}
+            return {**lists, "crowd": vars(weights.competition), "usual": dict(weights.usual)}
 
         return {"tiers": self.tiers, "known": one(self.known), "unknown": one(self.unknown)}
 
@@ -127,7 +129,7 @@ class Weights:
     def from_json(cls, data: Mapping[str, Any]) -> "Weights":
         def one(entry: Mapping[str, Any]) -> Regression:
             return Regression(
-                np.array(entry["first"]), np.array(entry["second"]), Crowd(**entry["crowd"]), entry["usual"]
+                np.array(entry["first"]), np.array(entry["second"]), Competition(**entry["crowd"]), entry["usual"]
             )
 
         return cls(tuple(data["tiers"]), one(data["known"]), one(data["unknown"]))
@@ -228,6 +230,8 @@ def _fit(hits: Hits, correct: Array, weight: Array, tiers: tuple[str, ...], prio
     inputs, _ = _inputs(hits, tiers, usual)
     first = fit_logistic(inputs, correct, weight, prior.first if prior else None, _PULL)
     log_odds = linear(inputs, first)
-    crowd = Crowd.fit(hits, log_odds, correct)
-    second = fit_logistic(crowd.features(hits, log_odds), correct, weight, prior.second if prior else AS_IT_IS, _PULL)
-    return Regression(first, second, crowd, usual)
+    competition = Competition.fit(hits, log_odds, correct)
+    second = fit_logistic(
+        competition.features(hits, log_odds), correct, weight, prior.second if prior else AS_IT_IS, _PULL
+    )
+    return Regression(first, second, competition, usual)

@@ -1,0 +1,1 @@
+"""The calibrator for transcripts, whose recogniser gives little or nothing but its best words."""

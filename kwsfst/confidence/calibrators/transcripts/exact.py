@@ -1,0 +1,46 @@
+"""The probability of an exact hit that no calibrator weighed: in an exact search, or of a very common word.
+
+A lattice's posterior stands as it is. A transcript's does not, since a recogniser that gives no confidences is not
+always right.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from kwsfst.confidence.calibrators.transcripts.quality import holds_transcripts, weakness
+from kwsfst.confidence.logistic import linear, logit, sigmoid
+from kwsfst.index.origins import by_origin
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.runtime.arrays import Array
+from kwsfst.values.hits import Hits
+
+COEFFICIENTS = Path(__file__).with_name("exact.json")
+
+
+def exact_inputs(hits: Hits, weak: Array | float) -> Array:
+    return np.column_stack([logit(hits.posterior.clip(1e-4, 0.98)), np.broadcast_to(weak, len(hits))])
+
+
+def with_exact_probabilities(snapshot: Snapshot, hits: Hits) -> Hits:
+    if not len(hits) or all(segment.info.origin.kind in ("lattice", "ctc") for segment in snapshot.segments):
+        return hits
+    weak = snapshot.memo("weakness by row", lambda: _weakness_by_row(snapshot))[hits.utterance]
+    probability = sigmoid(linear(exact_inputs(hits, np.nan_to_num(weak)), _coefficients()))
+    return hits.replace(probability=np.where(np.isnan(weak), hits.probability, probability))
+
+
+def _weakness_by_row(snapshot: Snapshot) -> Array:
+    """NaN for what is not a transcript."""
+    weak = np.full(len(snapshot.utterances), np.nan)
+    for _, part, rows in by_origin(snapshot):
+        if holds_transcripts(part):
+            weak[slice(None) if rows is None else rows[part.live]] = weakness(part)
+    return weak
+
+
+@cache
+def _coefficients() -> Array:
+    return np.array(json.loads(COEFFICIENTS.read_text()))
