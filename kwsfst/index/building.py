@@ -167,7 +167,8 @@ def _warn_of_mismatches(
         if audio:
             mismatches.warn_of_unused_audio(after, audio)
     spelled = [info for info in new if info.unit == "word" and {"phone", "toneless"} & set(info.tiers)]
-    spelled = [info for info in spelled if not takes_english_phones(info.origin, "lexicon" in manifest.attachments)]
+    if any(info.origin.language == ENGLISH for info in spelled) and (not lexicon or english.has_phones(lexicon.phones)):
+        spelled = [info for info in spelled if not takes_english_phones(info.origin, "lexicon" in manifest.attachments)]
     if spelled and (lexicon or "lexicon" not in manifest.attachments):
         mismatches.warn_of_unspoken_words(folder, spelled[0], lexicon)
 

@@ -121,7 +121,7 @@ def test_a_sound_search_prints_only_its_hits(search):
     "content, arguments, status, message",
     [
         ("call 1 9 0.4 debit\n", ["call.ctm", "other"], 0, "utterance call comes twice"),
-        ("", ["call.ctm", "--tiers", "word,phone"], 0, "Pass --lexicon"),
+        ("", ["call.ctm", "--tiers", "word,phone", "--language", "es"], 0, "Pass --lexicon"),
         ("gato G A T O\nperro P E R O\n", ["call.ctm", "--lexicon", "other"], 0, "hardly any of the recogniser's"),
         ("talk talk.wav\n", ["call.ctm", "--audio", "other"], 0, "such as 'talk', not 'call'"),
         ("", ["call.ctm", "--acoustic-scale", "12"], 0, "pass 0.0833"),

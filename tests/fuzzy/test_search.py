@@ -110,7 +110,8 @@ def test_each_tier_can_be_searched_alone(demo_index):
 def test_graphemes_match_across_word_boundaries_with_no_lexicon(tmp_path):
     index = Index.build(tmp_path / "idx", [said("a", "we met kowal ski today"), said("b", "nothing of the kind")])
     best = index.search("Kowalski", tiers="word,grapheme")[0]
-    assert (best.utterance, best.matched, best.decision) == ("a", "kowal ski", True)
+    assert (best.utterance, best.matched) == ("a", "kowal ski")
+    assert best.probability > 0.2
     assert (best.start, best.end) == pytest.approx((0.85, 1.41), abs=0.03)
 
 

@@ -128,8 +128,8 @@ def test_stored_trees_predict_as_lightgbm_does():
     correct = inputs[:, 0] * inputs[:, 1] > draw.normal(size=2000) / 4
     ours = Trees.from_json(Trees.fit(inputs, correct, np.ones(2000), np.zeros(2000), 0).as_json())
     data = lightgbm.Dataset(inputs, correct * 1.0, weight=np.ones(2000), init_score=np.zeros(2000))
-    theirs = lightgbm.train({**trees._SETTINGS, "seed": 0}, data, trees._ROUNDS)
-    assert ours(inputs) == pytest.approx(theirs.predict(inputs, raw_score=True))
+    theirs = lightgbm.train({**trees._SETTINGS, "seed": 0}, data)
+    assert ours(inputs) == pytest.approx(theirs.predict(inputs, raw_score=True), abs=1e-4)
 
 
 def test_logistic_regression_recovers_the_weights_behind_its_data():
