@@ -29,9 +29,10 @@ def _compile(function: Function, **options: Any) -> Function:
     if hasattr(compiled, "enable_caching"):
         # With nowhere to write, kernels are compiled on each run.
         with suppress(RuntimeError):
-            compiled.enable_caching()
-            if KernelCache is not None:
-                compiled._cache.__class__ = KernelCache
+            if KernelCache is None:
+                compiled.enable_caching()
+            else:
+                compiled._cache = KernelCache(function)
     return cast(Function, compiled)
 
 
