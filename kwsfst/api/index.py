@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from kwsfst.lattice.lattice import Lattice
     from kwsfst.library.questions import Count
     from kwsfst.library.recordings import Recording
+    from kwsfst.library.report import SyncReport
+    from kwsfst.library.watch import Watcher
     from kwsfst.runtime.cluster import Scheduler
     from kwsfst.search.context import Context
     from kwsfst.values.hits import Hits, Rescorer
@@ -106,6 +108,24 @@ class Index:
         index = cls(path)
         index.report = report
         return index
+
+    @staticmethod
+    def sync(path: PathName, folder: PathName, **options: Any) -> SyncReport:
+        """Bring the index at `path`, which is made if need be, into step with a folder.
+
+        New files are added, changed ones read again, moved ones followed and deleted ones dropped, in steps that are
+        each a whole version. A broken file is listed in the report. `options` are those of `build` and `read_lattices`.
+        """
+        from kwsfst.library.sync import sync
+
+        return sync(Path(path).expanduser(), Path(folder).expanduser(), options)
+
+    @staticmethod
+    def watch(path: PathName, folder: PathName, **options: Any) -> Watcher:
+        """Sync in the background, now and whenever the folder changes, until the result's `stop`."""
+        from kwsfst.library.watch import Watcher
+
+        return Watcher(path, folder, **options).start()
 
     @property
     def snapshot(self) -> Snapshot:
@@ -208,6 +228,12 @@ class Index:
         from kwsfst.api.questions import recordings
 
         return recordings(self.search, terms, without, within, min_probability, sort, options)
+
+    def alerts(self, terms: Terms, recordings: Sequence[str], *, min_probability: float = 0.5, **options: Any) -> Hits:
+        """The likely hits in a report's `recordings`. Unlike `search`, it finds nothing if there are none."""
+        return self.search(
+            terms if len(recordings) else [], recordings=recordings, min_probability=min_probability, **options
+        )
 
     def counts(self, terms: Terms, *, by: str = "recording", **options: Any) -> Rows[Count]:
         """Each term's expected count by "recording", "day", "month", "year" or a field. `options` are of `search`."""

@@ -2,16 +2,22 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import kwsfst
 from kwsfst.cli.display import counted
+from kwsfst.cli.rows import Format
+
+if TYPE_CHECKING:
+    from kwsfst.formats.source import Source
+    from kwsfst.index.writer import BuildReport
 
 log = logging.getLogger(__name__)
 
 _SCORES, _PLACE, _KALDI = "Scores", "Times and speakers", "Kaldi (found for you in a decode folder)"
-_AUDIO, _OTHER, _RUN = "Recordings", "Other formats", "Running"
+_AUDIO, _FOLDER, _OTHER, _RUN = "Recordings", "A folder that grows", "Other formats", "Running"
 
 
 def _option(panel: str | None, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -74,6 +80,14 @@ def command(
     voice_detector: Annotated[
         str | None, _option(_OTHER, "Audio: what finds the speech: silero, webrtc, none or a file.", metavar="NAME")
     ] = None,
+    sync: Annotated[
+        bool, _option(_FOLDER, "Also read changed files again, follow moved ones, and drop deleted ones.", "--sync")
+    ] = False,
+    table: Annotated[
+        Path | None, _option(_FOLDER, "A CSV of recordings' titles, dates and fields.", "--fields")
+    ] = None,
+    alert: Annotated[Path | None, _option(_FOLDER, "Print these terms' likely hits in what was just added.")] = None,
+    alert_format: Annotated[Format, _option(_FOLDER, "How to print them. By default, a table.")] = Format.table,
     skip_bad: Annotated[bool, _option(_RUN, "Go on past bad input, and list it.", "--skip-bad")] = False,
     replace: Annotated[bool, _option(_RUN, "Replace utterances that the index already has.", "--replace")] = False,
     jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Cores to use.", rich_help_panel=_RUN)] = None,
@@ -89,36 +103,47 @@ def command(
     kwsfst index lat.*.gz -o calls.idx --words words.txt --lexicon lexicon.txt --acoustic-scale 0.05
     kwsfst index phones.ctm -o calls.idx --unit phone
     kwsfst index recordings/ -o calls.idx --recogniser whisper
+    kwsfst index recordings/ -o calls.idx --sync --alert terms.txt
     """
     arguments = dict(locals())
     from dataclasses import fields
 
     from kwsfst.api.index import Index
+    from kwsfst.cli.sync import print_alerts, sync_folders
     from kwsfst.formats.source import ReadOptions
-    from kwsfst.ingest.finder import read_lattices
 
-    recordings = None
+    reading = {field.name: arguments.get(field.name) for field in fields(ReadOptions)}
+    building: dict[str, Any] = {name: arguments[name] for name in ("tiers", "model", "replace", "jobs", "scheduler")}
+    # A mistake in these files should show before hours of decoding.
     if audio is not None:
         from kwsfst.audio.media import find_audio
 
-        recordings = find_audio(audio, allow_commands=allow_commands, encoding=encoding)
-    source = read_lattices(inputs, **{field.name: arguments.get(field.name) for field in fields(ReadOptions)})
-    index = Index.build(
-        output,
-        source,
-        tiers=tiers,
-        audio=recordings,
-        skip_bad=skip_bad,
-        jobs=jobs,
-        replace=replace,
-        scheduler=scheduler,
-        model=model,
-    )
-    if allow_commands and recordings:
+        building["audio"] = find_audio(audio, allow_commands=allow_commands, encoding=encoding)
+    if table is not None:
+        from kwsfst.formats.fields import read_fields
+
+        read_fields(table, encoding)
+    terms, added = kwsfst.read_terms(alert, encoding) if alert else [], list[str]()
+    try:
+        if sync:
+            sync_folders(output.expanduser(), inputs, reading | building, added)
+        else:
+            source = kwsfst.read_lattices(inputs, **reading)
+            report = Index.build(output, source, skip_bad=skip_bad, **building).report
+            _summarise(output, source, report)
+            added = report.recordings
+    finally:
+        if terms and added:
+            print_alerts(output, terms, added, alert_format.value)
+    if table is not None:
+        Index.open(output).set_fields(table, encoding)
+    if allow_commands and building.get("audio"):
         from kwsfst.confidence.acoustic.cache import run_audio_commands
 
-        run_audio_commands(index.snapshot)
-    report = index.report
+        run_audio_commands(Index.open(output).snapshot)
+
+
+def _summarise(output: Path, source: "Source", report: "BuildReport") -> None:
     for error in report.skipped:
         log.warning("skipped %s", error)
     # A decode may give several lattices for each utterance: its words, its letters and its phones.

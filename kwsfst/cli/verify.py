@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 _RESTORE = {
     "audio": "run kwsfst index again with --audio",
+    "fields": "run kwsfst fields again, and index with --replace for the titles that were found beside the files",
+    "files": "run kwsfst index again with --sync",
     "lexicon": "run kwsfst index again with --lexicon, and then kwsfst compact",
     "morphs": "run kwsfst index again with morph in --tiers, and then kwsfst compact",
 }

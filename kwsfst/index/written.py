@@ -14,7 +14,7 @@ COLUMNS = ("written_text", "written_start", "written_end", "turn_first_word", "t
 
 def columns_of(lattice: Lattice) -> dict[str, Array]:
     """Times are in milliseconds. A transcript that names no speakers has no `turn_speaker`."""
-    columns = {"within": _lines([within_of(lattice)])} if within_of(lattice) else {}
+    columns = within_column(within_of(lattice))
     if written := written_of(lattice):
         columns["written_text"] = _lines(written.text)
         columns["written_start"] = np.rint(written.start * 1000).astype(np.int32)
@@ -39,6 +39,10 @@ def turns_in(columns: Mapping[str, Array]) -> tuple[Array, list[str]]:
     if "turn_speaker" not in columns:
         return np.empty(0), []
     return columns["written_start"][columns["turn_first_word"]] / 1000, _texts(columns["turn_speaker"])
+
+
+def within_column(utterance: str) -> dict[str, Array]:
+    return {"within": _lines([utterance])} if utterance else {}
 
 
 def within_in(columns: Mapping[str, Array]) -> str:

@@ -3,6 +3,7 @@
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ class Condition(NamedTuple):
     def holds(self, fields: Fields) -> bool:
         held = fields.get(self.field, "")
         if self.relation == "~":
-            return self.value.casefold() in held.casefold()
+            return _folded(self.value) in _folded(held)
         if self.field == "date" and self.value:
             # A year or a month stands for all its days.
             held = held[: len(self.value)]
@@ -61,10 +62,21 @@ class SortKey(NamedTuple):
 def sort_key(value: str) -> SortKey:
     """Numbers in their order, and then text in its own."""
     try:
-        number = float(value)
+        number = float(_plain_number(value))
     except ValueError:
         number = math.nan
-    return SortKey(False, number, "") if math.isfinite(number) else SortKey(True, 0.0, value.casefold())
+    return SortKey(False, number, "") if math.isfinite(number) else SortKey(True, 0.0, _folded(value))
+
+
+def _plain_number(text: str) -> str:
+    """Spreadsheets write 1,234.5 and 1.234,5 and 1 234,5. A lone 1,234 is read as in English."""
+    if re.fullmatch(r"-?[1-9]\d{0,2}([,\s]\d{3})+(\.\d+)?", text):
+        return re.sub(r"[,\s]", "", text)
+    return re.sub(r"[.\s]", "", text).replace(",", ".") if re.fullmatch(r"-?\d+([.\s]\d{3})*,\d+", text) else text
+
+
+def _folded(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
 def rows_where(snapshot: Snapshot, conditions: Sequence[Condition]) -> Array:

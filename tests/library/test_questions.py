@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from kwsfst import InputError
 from kwsfst.library.questions import counts, matching
+from kwsfst.search.conditions import Condition
 from tests.library.talks import build, hits_in
 
 SAID = {"jan": "budget cuts a b c d schools", "feb": "budget schools budget", "mar": "budget tax", "odd": "weather"}
@@ -96,6 +97,11 @@ def test_an_expected_count_is_the_sum_of_the_probabilities(index):
 def test_conditions_choose_recordings_and_their_hits(index, where, chosen):
     assert names(index.recordings(where=where)) == chosen
     assert sorted({hit.recording for hit in index.search(["budget", "weather"], exact=True, where=where)}) == chosen
+
+
+@pytest.mark.parametrize("written", ["1234.5", "1,234.5", "1.234,5", "1\xa0234,5", "1234,50", "1.2345e3"])
+def test_a_number_compares_by_its_value_as_any_spreadsheet_writes_it(written):
+    assert Condition.parse("views=1234.5").holds({"views": written})
 
 
 def test_sorting_is_by_number_or_date_with_the_unknown_last(index):

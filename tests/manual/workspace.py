@@ -71,6 +71,13 @@ def _decode_folder(path):
     shutil.copy(DEMO / "words.txt", path)
 
 
+def _talks(path):
+    path.mkdir()
+    for name, said in (("january", "The budget is late."), ("february", "The budget gives schools a refund.")):
+        (path / f"{name}.vtt").write_text(f"WEBVTT\n\n00:01.000 --> 00:04.000\n{said}\n")
+        (path / f"{name}.info.json").write_text('{"upload_date": "20240101"}')
+
+
 def copy_of(name):
     return lambda path: (shutil.copytree if (DEMO / name).is_dir() else shutil.copy)(DEMO / name, path)
 
@@ -85,6 +92,10 @@ FILES = {
     "other.idx": _index,
     "train.idx": _train_index,
     "recordings": copy_of("audio"),
+    "talks": _talks,
+    "talks.csv": text(
+        "recording,title,date,host\njanuary,The budget,2024-01-15,Ana\nfebruary,Schools,2024-02-12,Ben\n"
+    ),
     "lat.1.gz": copy_of("lat.1.gz"),
     "words.txt": copy_of("words.txt"),
     "graph/words.txt": copy_of("words.txt"),
