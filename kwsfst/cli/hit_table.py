@@ -83,6 +83,8 @@ def _row(hit: "Hit", context: "Context", styled: Style) -> _Row:
     is_best = _letters(during) == _letters(printable(hit.matched))
     match = styled(f"[{during if is_best else printable(hit.matched)}]", _MATCH)
     heard = " ".join(filter(None, [hit.speaker and f"{printable(hit.speaker)}:", before, match, after]))
+    if hit.phrase != hit.term and _letters(hit.phrase) != _letters(hit.matched):
+        heard += styled(f"  (for: {printable(hit.phrase)})", _DIM)
     if not is_best:
         heard += styled(f"  (best path: {during or 'silence'})", _DIM)
     evidence = "  ".join(f"{name}={value:.3g}" for name, value in {"posterior": hit.posterior, **hit.features}.items())

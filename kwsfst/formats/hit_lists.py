@@ -62,7 +62,7 @@ def write_hits(
     elif format == "csv":
         # The probability comes last, unless a feature has its heading and so its place.
         extras = {**features, "probability": hits.probability}
-        stream.write(",".join(map(csv_text, [*_FIELDS, *extras])) + "\n")
+        stream.write(",".join(map(csv_text, [*_FIELDS, *extras])) + (",phrase\n" if hits.phrase.any() else "\n"))
         write_rows(stream, len(hits), _csv_columns(hits, extras))
     elif format == "jsonl":
         write_rows(stream, len(hits), _json_columns(hits, explain))
@@ -117,6 +117,8 @@ def _json_columns(hits: Hits, explain: bool) -> list[str | Array]:
     ]
     if (speakers := hits.speakers()).any():
         columns.append(each_distinct(speakers, lambda name: f', "speaker": {_json_text(name)}' if name else ""))
+    if hits.phrase.any():
+        columns.append(each_distinct(hits.phrase, lambda text: f', "phrase": {_json_text(text)}' if text else ""))
     if not explain:
         return [*columns, "}\n"]
     columns.append(', "features": {')
@@ -151,6 +153,7 @@ def _csv_columns(hits: Hits, features: Mapping[str, Array]) -> list[str | Array]
         _either(hits.decision, ",false,", ",true,"),
         each_distinct(hits.matched, csv_text),
         *("," + np.where(np.isfinite(values), digits(values), "") for values in features.values()),
+        "," + each_distinct(hits.phrase, csv_text) if hits.phrase.any() else "",
         "\n",
     ]
 
