@@ -150,7 +150,9 @@ def _summarise(output: Path, source: "Source", report: "BuildReport") -> None:
     noun = "lattice" if source.recogniser else "utterance"
     summary = f"{output}: added {counted(report.added, noun)}"
     if report.present:
-        summary += f"; {report.present:,} already there" + " (--replace replaces them)" * bool(report.present_keys)
+        summary += f"; {report.present:,} already there" + " (--replace replaces them)" * bool(
+            report.present_keys or source.recogniser
+        )
     if report.skipped:
         summary += f"; skipped {len(report.skipped):,}"
     log.info("%s.", summary)

@@ -72,7 +72,8 @@ class Source:
     """Lattices that are read on demand, and what was found beside them.
 
     `audio` maps recordings to their files. `recogniser` is the first of those that decode them, if any does.
-    `encoding` is the one given for text files, the lexicon among them.
+    `encoding` is the one given for text files, the lexicon among them. `present` counts the lattices of files that
+    were left out because the index has them.
     """
 
     parts: list[Part] = field(default_factory=list)
@@ -80,6 +81,7 @@ class Source:
     audio: dict[str, str] = field(default_factory=dict)
     recogniser: str | None = None
     encoding: str | None = None
+    present: int = 0
 
     def __iter__(self) -> Iterator["Lattice"]:
         for part in self.parts:

@@ -18,12 +18,13 @@ from kwsfst.formats.source import Part, Source
 from kwsfst.index import mismatches, names
 from kwsfst.index.fields import describing
 from kwsfst.index.manifest import MANIFEST, Manifest, SegmentInfo
-from kwsfst.index.recognisers import recognisers_of
+from kwsfst.index.recognisers import held_in, without_stale_tiers
 from kwsfst.index.snapshot import LatestVersion, Snapshot
 from kwsfst.index.sources import recordings_in
 from kwsfst.index.transaction import Transaction, writing
 from kwsfst.index.verify import check_holders
 from kwsfst.index.writer import BuildReport, Job, add_segments, attached, present_keys, write_segments
+from kwsfst.ingest.held import Held
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.transcribed import with_text, within_of, written_of
@@ -77,7 +78,8 @@ def decoded(folder: Path, source: Source, options: Options) -> Source:
     # Its recognisers are slow to import.
     from kwsfst.ingest import decoding
 
-    held = recognisers_of(LatestVersion(folder).open()) if (folder / MANIFEST).is_file() else []
+    paths = set() if options.replace else set(source.audio.values())
+    held = held_in(LatestVersion(folder).open(), paths) if (folder / MANIFEST).is_file() else Held()
     return decoding.decoded(source, held, decoding.Workers(options.jobs, options.scheduler), options.skip_bad)
 
 
@@ -106,7 +108,10 @@ def add(transaction: Transaction, manifest: Manifest, source: Source, options: O
     transaction.adopt(segments)
     check_holders(before, report.present_keys)
     manifest, repeats = add_segments(folder, manifest, segments, options.replace)
-    report.added, report.present = sum(info.utterances for info in segments) - repeats, report.present + repeats
+    if options.replace and source.recogniser:
+        manifest = without_stale_tiers(Snapshot(folder, manifest, before), segments, set(source.audio.values()))
+    report.added = sum(info.utterances for info in segments) - repeats
+    report.present += repeats + source.present
     if recordings := names.audio_of(source, given_audio, report.skipped):
         attachments["audio"] = json.dumps({**before.audio, **recordings}, sort_keys=True).encode()
     if report.present or any(info.unit in ("word", "sausage") for info in segments):

@@ -19,7 +19,7 @@ from kwsfst.lattice.vocabulary import EPSILON
 from kwsfst.runtime.arrays import Array, Seconds
 
 # A few seconds of accented speech often pass for another language. The language of most recordings gets these odds.
-_USUAL_ODDS = 100.0
+_USUAL_ODDS = 30.0
 _CLIPS_FOR_LANGUAGE = 3
 
 
@@ -37,6 +37,11 @@ class Sound(NamedTuple):
     @property
     def clips(self) -> list[Clip]:
         return [Clip(self.stretch.path, excerpt.samples) for excerpt in self.excerpts if excerpt.speech]
+
+
+def decodes_of(recogniser: Recogniser, clips: Sequence[Clip], language: str, hardware: Hardware) -> list[Decode]:
+    key = f"{recogniser.name} {recogniser.version} {language if recogniser.detects_language else ''}"
+    return cached(key, clips, partial(recogniser.decode, language=language, hardware=hardware))
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Decoder:
         return self.recognisers[0].detects_language and not self.options.language
 
     def chances_of_languages(self, clips: Sequence[Clip]) -> Counter[str]:
-        """Each language's mean probability over the longest of the clips."""
+        """Each language's mean probability over the longest clips. Music is in no clear language, and counts little."""
         first, chances = self.recognisers[0], Counter[str]()
 
         def detect(samples: list[Array]) -> list[Decode]:
@@ -70,7 +75,8 @@ class Decoder:
 
         longest = sorted(clips, key=lambda clip: -len(clip.samples))[:_CLIPS_FOR_LANGUAGE]
         for heard in cached(f"{first.name} {first.version} language", longest, detect):
-            chances.update(dict(zip(heard["codes"].tolist(), (heard["chances"] / len(longest)).tolist(), strict=True)))
+            weighed = heard["chances"] * heard["chances"].max() ** 4 / len(longest)
+            chances.update(dict(zip(heard["codes"].tolist(), weighed.tolist(), strict=True)))
         return chances
 
     def likeliest_language(self, chances: Mapping[str, float]) -> str:
@@ -85,14 +91,7 @@ class Decoder:
 
     def decode(self, clips: Sequence[Clip], language: str) -> list[tuple[Decode, ...]]:
         """For each clip, every recogniser's decode."""
-        by_recogniser = [
-            cached(
-                f"{each.name} {each.version} {language if each.detects_language else ''}",
-                clips,
-                partial(each.decode, language=language, hardware=self.hardware),
-            )
-            for each in self.recognisers
-        ]
+        by_recogniser = [decodes_of(each, clips, language, self.hardware) for each in self.recognisers]
         return list(zip(*by_recogniser, strict=True))
 
     def lattices(self, sound: Sound) -> Iterator[Lattice]:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,6 +17,7 @@ from kwsfst.formats.placement import Placed
 from kwsfst.formats.source import Part, ReadOptions, Source, refusal
 from kwsfst.ingest.decode_cache import Clip, cache_folder, is_writable
 from kwsfst.ingest.decoder import Decoder, Sound
+from kwsfst.ingest.held import Held, HeldFile
 from kwsfst.ingest.recognisers.loaded import unload
 from kwsfst.ingest.recognisers.protocol import Hardware
 from kwsfst.ingest.recognisers.registry import BEST, default_name, recognisers_named
@@ -108,34 +109,58 @@ def _reader_of(part: Part) -> _Reader | None:
     return read if isinstance(read, _Reader) else None
 
 
-def decoded(source: Source, held: Sequence[str], workers: Workers, skip_bad: bool = False) -> Source:
-    """The source with its recordings decoded into the cache, so that reading it is quick.
+def _readers_of(source: Source) -> list[_Reader]:
+    return [reader for part in source.parts if (reader := _reader_of(part))]
 
-    `held` are the recognisers of the index that it is for. They decode, unless the source names its own.
-    """
-    readers = [reader for part in source.parts if (reader := _reader_of(part))]
-    if not readers:
+
+def decoded(source: Source, held: Held, workers: Workers, skip_bad: bool = False) -> Source:
+    """The source with its recordings decoded into the cache, so that reading it is quick."""
+    source = _without_held_files(_with_recognisers(source, held.recognisers), held.files)
+    if not (readers := _readers_of(source)):
         return source
-    others = [part for part in source.parts if not _reader_of(part)]
-    decoder = readers[0].decoder
-    if held and set(decoder.options.recogniser) <= {BEST} and decoder.names != tuple(held):
-        recordings = {reader.stretch.recording: reader.stretch.path for reader in readers}
-        again = _planned(recordings, _decoder(held, decoder.options))
-        lexicon = source.lexicon if source.lexicon != decoder.recognisers[0].lexicon else again.lexicon
-        return decoded(replace(source, parts=others + again.parts, lexicon=lexicon), (), workers, skip_bad)
+    decoder, others = readers[0].decoder, [part for part in source.parts if not _reader_of(part)]
     # A build that is bound to fail should do so before hours of decoding.
     for error in (error for part in others if part.refused and not skip_bad for error in part.read()):
         if isinstance(error, InputError):
             raise error
     for recogniser in decoder.recognisers:
         recogniser.prepare(decoder.options.language or "")
-    _announce(readers, advise=not held and not decoder.options.recogniser)
+    _announce(readers, advise=not decoder.options.recogniser)
     try:
         readers = _decode_all(readers, workers, skip_bad)
     finally:
         unload()
     placed = [replace(each.part, read=Placed(each, decoder.options, each.stretch.path)) for each in readers]
     return replace(source, parts=others + placed)
+
+
+def _with_recognisers(source: Source, names: Sequence[str]) -> Source:
+    """An index's own recognisers decode, unless the source names others."""
+    readers = _readers_of(source)
+    if not (readers and names) or set(readers[0].decoder.options.recogniser) - {BEST}:
+        return source
+    if (chosen := readers[0].decoder).names == tuple(names):
+        return source
+    again = _planned({each.stretch.recording: each.stretch.path for each in readers}, _decoder(names, chosen.options))
+    # What was refused is refused already.
+    parts = [part for part in source.parts if not _reader_of(part)] + [part for part in again.parts if not part.refused]
+    lexicon = again.lexicon if source.lexicon == chosen.recognisers[0].lexicon else source.lexicon
+    return replace(source, parts=parts, lexicon=lexicon, recogniser=again.recogniser)
+
+
+def _without_held_files(source: Source, files: Mapping[str, HeldFile]) -> Source:
+    readers, seconds = _readers_of(source), defaultdict[str, Seconds](float)
+    for reader in readers:
+        # A list of segments may name others than before.
+        seconds[reader.stretch.path] += np.inf if reader.decoder.options.segments else reader.seconds
+    done = {path for path in seconds if path in files and files[path].serves(readers[0].decoder.names, seconds[path])}
+    return replace(
+        source,
+        parts=[part for part in source.parts if part.name not in done or not _reader_of(part)],
+        audio={name: path for name, path in source.audio.items() if path not in done},
+        lexicon=source.lexicon if done != seconds.keys() or not done else readers[0].decoder.options.lexicon,
+        present=sum(files[path].lattices for path in done),
+    )
 
 
 def _announce(readers: Sequence[_Reader], advise: bool) -> None:

@@ -20,7 +20,7 @@ from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import Kind
 from kwsfst.runtime.arrays import Array, Seconds
 
-_ENGLISH = "facebook/wav2vec2-base-960h"
+ENGLISH_MODEL = "facebook/wav2vec2-base-960h"
 # Raise this when the network's results change.
 _VERSION = 1
 # The network needs a few frames.
@@ -30,8 +30,8 @@ _TOKENS_KEPT = 32
 
 
 def named(name: str, options: ReadOptions) -> "Ctc | None":
-    if name in ("wav2vec2", _ENGLISH):
-        return Ctc(_ENGLISH, language="en")
+    if name in ("wav2vec2", ENGLISH_MODEL):
+        return Ctc(ENGLISH_MODEL, language="en")
     if not is_model_name(name):
         return None
     files = find_model(name, with_weights=False)

@@ -27,6 +27,10 @@ _OWN_CODES = {"jv": "jw", "nb": "no", "fil": "tl"}
 _ENCODINGS_KEPT = 64
 
 
+def own_code(language: str) -> str:
+    return _OWN_CODES.get(language, language)
+
+
 def named(name: str, options: ReadOptions) -> "Whisper | None":
     if name in _SHORT_NAMES:
         return Whisper(_SHORT_NAMES[name])
@@ -52,14 +56,18 @@ class Whisper(Recogniser):
     def version(self) -> str:
         return loaded(("version", self.name), lambda: f"{_VERSION} {self.files.fingerprint()}")
 
-    def _converted(self) -> Path:
+    def converted(self) -> Path:
         """A model of faster-whisper's is converted already."""
         if self.files.weight_files()[0].name == "model.bin":
             return self.files.folder
         return self.files.converted("ctranslate2", whisper_weights.convert)
 
-    def _codes(self) -> list[str]:
+    @property
+    def codes(self) -> list[str]:
         """Whisper's codes for the languages that this model knows."""
+        return loaded(("codes", self.name), self._read_codes)
+
+    def _read_codes(self) -> list[str]:
         added = {token["content"]: token["id"] for token in self.files.json("tokenizer.json").get("added_tokens", ())}
         first, end = added.get("<|startoftranscript|>", 0) + 1, added.get("<|translate|>", 0)
         # The English models have one token fewer, and tokens for languages that they were never taught.
@@ -67,14 +75,14 @@ class Whisper(Recogniser):
 
     def prepare(self, language: str) -> None:
         require("ctranslate2", "whisper")
-        self._converted()
-        if language and _OWN_CODES.get(language, language) not in (codes := self._codes()):
+        self.converted()
+        if language and own_code(language) not in (codes := self.codes):
             raise InputError(
                 f"it does not know the language {language!r}. It knows {', '.join(sorted(codes))}.", self.name
             )
 
     def model(self, hardware: Hardware) -> WhisperModel:
-        return loaded((self.name, hardware), lambda: WhisperModel(self.files, self._converted(), hardware))
+        return loaded((self.name, hardware), lambda: WhisperModel(self.files, self.converted(), hardware))
 
     def _encoding(self, clip: Array, hardware: Hardware, keep: bool) -> Array:
         """Telling a clip's language and decoding it need the same encoding, which is kept from one to the other."""
@@ -88,14 +96,14 @@ class Whisper(Recogniser):
         return encoding
 
     def languages(self, clips: Sequence[Array], hardware: Hardware) -> list[dict[str, float]]:
-        if len(loaded(("codes", self.name), self._codes)) == 1:
+        if len(self.codes) == 1:
             return [{"en": 1.0} for _ in clips]
         heard = (self.model(hardware).languages(self._encoding(clip, hardware, keep=True)) for clip in clips)
         return [{"jv" if code == "jw" else code: chance for code, chance in chances.items()} for chances in heard]
 
     def decode(self, clips: Sequence[Array], language: str, hardware: Hardware) -> list[Decode]:
         encodings = [self._encoding(clip, hardware, keep=False) for clip in clips]
-        return self.model(hardware).transcribe(clips, encodings, _OWN_CODES.get(language, language) or "en")
+        return self.model(hardware).transcribe(clips, encodings, own_code(language) or "en")
 
     def lattices(self, decode: Decode, seconds: Seconds) -> list[Lattice]:
         return word_lattices(decode, seconds)

@@ -2,21 +2,22 @@
 
 import math
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.formats.transcripts.chains import chain_lattice
+from kwsfst.formats.transcripts.doubts import is_invented
+from kwsfst.formats.transcripts.lattices import lattices_of
 from kwsfst.ingest.recognisers.protocol import Decode
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.units import UNSPACED
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.text.folding import fold
 from kwsfst.text.words import indexed_words
-from kwsfst.values.transcript import Choice, Word
+from kwsfst.values.transcript import Choice, Transcript, Turn, Word
 
 _FRAME: Seconds = 0.02
 # A word, or a letter of a script with no spaces, with the punctuation after it.
@@ -24,6 +25,10 @@ _WORD = re.compile(rf"[^\w\s]*(?:{UNSPACED.pattern}[^\w\s]*|(?:(?!{UNSPACED.patt
 # Speech is at most this far below the clip's loud frames.
 _SPEECH_DECIBELS = 30
 _PAUSE_FRAMES = 10
+_ECHO_PIECES = 5
+# For music and noise Whisper writes a few words, such as "Thank you". They are left out if its probability of no
+# speech is above the first of a pair, and its mean log probability is below the second.
+_FEWEST_WORDS_A_SECOND, _NO_SPEECH = 0.7, ((0.3, -1.0), (0.5, 0.0))
 
 
 class _Edit(NamedTuple):
@@ -31,25 +36,37 @@ class _Edit(NamedTuple):
 
     begin: int
     end: int
-    words: tuple[str, ...]
+    words: Sequence[Word]
 
 
 def word_lattices(decode: Decode, seconds: Seconds) -> list[Lattice]:
-    items = with_alternatives(best_words(decode), decode["texts"].tolist(), decode["scores"])
+    decode = _without_echo(decode)
+    words, no_speech = best_words(decode), float(decode["no_speech"])
+    sureness = float(decode["log_probabilities"].mean()) if words else 0.0
+    sparse = len(words) < _FEWEST_WORDS_A_SECOND * _is_speech(decode["loudness"]).sum() * _FRAME
+    if sparse and any(no_speech > least and sureness < most for least, most in _NO_SPEECH):
+        words = []
+    items = with_alternatives(words, decode["texts"].tolist(), decode["scores"])
+    turns = [Turn(items, doubtful=is_invented(no_speech, sureness))] if items else []
+    # One turn has no speech that overlaps, so this is one lattice.
+    return lattices_of(Transcript(turns, recogniser="whisper", duration=seconds))
 
-    def plain(words: Sequence[Word]) -> list[Word]:
-        return [w._replace(text=t) for w in words for t in indexed_words(w.text)]
 
-    items = [
-        x
-        for item in items
-        for x in (
-            [Choice(item.start, item.end, [(p, plain(b)) for p, b in item.branches])]
-            if isinstance(item, Choice)
-            else plain([item])
-        )
-    ]
-    return [chain_lattice(items, utterance="", duration=seconds)]
+def _without_echo(decode: Decode) -> Decode:
+    """Whisper may write a sentence twice. The second has no sound to align with, so its pieces take no time."""
+    frames, count = decode["frames"], len(decode["pieces"])
+    last_heard = int(np.searchsorted(frames, frames[max(count - 2, 0)]))
+    count = last_heard if count - last_heard > _ECHO_PIECES else count
+    best = "".join(decode["pieces"][:count].tolist())
+    others = [at for at, text in enumerate(decode["texts"].tolist()) if at and len(text) < 1.3 * len(best) + 10]
+    own_score = decode["scores"][0] if count == len(decode["pieces"]) else decode["scores"].max()
+    return {
+        **decode,
+        **{name: decode[name][:count] for name in ("pieces", "log_probabilities")},
+        "frames": frames[: count + 1],
+        "texts": np.append(best, decode["texts"][others]),
+        "scores": np.append(own_score, decode["scores"][others]),
+    }
 
 
 def best_words(decode: Decode) -> list[Word]:
@@ -63,12 +80,17 @@ def best_words(decode: Decode) -> list[Word]:
     cost = np.append(0, np.cumsum(-decode["log_probabilities"][piece_of] * share))
     words = []
     for match in _WORD.finditer(text):
-        begin, end = match.span()
+        word, (begin, end) = _word(match), match.span()
         last = begin + len(match[0].rstrip(".,;:!?\"')。，、！？") or match[0])
         first_frame, end_frame = np.interp([begin - text[:begin].endswith(" "), last], bounds, frames).astype(int)
         first_frame, end_frame = _without_pauses(first_frame, end_frame, spoken)
-        words.append(Word(match[0], first_frame * _FRAME, end_frame * _FRAME, math.exp(cost[begin] - cost[end])))
+        confidence = math.exp(cost[begin] - cost[end])
+        words.append(word._replace(start=first_frame * _FRAME, end=end_frame * _FRAME, confidence=confidence))
     return words
+
+
+def _word(match: re.Match[str]) -> Word:
+    return Word(match[0], attached=match.start() > 0 and not match.string[match.start() - 1].isspace())
 
 
 def _is_speech(loudness: Array) -> Array:
@@ -92,8 +114,8 @@ def with_alternatives(best: Sequence[Word], texts: Sequence[str], scores: Array)
     """`scores` are the log probabilities of the `texts`, which include the best."""
     if not best:
         return []
-    keys = [_key([word.text]) for word in best]
-    edits = [list(_edits(keys, [match[0] for match in _WORD.finditer(text)])) for text in texts]
+    keys = [_key([word]) for word in best]
+    edits = [list(_edits(keys, [_word(match) for match in _WORD.finditer(text)])) for text in texts]
     weights = np.exp(scores - scores.max()).tolist()
     items: list[Word | Choice] = []
     done = 0
@@ -104,16 +126,16 @@ def with_alternatives(best: Sequence[Word], texts: Sequence[str], scores: Array)
     return items + list(best[done:])
 
 
-def _key(words: Sequence[str]) -> str:
+def _key(words: Sequence[Word]) -> str:
     """Readings that differ only in capitals or punctuation are one."""
-    return " ".join(indexed_words(fold(" ".join(words))))
+    return " ".join(indexed_words(fold(" ".join(word.text for word in words))))
 
 
-def _edits(keys: Sequence[str], words: Sequence[str]) -> Iterator[_Edit]:
+def _edits(keys: Sequence[str], words: Sequence[Word]) -> Iterator[_Edit]:
     matcher = SequenceMatcher(None, keys, [_key([word]) for word in words], autojunk=False)
     for tag, begin, end, low, high in matcher.get_opcodes():
         if tag != "equal":
-            yield _Edit(begin, end, tuple(words[low:high]))
+            yield _Edit(begin, end, words[low:high])
 
 
 def _span(edit: _Edit, count: int) -> tuple[int, int]:
@@ -139,23 +161,24 @@ def _reading(best: Sequence[Word], begin: int, end: int, edits: Sequence[_Edit])
     for edit in (edit for edit in edits if begin <= _span(edit, len(best))[0] < end):
         start = best[edit.begin].start if edit.begin < len(best) else best[-1].end
         finish = best[edit.end - 1].end if edit.end > edit.begin else start
-        times = np.cumsum([0, *(len(text) for text in edit.words)])
+        times = np.cumsum([0, *(len(word.text) for word in edit.words)])
         times = (start + times * (finish - start) / max(times[-1], 1)).tolist()
-        words += [*best[done : edit.begin], *(Word(text, *times[i : i + 2]) for i, text in enumerate(edit.words))]
+        words += best[done : edit.begin]
+        words += [word._replace(start=times[i], end=times[i + 1]) for i, word in enumerate(edit.words)]
         done = edit.end
     return [word._replace(confidence=1.0) for word in (*words, *best[done:end])]
 
 
 def _choice(best: Sequence[Word], readings: Sequence[list[Word]], weights: Sequence[float]) -> Choice:
     """The hypotheses give the readings' odds. The best words' confidence says how much no hypothesis has."""
-    mass, branches = Counter[str](), dict[str, list[Word]]()
+    mass, branches = defaultdict[str, float](float), dict[str, list[Word]]()
     for reading, weight in zip(readings, weights, strict=True):
-        key = _key([word.text for word in reading])
-        mass[key] += weight  # type: ignore[assignment]
+        key = _key(reading)
+        mass[key] += weight
         branches.setdefault(key, reading)
-    first = _key([word.text for word in best])
+    first = _key(best)
     # The search ranks by the mean over tokens, and its best must stay the lattice's.
-    mass[first] = max(mass.values()) * 1.01 if mass[first] < max(mass.values()) else mass[first]  # type: ignore[assignment]
+    mass[first] = max(weight * (1 if key == first else 1.01) for key, weight in mass.items())
     total = sum(mass.values())
     covered = min(math.prod(word.confidence for word in best) * total / mass[first], 1) ** (1 / len(best))
     weighed = [(covered * mass[key] / total, reading) for key, reading in branches.items()]

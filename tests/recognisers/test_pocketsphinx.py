@@ -9,6 +9,7 @@ from kwsfst.errors import InputError
 from kwsfst.formats.data_files import read_segments, read_transcripts
 from kwsfst.ingest.decoding import Workers, decoded
 from kwsfst.ingest.finder import read_lattices
+from kwsfst.ingest.held import Held
 from kwsfst.ingest.recognisers import sphinx
 from kwsfst.lattice.lattice import Lattice
 from tests.formats.reading import posteriors, said, timed
@@ -30,7 +31,7 @@ def test_audio_gives_words_and_phones_and_a_rerun_does_not_decode(tmp_path, monk
         tmp_path / "call.flac", read_audio(DEMO / "audio/travel.opus", rate=44100, start=start, end=end), 44100
     )
     source = read_lattices(tmp_path / "call.flac")
-    decoded(source, (), Workers(jobs=1))
+    decoded(source, Held(), Workers(jobs=1))
     assert len(list(tmp_path.glob("decodes/*/*.npz"))) == 1
     words, phones = source
     assert posteriors(words)["ticket"] > 0.3
