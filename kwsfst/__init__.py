@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from kwsfst.ingest.finder import read_lattices
     from kwsfst.lattice.lattice import Finals, Lattice
     from kwsfst.lattice.vocabulary import Vocabulary
+    from kwsfst.rehearsal import compile_kernels
     from kwsfst.training.train import train
     from kwsfst.values.hits import Hit, Hits
     from kwsfst.values.term import Term
@@ -46,6 +47,7 @@ __all__ = [
     "Vocabulary",
     "Word",
     "compare",
+    "compile_kernels",
     "decide",
     "fuse",
     "kst",
@@ -79,6 +81,7 @@ _HOMES = {
     "values.transcript": ("Transcript", "Turn", "Word"),
     "formats.transcripts.writers": ("write_transcript",),
     "values.hits": ("Hit", "Hits"),
+    "rehearsal": ("compile_kernels",),
     "training.train": ("train",),
 }
 

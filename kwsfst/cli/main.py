@@ -19,7 +19,7 @@ COMMANDS = {
     "Build and search": ("demo", "index", "search", "transcript", "identify", "clips", "serve"),
     "Ask about recordings": ("recordings", "count", "fields"),
     "Train and evaluate": ("train", "score", "fuse", "marks"),
-    "Keep an index": ("info", "verify", "remove", "merge", "compact", "export"),
+    "Keep an index": ("info", "verify", "remove", "merge", "compact", "export", "compile"),
     "Replace Kaldi's programs": ("kaldi",),
 }
 

@@ -25,3 +25,14 @@ def show_progress_with(display: Display | None) -> None:
 def progress(description: str, total: float | None = None) -> AbstractContextManager[Advance]:
     """A task of `total` units. The context gives a function that reports units done."""
     return _display(description, total)
+
+
+@contextmanager
+def unreported() -> Iterator[None]:
+    """For work that is a small part of a task which reports its own progress."""
+    shown = _display
+    show_progress_with(None)
+    try:
+        yield
+    finally:
+        show_progress_with(shown)
