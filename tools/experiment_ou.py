@@ -31,7 +31,8 @@ ROWS = {
     "fbconf, in context": (("fbconf context",), 40.51, 23.98),
     "lmbb, in context": (("lmbb context",), 41.52, 25.50),
     "fbconf + lmbb, in context": (("fbconf context", "lmbb context"), 40.13, 23.24),
-    "All, with continuous features (the rescorer)": (FEATURES, None, None),
+    "All of those, with continuous features": (tuple(name for name in FEATURES if name != "acoustic"), None, None),
+    "With acoustic features too (the rescorer)": (FEATURES, None, None),
 }
 
 
@@ -73,7 +74,9 @@ def eer_table(train: Split, dev: Split, language_model: LanguageModel) -> Sausag
 
     classes = Curves.of(
         np.searchsorted(full.features.edges, np.concatenate([s.posterior for s in sausages])),
-        *(correct, speaker, draws(speaker.max() + 1)),
+        correct,
+        speaker,
+        draws(speaker.max() + 1),
     )
     print(
         f"\nThe six classes of fbconf alone, with no CRF, have a confidence EER of {classes.equal_error_rate()[0]:.2%}."

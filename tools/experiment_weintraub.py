@@ -12,12 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from kwsfst.confidence.papers.nbest import NBestRescorer
-from kwsfst.evaluation import plot, score
+from kwsfst.evaluation import Report, plot, score
+from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 from tools.experiment_corpus import Split, arguments, draws, interval, print_table, splits
 
-PAPER = ("69.7%", "41.5%", "81.0%", "")
+AT_RANDOM = "N-best, in a random order"
+PAPER = ("69.7%", "", "41.5%", "81.0%", "")
 
 
 def systems(dev: Split, terms: Sequence[Term], n: int) -> dict[str, Hits]:
@@ -27,24 +29,31 @@ def systems(dev: Split, terms: Sequence[Term], n: int) -> dict[str, Hits]:
     whole = NBestRescorer(n, whole_lattice=True)(dev.index.search(terms, exact=True, normalise="none"))
     return {
         "1-best, likelihood per frame": best.replace(score=best.features["nbest.best_per_frame"]),
+        # The lists hold more occurrences than the best path. This is what that alone is worth.
+        AT_RANDOM: listed.replace(score=np.random.default_rng(0).random(len(listed))),
         "N-best, likelihood per frame": listed.replace(score=listed.features["nbest.per_frame"]),
         "N-best likelihood ratio (equation 5)": listed,
         "Whole lattice (equation 4)": whole.replace(score=whole.features["nbest"]),
     }
 
 
+def figure_of_merit(report: Report) -> Array:
+    """For each sample of keywords."""
+    trials = report.trials
+    weights = draws(trials.spoken.sum()) * trials.targets[trials.spoken]
+    return weights @ trials.fom_by_term()[trials.spoken] / weights.sum(axis=1)
+
+
 def table(title: str, dev: Split, terms: Sequence[Term], n: int, figure: Path | None = None) -> None:
     found = systems(dev, terms, n)
     reports = {name: score(hits, dev.reference, dev.folder / "ecf.xml") for name, hits in found.items()}
-    foms, rows = [], []
-    for (name, report), paper in zip(reports.items(), PAPER, strict=True):
-        trials = report.trials
-        weights = draws(trials.spoken.sum()) * trials.targets[trials.spoken]
-        foms.append(weights @ trials.fom_by_term()[trials.spoken] / weights.sum(axis=1))
-        gain = interval(100 * (foms[-1] - foms[0]), "+.1f") if rows else ""
-        recall = trials.correct.sum() / trials.targets.sum()
-        rows.append((name, len(found[name]), f"{recall:.1%}", interval(foms[-1]), gain, paper))
-    print_table(title, ("Algorithm", "Hits", "Recall", "FOM", "Points over 1-best", "Paper's FOM"), rows)
+    foms, rows = {name: figure_of_merit(report) for name, report in reports.items()}, []
+    for (name, fom), paper in zip(foms.items(), PAPER, strict=True):
+        trials, baselines = reports[name].trials, list(foms.values())[:3]
+        gains = [interval(100 * (fom - base), "+.1f") if len(rows) > n else "" for n, base in enumerate(baselines)]
+        rows.append((name, f"{trials.correct.sum() / trials.targets.sum():.1%}", interval(fom), *gains, paper))
+    header = ("Algorithm", "Recall", "FOM", "Over 1-best", "Over random", "Over N-best per frame", "Paper's FOM")
+    print_table(title, header, rows)
     if figure:
         plot(reports, figure, "roc")
 

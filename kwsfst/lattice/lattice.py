@@ -209,6 +209,13 @@ class Lattice:
         """The probability that the utterance's path takes each arc."""
         return np.exp(self.posteriors.state[self.source] + self.posteriors.given_source)
 
+    @property
+    def acoustic_posterior(self) -> Array:
+        """The same by the acoustic costs alone, as if the language model liked all the lattice's paths equally."""
+        cost = np.multiply(self.acoustic, self.acoustic_scale, dtype=np.float64)
+        given_source, state, _ = kernels.push(self.source, self.target, cost, self.num_states)
+        return np.exp(state[self.source] + given_source)
+
     def best_path(self) -> Array:
         """The arcs of the path of least cost."""
         return kernels.viterbi(self.source, self.target, self.cost, self.num_states)[0]

@@ -32,6 +32,13 @@ _ALIGNMENT_BAND: Seconds = 2.0
 _SHORTEST_PAUSE: Seconds = 0.1
 
 
+class Members(NamedTuple):
+    """Pairs of a candidate and an arc of the lattice."""
+
+    candidate: Array
+    arc: Array
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Sausage:
     """Slice `n` is candidates `first[n]:first[n + 1]`, likeliest first. What they leave of 1 is the null's.
@@ -39,6 +46,7 @@ class Sausage:
     `anchor` is each slice's time. Bit `i` of a candidate's `links` is set if it follows candidate `i` of the slice
     before on some path. `before` and `after` are its best neighbours on a path, or -1. `history` is the lattice's
     word that it is, or is part of, after the two words of the best partial path to it: three labels, 0 for none.
+    `members` are the arcs that each was merged from.
     """
 
     lattice: Lattice
@@ -53,6 +61,7 @@ class Sausage:
     before: Array
     after: Array
     history: Array
+    members: Members
 
     @classmethod
     def of(cls, lattice: Lattice, characters: bool = False, least_posterior: float = LEAST_POSTERIOR) -> "Sausage":
@@ -83,7 +92,7 @@ class Sausage:
         head, first = head[kept], np.searchsorted(slice_of, np.arange(len(anchor) + 1))
         of_arc = np.append(number[candidate], -1)
         previous = np.append(word_before[lattice.source], -1)
-        words = parent[head]
+        words, merged = parent[head], np.flatnonzero(of_arc >= 0)
         return cls(
             lattice,
             vocabulary,
@@ -97,6 +106,7 @@ class Sausage:
             of_arc[before[arcs.source[head]]],
             of_arc[after[arcs.target[head]]],
             np.append(word_arcs.label, 0)[np.column_stack([previous[previous[words]], previous[words], words])],
+            Members(of_arc[merged], parent[merged]),
         )
 
     @property

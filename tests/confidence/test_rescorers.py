@@ -15,6 +15,7 @@ from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.errors import InputError
 from kwsfst.evaluation import equal_error_rate, normalised_cross_entropy
 from kwsfst.lattice.lattice import Lattice, TimedWord
+from kwsfst.lattice.sausage import Sausage
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 from tests.confidence.lattices import lattice
@@ -27,15 +28,34 @@ def trained(request, spoken):
     return request.param.train(spoken)
 
 
-def test_the_result_is_a_probability_that_tells_right_hits_from_wrong(trained, spoken):
+def test_the_result_is_a_probability_and_the_hits_are_left_alone(trained, spoken):
     rescorer, hits = trained
     result = hits.features[rescorer.name]
     assert np.array_equal(hits.score, spoken.hits.score)
     assert np.array_equal(hits.start, spoken.hits.start)
     assert ((0 <= result) & (result <= 1)).all()
-    assert equal_error_rate(result, spoken.correct) < 0.3
-    if isinstance(rescorer, TermCrf):
-        assert normalised_cross_entropy(result, spoken.correct) > normalised_cross_entropy(hits.score, spoken.correct)
+
+
+@pytest.mark.parametrize("trained", [TermCrf, MaxEnt], indirect=True)
+def test_a_fitted_rescorer_is_better_calibrated_than_the_posterior(trained, spoken):
+    rescorer, hits = trained
+    own, baseline = (normalised_cross_entropy(s, spoken.correct) for s in (hits.features[rescorer.name], hits.score))
+    assert own > baseline + 0.02
+
+
+def test_the_sausage_crf_ranks_new_utterances_words_better_than_their_posteriors(spoken):
+    sausages = [Sausage.of(spoken.snapshot.lattice(row)) for row in spoken.transcripts]
+    labels = [sausage.align(said) for sausage, said in zip(sausages, spoken.transcripts.values(), strict=True)]
+    model, correct = SausageCrf.fit(sausages[::2], labels[::2], ["continuous", "acoustic"]), np.concatenate(labels[1::2])
+    own = equal_error_rate(np.concatenate([model.confidences(sausage) for sausage in sausages[1::2]]), correct)
+    assert own < equal_error_rate(np.concatenate([sausage.posterior for sausage in sausages[1::2]]), correct) - 0.005
+
+
+def test_the_likelihood_ratio_ranks_better_than_the_likelihood_per_frame(spoken):
+    found = NBestRescorer()(spoken.hits.replace(score=np.ones(len(spoken.hits)))).features
+    listed = np.isfinite(found["nbest.per_frame"])
+    own, baseline = (equal_error_rate(found[n][listed], spoken.correct[listed]) for n in ("nbest", "nbest.per_frame"))
+    assert own < baseline - 0.03
 
 
 def test_a_saved_rescorer_judges_a_hit_the_same_whatever_hits_come_with_it(trained, spoken, tmp_path):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.confidence.papers.evidence import Claims, Words
-from kwsfst.lattice import kernels
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.units import graphemes
 from kwsfst.lattice.vocabulary import WORD
@@ -13,8 +12,9 @@ from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.runtime.compiled import kernel
 from kwsfst.runtime.workers import map_in_threads
 
-COLUMNS = ("lapr", "before", "after", "lsaar", "parent")
-"""LAPR(k), LAPR(k'), LAPR(k''), LSAAR(k), and the mean LAPR of the arcs that hold the word's first and last letter."""
+COLUMNS = ("lapr", "before", "after", "lsaar", "first_parent", "last_parent")
+"""LAPR(k), LAPR(k'), LAPR(k''), LSAAR(k), and the LAPR of the arcs that hold the word's first and last letter."""
+_LAPR, _BEFORE, _AFTER, _LSAAR, _FIRST_PARENT, _LAST_PARENT = range(len(COLUMNS))
 
 _FRAME = 0.01
 # Seconds by which a word, or a letter of a word that has no arc, may lie off its even share of the hit.
@@ -69,7 +69,8 @@ def word_features(claims: Claims, words: Words) -> Array:
         block = frames[:, 0] // round(_BLOCK / _FRAME)
         for number in np.unique(block):
             part = np.flatnonzero(block == number)
-            found[part, 3] = _lsaar(graph, lexicon, spelled, token[rows[part]], frames[part], arc[part] < 0, len(units))
+            loose = arc[part] < 0
+            found[part, _LSAAR] = _lsaar(graph, lexicon, spelled, token[rows[part]], frames[part], loose, len(units))
         features[rows] = found
 
     map_in_threads(in_utterance, claims.by_utterance(words))
@@ -91,11 +92,9 @@ def _spell_vocabulary(words: Words) -> tuple[dict[str, int], Letters]:
 def _graph(lattice: Lattice, words: Words) -> _Graph:
     source, target, posterior = lattice.source, lattice.target, lattice.arc_posterior
     word, start, end = words.ids_of(lattice.vocabulary)[lattice.label], lattice.time[source], lattice.time[target]
-    cost = np.multiply(lattice.acoustic, lattice.acoustic_scale, dtype=np.float64)
-    given, state, _ = kernels.push(source, target, cost, lattice.num_states)
     before, after = _neighbours(source, target, word, posterior, lattice.num_states)
     longest = float((end - start)[word != 0].max(initial=0))
-    return _Graph(word, start, end, posterior, np.exp(state[source] + given), before[source], after[target], longest)
+    return _Graph(word, start, end, posterior, lattice.acoustic_posterior, before[source], after[target], longest)
 
 
 @kernel
@@ -166,12 +165,12 @@ def _word_ratios(graph: _Graph, ids: Array, spans: Array) -> tuple[Array, Array]
                 closing = a
         arcs[i] = own
         if opening >= 0 and closing >= 0:
-            features[i, 4] = (_lapr(graph, opening) + _lapr(graph, closing)) / 2
+            features[i, _FIRST_PARENT], features[i, _LAST_PARENT] = _lapr(graph, opening), _lapr(graph, closing)
         if own >= 0:
-            features[i, 0] = _lapr(graph, own)
+            features[i, _LAPR] = _lapr(graph, own)
             opening = closing = own
-        features[i, 1] = _lapr(graph, graph.before[opening] if opening >= 0 else -1)
-        features[i, 2] = _lapr(graph, graph.after[closing] if closing >= 0 else -1)
+        features[i, _BEFORE] = _lapr(graph, graph.before[opening] if opening >= 0 else -1)
+        features[i, _AFTER] = _lapr(graph, graph.after[closing] if closing >= 0 else -1)
     return features, arcs
 
 

@@ -26,7 +26,8 @@ from kwsfst.values.hits import Hits
 log = logging.getLogger(__name__)
 
 WORD_FEATURES = ("lapr", "before", "after", "prior")
-GRAPHEME_FEATURES = ("lsaar", "lapr", "before", "after", "prior")
+# Section 3.1: among sub-words, the context is the parent arcs of the first and the last.
+GRAPHEME_FEATURES = ("lsaar", "lapr", "first_parent", "last_parent", "prior")
 SHORTLIST_HYPOTHESES = 100
 # A model needs this many right hits, and this many wrong ones.
 FEWEST_HITS = 5
@@ -84,6 +85,7 @@ class Observations(NamedTuple):
         hit, token = claims.phrases.tokens_of(claims.phrase)
         columns = dict(zip(COLUMNS, word_features(claims, words).T, strict=True))
         columns["prior"] = np.bincount(hit, prior.of_tokens(claims, words)[token], len(hits))[hit]
+        columns["parent"] = (columns["first_parent"] + columns["last_parent"]) / 2
         columns["score"] = np.nan_to_num(hits.score).clip(0, 1)[hit]
         key = np.array([" ".join(phrase) for phrase in claims.phrases.split()], object)[claims.phrase]
         return cls(np.searchsorted(hit, np.arange(len(hits) + 1)), columns, key)
