@@ -286,7 +286,7 @@ def _describe(fault: int, arcs: Arcs, ends: Array, arc: int, vocabulary: Vocabul
     source = int(ends[arc - len(arcs.source), 0]) if is_end else arcs.source[arc]
     if fault == kernels.BAD_LABEL:
         return (
-            f"word id {arcs.label[arc]} is not in words.txt (largest id {len(vocabulary) - 1}).\n"
+            f"word id {arcs.label[arc]} is not in {vocabulary.name} (largest id {len(vocabulary) - 1}).\n"
             "Pass the words.txt of the graph that produced these lattices."
         )
     if fault == kernels.BAD_WEIGHT:
