@@ -46,7 +46,8 @@ def test_a_fitted_rescorer_is_better_calibrated_than_the_posterior(trained, spok
 def test_the_sausage_crf_ranks_new_utterances_words_better_than_their_posteriors(spoken):
     sausages = [Sausage.of(spoken.snapshot.lattice(row)) for row in spoken.transcripts]
     labels = [sausage.align(said) for sausage, said in zip(sausages, spoken.transcripts.values(), strict=True)]
-    model, correct = SausageCrf.fit(sausages[::2], labels[::2], ["continuous", "acoustic"]), np.concatenate(labels[1::2])
+    model = SausageCrf.fit(sausages[::2], labels[::2], ["continuous", "acoustic"])
+    correct = np.concatenate(labels[1::2])
     own = equal_error_rate(np.concatenate([model.confidences(sausage) for sausage in sausages[1::2]]), correct)
     assert own < equal_error_rate(np.concatenate([sausage.posterior for sausage in sausages[1::2]]), correct) - 0.005
 
