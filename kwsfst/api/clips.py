@@ -39,6 +39,7 @@ class Clip:
     term: str
     recording: str
     channel: str
+    speaker: str = ""
     start: Seconds
     end: Seconds
     probability: float
@@ -59,6 +60,7 @@ def plan_clips(snapshot: Snapshot, hits: Hits, context: Seconds = 2.0) -> list[C
             term=hit.term,
             recording=hit.recording,
             channel=hit.channel,
+            speaker=hit.speaker,
             start=round(hit.start, 3),
             end=round(hit.end, 3),
             probability=round(hit.probability, 4),

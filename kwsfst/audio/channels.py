@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from kwsfst.audio.filterbank import RATE, log_mel
 from kwsfst.runtime.arrays import Array
 
-RATE = 16000
 _HOP = RATE // 100
 # A leak is sought in windows of twice this many frames, because its path and its delay may drift.
 _HALF = 400
@@ -53,28 +53,25 @@ def _power(samples: Array) -> Array:
 
 
 def _leaked(own: Array, other: Array, handicap: float) -> Array:
-    """The frames in which `own` is the quieter, and is no louder than the leak from `other` explains."""
+    """The frames in which `own` is the quieter, and holds no more than the leak from `other` explains."""
     from scipy.ndimage import binary_dilation, binary_opening, maximum_filter1d, uniform_filter1d
 
-    def smooth(samples: Array, frames: int) -> Array:
-        return np.asarray(uniform_filter1d(_power(samples).astype(float), frames).clip(_TINY))
+    def smooth(power: Array, frames: int) -> Array:
+        return np.asarray(uniform_filter1d(power.astype(float), frames, axis=0).clip(_TINY))
 
-    led = np.repeat(smooth(other, 60) > handicap * smooth(own, 60), _HOP)
+    led = np.repeat(smooth(_power(other), 60) > handicap * smooth(_power(own), 60), _HOP)
     delay = _delay(own * led, other * led)
     if delay is None:
         return np.zeros(len(own) // _HOP, bool)
-    heard, source = smooth(own, 10), smooth(np.roll(other, delay), 10)
-    is_loud = (source > handicap * heard) & (source > 0.03 * source[led[::_HOP]].max())
-    if not is_loud.any():
-        return is_loud
+    heard, source = (smooth(np.exp(log_mel(samples)), 10) for samples in (own, np.roll(other, delay)))
+    # The leak's gain in each band is measured where its source is loud, and low in case both sides talk.
+    gain = np.nanpercentile(np.where(source >= np.percentile(source, 70, axis=0), heard / source, np.nan), 30, axis=0)
     # A room goes on sounding for a moment after its source.
-    reach = maximum_filter1d(source, 25, origin=8)
-    explained = np.median(heard[is_loud] / source[is_loud]) * reach
-    is_own = (heard > 4 * (explained + np.percentile(heard, 5))) | (
-        heard * handicap > reach + np.percentile(heard, 5) * 4
-    )
-    is_own = binary_dilation(binary_opening(is_own, np.ones(12)), np.ones(25))
-    return np.asarray(~is_own & (reach > handicap * heard))
+    reach = maximum_filter1d(source, 25, axis=0, origin=8)
+    explained = np.minimum(gain, 1 / handicap) * reach + np.percentile(heard, 5, axis=0)
+    is_own = np.mean(heard > 4 * explained, axis=1) > 0.1
+    is_own = binary_dilation(binary_opening(is_own, np.ones(8)), np.ones(41))
+    return np.asarray(~is_own & (np.log(reach / heard).mean(axis=1) > np.log(handicap)))
 
 
 def _delay(own: Array, other: Array) -> int | None:

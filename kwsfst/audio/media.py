@@ -1,10 +1,12 @@
 """Finding recordings and reading their samples."""
 
+import logging
 import math
 import os
 import re
 import shlex
 import subprocess
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -19,6 +21,8 @@ from kwsfst.audio.tracks import Block, Track, opened, picture_of, tracks_of
 from kwsfst.errors import InputError, require
 from kwsfst.formats.text import read_lines
 from kwsfst.runtime.arrays import Array, Seconds
+
+log = logging.getLogger(__name__)
 
 # Lossless first: where a folder holds a recording in several formats, the earliest is used.
 SUFFIXES = (
@@ -64,8 +68,8 @@ def find_audio(
 ) -> dict[str, str]:
     """Where each recording is, in a form that holds from any working directory.
 
-    In a folder and its subfolders, a recording's name is its file's without the suffix. A folder with no audio
-    but a `wav.scp` is a Kaldi data directory.
+    In a folder and its subfolders, a recording's name is its file's without the suffix, or its path if several files
+    have that name. A folder with no audio but a `wav.scp` is a Kaldi data directory.
     """
     path = Path(os.path.abspath(folder_or_wav_scp))
     if not path.exists():
@@ -83,7 +87,8 @@ def find_audio(
 
 
 def _scan(folder: Path) -> dict[str, str]:
-    found: dict[str, Path] = {}
+    found: dict[Path, Path] = {}
+    ranks = {suffix: rank for rank, suffix in enumerate(SUFFIXES)}
     seen: set[str] = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         real = os.path.realpath(parent)
@@ -92,13 +97,13 @@ def _scan(folder: Path) -> dict[str, str]:
             continue
         seen.add(real)
         files = [Path(parent, name) for name in names if not name.startswith(".")]
-        files = [file for file in files if file.suffix.lower() in SUFFIXES]
-        for file in sorted(files, key=lambda file: (file.stem, SUFFIXES.index(file.suffix.lower()))):
-            first = found.setdefault(file.stem, file)
-            if first.parent != file.parent:
-                cause = f"{first} and {file} are both recording {file.stem}. Rename one, or list them in a wav.scp."
-                raise InputError(cause, folder)
-    return {name: str(file) for name, file in found.items()}
+        files = [file for file in files if file.suffix.lower() in ranks or is_audio(file)]
+        for file in sorted(files, key=lambda file: (file.stem, ranks.get(file.suffix.lower(), len(ranks)))):
+            found.setdefault(file.relative_to(folder).with_name(file.stem), file)
+    counts = Counter(place.name for place in found)
+    if shared := [place.as_posix() for place in found if counts[place.name] > 1]:
+        log.warning("%s: files that share a name go by their paths, such as %s and %s.", folder, *shared[:2])
+    return {place.as_posix() if counts[place.name] > 1 else place.name: str(file) for place, file in found.items()}
 
 
 def _read_wav_scp(path: Path, allow_commands: bool, encoding: str | None) -> dict[str, str]:

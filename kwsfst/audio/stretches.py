@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.audio.channels import are_sides, without_leak
+from kwsfst.audio.filterbank import RATE
 from kwsfst.audio.media import Media, column_of, mix, probe, read_audio, read_channels, tracks_in
-from kwsfst.audio.voice import RATE, choose_detector, speech_spans
+from kwsfst.audio.voice import choose_detector, speech_spans
 from kwsfst.errors import InputError
 from kwsfst.formats.placement import Placement
 from kwsfst.formats.source import ReadOptions
@@ -153,7 +154,7 @@ def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = N
     if options.segments:
         stretches = list(_listed(whole, media, Placement(options)))
     else:
-        whole = replace(whole, detector=choose_detector(options.voice_detector, download=longest is not None))
+        whole = replace(whole, detector=choose_detector(options.voice_detector))
         stretches = [stretch for side in _sides(whole, media, Placement(options)) for stretch in _divided(side)]
     return Plan([*_missing(whole), *stretches], media.rate)
 

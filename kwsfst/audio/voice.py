@@ -1,6 +1,5 @@
 """Where there is speech, so that a recogniser spends no time on silence and music, and invents nothing there."""
 
-import logging
 import os
 from functools import cache
 from importlib.util import find_spec
@@ -10,16 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from kwsfst.audio import voice_network
+from kwsfst.audio.filterbank import RATE
 from kwsfst.errors import InputError, require
 from kwsfst.runtime.arrays import Array
 
-log = logging.getLogger(__name__)
-
-RATE = 16000
 FRAME = 512
 
 # Speech that is skipped can never be found, while noise that is kept only costs time. Silero's makers suggest 0.5.
-_THRESHOLD = 0.2
+_THRESHOLD = 0.25
 _SHORTEST = 3
 _LONGEST_PAUSE = round(4.0 * RATE / FRAME)
 _MARGIN = round(1.0 * RATE / FRAME)
@@ -28,15 +26,11 @@ _SILERO_ON_HUB = ("onnx-community/silero-vad", "onnx/model.onnx")
 
 
 @cache
-def choose_detector(asked: str | None = None, download: bool = False) -> str:
-    """ "silero", "webrtc", "none", or the path of a Silero model. By default it is the best that can be had."""
+def choose_detector(asked: str | None = None) -> str:
+    """One of "builtin", "silero" and "none", or the path of a Silero model, once it is known to work."""
     if asked is None:
-        if find_spec("onnxruntime") and _silero_file(download):
-            return "silero"
-        if download:
-            log.info("The Silero voice detector is not to be had, so WebRTC's is used. It skips silence, not music.")
-        return "webrtc"
-    if asked in ("webrtc", "none"):
+        return "silero" if find_spec("onnxruntime") and _installed_silero() else "builtin"
+    if asked in ("builtin", "none"):
         return asked
     detector = asked if asked == "silero" else os.path.abspath(os.path.expanduser(asked))
     speech_probability(np.zeros(FRAME, np.float32), detector)
@@ -61,23 +55,16 @@ def speech_spans(samples: Array, detector: str) -> list[tuple[int, int]]:
 def speech_probability(samples: Array, detector: str) -> Array:
     """The chance that each frame holds speech."""
     frames = np.pad(samples.astype(np.float32), (0, -len(samples) % FRAME)).reshape(-1, FRAME)
+    if detector != "builtin":
+        return _silero(frames, _silero_file() if detector == "silero" else detector)
+    middles = (np.arange(len(frames)) + 0.5) * FRAME / RATE
+    return voice_network.speech_probability(frames.ravel())[(middles / voice_network.STEP).astype(int)]
+
+
+def _silero(frames: Array, path: str) -> Array:
     # Quiet passages are raised, so that a distant speaker is not taken for silence.
     peaks = sliding_window_view(np.pad(np.ptp(frames, axis=1) / 2, 64), 129).max(axis=1)
     frames = frames * np.clip(0.1 / (peaks + 1e-9), 1, 30)[:, None]
-    return _webrtc(frames) if detector == "webrtc" else _silero(frames, detector)
-
-
-def _webrtc(frames: Array) -> Array:
-    detector = require("webrtcvad", "audio").Vad(2)
-    # It takes 30 ms at a time.
-    pcm = (frames[:, :480] * 32767).clip(-32767, 32767).astype("<i2")
-    return np.array([detector.is_speech(frame.tobytes(), RATE) for frame in pcm], np.float32)
-
-
-def _silero(frames: Array, detector: str) -> Array:
-    path = _silero_file(download=True) if detector == "silero" else detector
-    if path is None:
-        raise InputError("the Silero voice detector cannot be downloaded. Run: pip install --no-deps silero-vad")
     session = _session(path)
     frames = np.hstack([np.pad(frames[:-1, -_SILERO_CONTEXT:], ((1, 0), (0, 0))), frames])
     if "state" not in (port.name for port in session.get_inputs()):
@@ -97,7 +84,7 @@ def _session(path: str) -> Any:
     runtime = require("onnxruntime", "whisper")
     file = Path(path, "silero_vad.onnx") if os.path.isdir(path) else Path(path)
     if not file.is_file():
-        raise InputError("no such voice detector. Give silero, webrtc, none, or Silero's ONNX file.", file)
+        raise InputError("no such voice detector. Give builtin, silero, none, or Silero's ONNX file.", file)
     settings = runtime.SessionOptions()
     settings.inter_op_num_threads = settings.intra_op_num_threads = 1
     try:
@@ -109,20 +96,24 @@ def _session(path: str) -> Any:
     return session
 
 
+def _installed_silero() -> str | None:
+    """The model in its makers' package, which is not imported because that needs PyTorch."""
+    package = find_spec("silero_vad")
+    file = Path(package.origin).with_name("data") / "silero_vad.onnx" if package and package.origin else None
+    return str(file) if file and file.is_file() else None
+
+
 @cache
-def _silero_file(download: bool) -> str | None:
-    """The model in its makers' package, which is not imported because that needs PyTorch, or else from the hub."""
-    if (package := find_spec("silero_vad")) and package.origin:
-        if (file := Path(package.origin).with_name("data") / "silero_vad.onnx").is_file():
-            return str(file)
-    if not download or not find_spec("huggingface_hub"):
-        return None
+def _silero_file() -> str:
+    if installed := _installed_silero():
+        return installed
     hub = require("huggingface_hub", "whisper")
     if isinstance(kept := hub.try_to_load_from_cache(*_SILERO_ON_HUB), str):
         return kept
     try:
         # The download itself would go on retrying where there is no network.
-        hub.get_hf_file_metadata(hub.hf_hub_url(*_SILERO_ON_HUB), timeout=3)
+        hub.get_hf_file_metadata(hub.hf_hub_url(*_SILERO_ON_HUB), timeout=5)
         return str(hub.hf_hub_download(*_SILERO_ON_HUB))
-    except Exception:  # The hub's client raises its own errors, and those of whichever HTTP library it has.
-        return None
+    except Exception as error:  # The hub's client raises its own errors, and those of its HTTP library.
+        cause = "the Silero voice detector cannot be downloaded. Run: pip install --no-deps silero-vad"
+        raise InputError(cause) from error

@@ -82,9 +82,8 @@ def test_corrupt_audio_is_named_in_the_error(tmp_path, content, cause):
         read_audio(tmp_path / "bad.wav")
 
 
-def test_two_recordings_of_one_name_are_refused(tmp_path):
+def test_two_recordings_of_one_name_go_by_their_paths(tmp_path):
     for folder in "ab":
         (tmp_path / folder).mkdir()
         (tmp_path / folder / "1.wav").touch()
-    with pytest.raises(InputError, match="both recording 1"):
-        find_audio(tmp_path)
+    assert list(find_audio(tmp_path)) == ["a/1", "b/1"]
