@@ -73,6 +73,12 @@ def test_that_column_divides_a_ctm_of_two_sides(tmp_path):
     assert said == {"agent": "hello", "caller": "refund"}
 
 
+def test_a_wrong_table_of_words_is_called_by_its_name(decode):
+    (short := decode / "short.txt").write_text("<eps> 0\nyes 1\n")
+    with pytest.raises(InputError, match="is not in .*short.txt"):
+        list(read_lattices(decode, words=short))
+
+
 @pytest.mark.parametrize("references", ["", "K1 1 10 20 1\n"])
 def test_compute_atwv_scores_an_empty_list_as_zero(cli, tmp_path, references):
     (tmp_path / "ref").write_text(references)
