@@ -1,30 +1,22 @@
 """How a folder differs from what an index holds of it."""
 
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import chain, count
+from os.path import basename
 from pathlib import Path
-
-import numpy as np
 
 from kwsfst.audio.copies import same_sound
 from kwsfst.errors import InputError
 from kwsfst.formats.fields import info_files
 from kwsfst.formats.source import ReadOptions
-from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.sources import recordings_in, rows_by_source
 from kwsfst.ingest.finder import role_of
 from kwsfst.ingest.naming import Input, Role, inputs_of
-from kwsfst.library.folder import Scan, digest, is_within, unsettled
-from kwsfst.library.ledger import Entry, Ledger
-from kwsfst.runtime.arrays import Array
-
-KALDI: Role = "kaldi"
-MEDIA: Role = "media"
-NO_ROWS = np.empty(0, np.int64)
+from kwsfst.library.folder import digest, is_within, unsettled
+from kwsfst.library.ledger import Entry
+from kwsfst.library.step import Step
 
 
 @dataclass
@@ -42,30 +34,17 @@ class Changes:
     waiting: set[str] = field(default_factory=set)
 
 
-def rows_by_file(snapshot: Snapshot, decodes: Iterable[str]) -> dict[str, Array]:
-    """The rows that each file gave. The archives of one of the `decodes` count as that folder's."""
-    held, folders = defaultdict(list), set(decodes)
-    for source, rows in rows_by_source(snapshot).items():
-        held[os.path.dirname(source) if folders and os.path.dirname(source) in folders else source].append(rows)
-    # Format 1 kept no sources, but what it decoded came from the recording's audio.
-    for row in np.concatenate(held.pop("", [NO_ROWS])).tolist():
-        decoded = snapshot.origin(row).recogniser
-        held[snapshot.audio.get(snapshot.utterances[row].recording, "") if decoded else ""].append(np.array([row]))
-    return {path: np.concatenate(rows) for path, rows in held.items()}
-
-
-def compare(
-    found: Scan, ledger: Ledger, snapshot: Snapshot, held: Mapping[str, Array], options: ReadOptions, again: bool
-) -> Changes:
+def compare(step: Step, options: ReadOptions, again: bool) -> Changes:
     """With `again`, every file is to be read."""
-    return _Comparison(found, ledger, snapshot, held).changes(options, again)
+    return _Comparison(step).changes(options, again)
 
 
 class _Comparison:
-    def __init__(self, found: Scan, ledger: Ledger, snapshot: Snapshot, held: Mapping[str, Array]) -> None:
-        self.found, self.known, self.snapshot, self.held = found, ledger.files, snapshot, held
-        self.changed = set(ledger.changed(found))
-        self.result = Changes(waiting=unsettled(found, self.changed))
+    def __init__(self, step: Step) -> None:
+        self.step, self.found, self.snapshot, self.held = step, step.found, step.snapshot, step.held
+        self.known = step.ledger.files
+        self.changed = set(step.ledger.changed(self.found))
+        self.result = Changes(waiting=unsettled(self.found, self.changed))
         self.digest = cache(digest)
 
     def changes(self, options: ReadOptions, again: bool) -> Changes:
@@ -74,7 +53,7 @@ class _Comparison:
         self._refuse_if_emptied(inputs)
         ready = [each for each in inputs if str(each.path) not in result.waiting]
         kept = [each for each in ready if not again and self._keep(each)]
-        others = sorted(set(ready) - set(kept), key=lambda each: (each.role == MEDIA, each.path))
+        others = sorted(set(ready) - set(kept), key=lambda each: (each.role == "media", each.path))
         if not again:
             self._find_moves([each for each in others if str(each.audio) not in self.held])
         moved = set(result.moves.values())
@@ -96,7 +75,7 @@ class _Comparison:
         for path in self.found.files:
             entry = self.known.get(path)
             if path in self.found.decodes:
-                roles[path] = KALDI
+                roles[path] = "kaldi"
             elif path in self.changed and path not in self.result.waiting:
                 role = role_of(Path(path), options)
                 # A transcript that was spoilt is reported, and its speech is kept.
@@ -119,7 +98,7 @@ class _Comparison:
 
     def _is_copy(self, each: Input) -> bool:
         """Whether another file beside it holds the same recording. Two sounds are compared only when one changes."""
-        if each.copy_of is None or each.role != MEDIA:
+        if each.copy_of is None or each.role != "media":
             return each.copy_of is not None
         if self.changed.isdisjoint([str(each.path), str(each.copy_of)]):
             return not self.known[str(each.path)].name
@@ -154,7 +133,7 @@ class _Comparison:
     def _adopt(self, each: Input) -> bool:
         """Media that was indexed without a sync is not decoded again, unless it is newer than its lattices."""
         path = str(each.path)
-        if each.role != MEDIA or (rows := self.held.get(path)) is None:
+        if each.role != "media" or (rows := self.held.get(path)) is None:
             return False
         stamp, segment = self.found.files[path], self.snapshot.utterances.locate(int(rows[0]))[0]
         if stamp.modified > os.stat(segment.container.path).st_mtime_ns:
@@ -167,31 +146,38 @@ class _Comparison:
 
     def _find_moves(self, inputs: list[Input]) -> None:
         """A file has moved if its contents have left one path, and are new at another."""
-        replaced = {str(each.path) for each in inputs} & self.changed
-        by_size = defaultdict(list)
-        for path, entry in self.known.items():
-            if entry.digest and path in self.held and (path not in self.found.files or path in replaced):
-                by_size[entry.stamp.size].append(path)
-        for each in inputs:
-            new, stamp = str(each.path), self.found.files[str(each.path)]
-            left = [old for old in by_size.get(stamp.size, ()) if old != new and old not in self.result.moves]
-            # Of copies of one file, the one with this inode or this name is the likeliest.
-            left.sort(key=lambda old: (self.known[old].stamp.inode != stamp.inode, Path(old).name != each.path.name))
-            if old := next((old for old in left if self._has_moved(old, new)), None):
-                self.result.moves[old] = each
+        arrived = {str(each.path): each for each in inputs}
+        sizes = {self.found.files[path].size for path in arrived}
+        left = [
+            path for path, entry in self.known.items() if entry.stamp.size in sizes and self._has_left(path, arrived)
+        ]
+        moves, sizes = self.result.moves, {self.known[path].stamp.size for path in left}
+        unmatched = [path for path in arrived if self.found.files[path].size in sizes]
+        # A file that was only renamed keeps all of its stamp but the last time, and need not be read.
+        # Of several copies, the one with the same name is the likeliest.
+        ways: list[tuple[Callable[[str], object], Callable[[str], object]]] = [
+            (lambda old: self.known[old].stamp[:3], lambda new: self.found.files[new][:3]),
+            (lambda old: (self.known[old].digest, basename(old)), lambda new: (self.digest(new), basename(new))),
+            (lambda old: self.known[old].digest, self.digest),
+        ]
+        for of_old, of_new in ways:
+            by_mark = {of_old(old): old for old in left if old not in moves}
+            pairs = {new: old for new in unmatched if by_mark and (old := by_mark.pop(of_new(new), new)) != new}
+            moves |= {old: arrived[new] for new, old in pairs.items()}
+            unmatched = [new for new in unmatched if new not in pairs]
         # A transcript that was corrected beside its backup has not moved, and keeps its marks.
-        moves = self.result.moves
-        while stayed := [
-            old for old in replaced & moves.keys() - {str(to.path) for to in moves.values()} if moves[old].role != MEDIA
-        ]:
-            del moves[stayed[0]]
+        while edited := (moves.keys() & arrived.keys()) - {str(each.path) for each in moves.values()}:
+            if not (transcripts := [old for old in edited if moves[old].role != "media"]):
+                break
+            for old in transcripts:
+                del moves[old]
 
-    def _has_moved(self, old: str, new: str) -> bool:
-        entry = self.known[old]
-        if self.digest(old) == entry.digest if old in self.found.files else os.path.exists(old):
+    def _has_left(self, path: str, arrived: Mapping[str, Input]) -> bool:
+        if not (self.known[path].digest and path in self.held):
             return False
-        # A file that was only renamed keeps all but its last time, and need not be read.
-        return entry.stamp[:3] == self.found.files[new][:3] or self.digest(new) == entry.digest
+        if path in self.found.files:
+            return path in arrived and self.digest(path) != self.known[path].digest
+        return not os.path.exists(path)
 
     def _sort_the_rest(self, roles: Mapping[str, Role], inputs: list[Input]) -> None:
         """The files that are not inputs are only noted, and any speech that they gave goes."""
@@ -214,8 +200,7 @@ class _Comparison:
         if not (result.reads or result.moves):
             return
         leaving = {*result.gone, *result.moves}
-        staying = [rows for path, rows in self.held.items() if path not in leaving and path]
-        taken = set(recordings_in(self.snapshot, np.concatenate([NO_ROWS, *staying])))
+        taken = self.step.recordings(self.step.rows_of(path for path in self.held if path and path not in leaving))
         # Files of one name in one folder are one recording.
         given = {(each.path.parent, each.name): self._entry(str(each.path)).name for each in kept}
         for each in result.reads:

@@ -39,12 +39,14 @@ class Stamp(NamedTuple):
 class Scan:
     """Paths are absolute. A Kaldi decode folder counts as one file, and is also among `decodes`.
 
-    `unreadable` has the cause for each folder or link that could not be followed. What was there may still be.
+    `disks` are the folders that lie on another disk than the one above. `unreadable` has the cause for each folder
+    or link that could not be followed. What was there may still be.
     """
 
     top: str
     files: dict[str, Stamp] = field(default_factory=dict)
     decodes: set[str] = field(default_factory=set)
+    disks: set[str] = field(default_factory=set)
     unreadable: dict[str, str] = field(default_factory=dict)
 
     def lacks(self, path: str) -> bool:
@@ -60,11 +62,14 @@ def is_within(path: str, folder: str) -> bool:
 
 def scan(top: str) -> Scan:
     found = Scan(top)
-    seen, folders = set[tuple[int, int]](), [top]
+    seen, folders, devices = set[tuple[int, int]](), [top], dict[str, int]()
     while folders:
         folder = folders.pop()
         try:
             status = os.stat(folder)
+            devices[folder] = status.st_dev
+            if folder != top and devices[os.path.dirname(folder)] != status.st_dev:
+                found.disks.add(folder)
             # Links may lead round in a circle.
             if (status.st_dev, status.st_ino) not in seen:
                 seen.add((status.st_dev, status.st_ino))

@@ -2,18 +2,18 @@
 
 import json
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from kwsfst.index.manifest import Manifest, checksum, damaged_file
-from kwsfst.library.folder import Scan, Stamp, is_within
+from kwsfst.library.folder import Scan, Stamp, is_within, scan
 
 if TYPE_CHECKING:
     from kwsfst.ingest.naming import Role
 
 ATTACHMENT = "files"
+_UNMOUNTED = "another disk was here, and has no files now. Its speech is kept until you use kwsfst remove."
 
 
 class Entry(NamedTuple):
@@ -29,12 +29,20 @@ class Entry(NamedTuple):
     lattices: int = 0
     error: str = ""
 
+    def doubted(self) -> "Entry":
+        """The entry of a file that is to be read again, as if it had changed."""
+        return self._replace(stamp=self.stamp._replace(changed=0), digest="")
+
 
 @dataclass
 class Ledger:
-    """`speech` identifies the index's speech at the last sync, and `options` how the files were read then."""
+    """`speech` identifies the index's speech at the last sync, and `options` how the files were read then.
+
+    `disks` are the places within the `folders` where another disk has been seen.
+    """
 
     folders: list[str] = field(default_factory=list)
+    disks: list[str] = field(default_factory=list)
     files: dict[str, Entry] = field(default_factory=dict)
     speech: str = ""
     options: str = ""
@@ -53,21 +61,20 @@ class Ledger:
     def to_bytes(self) -> bytes:
         return json.dumps(vars(self), sort_keys=True, separators=(",", ":")).encode()
 
-    def spelling_of(self, folder: str) -> str:
-        """The path by which a folder is known, if it was first given through a link."""
+    def scan(self, folder: str) -> Scan:
+        """What the folder holds now, under the path by which it was first given, which may be through a link."""
         real = os.path.realpath(folder)
-        return next((known for known in self.folders if os.path.realpath(known) == real), folder)
+        found = scan(next((known for known in self.folders if os.path.realpath(known) == real), folder))
+        for disk in self.disks:
+            if is_within(disk, found.top) and not any(is_within(path, disk) for path in found.files):
+                if any(entry.lattices and is_within(path, disk) for path, entry in self.files.items()):
+                    found.unreadable.setdefault(disk, _UNMOUNTED)
+        return found
 
     def changed(self, found: Scan) -> list[str]:
         """The files that are new, or are not as they were."""
         files = self.files
         return [path for path, stamp in found.files.items() if path not in files or files[path].stamp != stamp]
-
-    def doubt(self, doubted: Callable[[str, Entry], bool]) -> None:
-        """Have these files read again, as if they had changed."""
-        for path, entry in self.files.items():
-            if doubted(path, entry):
-                self.files[path] = entry._replace(stamp=entry.stamp._replace(changed=0), digest="")
 
     def error_of(self, path: str) -> str:
         return self.files[path].error if path in self.files else ""

@@ -8,7 +8,7 @@ from typing import Any
 
 from kwsfst.errors import DamagedIndexError, InputError
 from kwsfst.index.manifest import MANIFEST, checksum, read_manifest
-from kwsfst.library.folder import scan, unsettled
+from kwsfst.library.folder import unsettled
 from kwsfst.library.ledger import Ledger, speech_of
 from kwsfst.library.report import SyncReport, failures
 
@@ -60,7 +60,7 @@ def report_if_idle(index: Path, top: str, options: dict[str, Any]) -> SyncReport
         if any(name.endswith((".segment", ".data", ".staging")) and name not in listed for name in os.listdir(index)):
             return None
         ledger = Ledger.of(index, manifest)
-        found = scan(top := ledger.spelling_of(top))
+        top = (found := ledger.scan(top)).top
         errors, changed = ledger.errors(top), ledger.changed(found)
         same = (
             top in ledger.folders and ledger.speech == speech_of(manifest) and not any(map(found.lacks, ledger.files))

@@ -12,6 +12,7 @@ import soundfile
 from kwsfst import Index, InputError, Lattice, read_lattices
 from kwsfst.confidence.marks import Marks
 from kwsfst.index.caches import cache_of
+from kwsfst.index.upkeep import compact
 from kwsfst.ingest.decode_cache import cache_folder
 from kwsfst.ingest.recognisers import registry
 from kwsfst.ingest.recognisers.protocol import Recogniser
@@ -280,6 +281,27 @@ def test_speech_behind_a_link_that_cannot_be_followed_is_kept(talks, tmp_path):
     assert talks.said == {"a": "gold", "b": "blue"}
 
 
+def test_a_disk_that_is_mounted_within_the_folder_may_be_unmounted(talks, monkeypatch):
+    talks.write("a.vtt", "red"), talks.write("disk/b.vtt", "blue")
+    real, elsewhere = os.stat, os.stat_result((0, 1, -1, *[0] * 7))
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "stat", lambda path, **k: elsewhere if path == f"{talks.folder}/disk" else real(path, **k))
+        talks.sync()
+    (talks.folder / "disk/b.vtt").unlink()
+    assert [failure.file for failure in talks.sync().failed] == ["disk"]
+    assert talks.said == {"a": "red", "b": "blue"}
+    talks.index.remove("b")
+    talks.sync()
+    assert talks.sync().failed == []
+
+
+def test_files_are_read_when_their_disk_comes_back_after_leaving_during_a_sync(talks, tmp_path):
+    talks.write("a.vtt", "red")
+    assert sync(talks.path, talks.folder, {}, tell=lambda _: talks.folder.rename(tmp_path / "away")).failed
+    (tmp_path / "away").rename(talks.folder)
+    assert Index.sync(talks.path, talks.folder).added == ["a.vtt"]
+
+
 def test_broken_files_are_listed_until_they_are_mended_and_lose_nothing(talks):
     talks.write("a.vtt", "red")
     talks.sync()
@@ -366,11 +388,12 @@ def test_a_deleted_file_loses_its_cached_decodes(talks):
 
 def test_each_step_can_be_searched_and_many_small_segments_are_joined(talks, monkeypatch):
     monkeypatch.setattr(steps, "FIRST_STEP_BYTES", 0), monkeypatch.setattr(steps, "STEP", 0)
-    for number in range(14):
+    monkeypatch.setattr(compact, "_SMALL_SEGMENTS", 3)
+    for number in range(4):
         talks.write(f"{number}.vtt", "red")
     ready = []
     sync(talks.path, talks.folder, {"tiers": "word"}, tell=lambda report: ready.append(len(talks.said)))
-    assert ready == list(range(14))
+    assert ready == [0, 1, 2, 3]
     assert talks.index.info()["segments"] == 1
     assert talks.sync().commits == 0
 
@@ -408,7 +431,8 @@ def test_an_alert_prints_the_hits_of_what_was_just_added(talks, cli, tmp_path, f
     assert [hit["recording"] for hit in json.loads(cli(*command, "--alert-format", "json").out)] == ["second"]
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(100, marks=pytest.mark.slow)])
-def test_a_killed_sync_leaves_a_whole_index(tmp_path, kills):
-    outcomes = kill_at_random({"sync": SyncTrial(tmp_path)}, kills)
+@pytest.mark.slow
+def test_a_killed_sync_leaves_a_whole_index(tmp_path):
+    outcomes = kill_at_random({"sync": SyncTrial(tmp_path)}, 100)
     assert set(outcomes) <= {"old", "between", "new"}
+    assert outcomes["between"]

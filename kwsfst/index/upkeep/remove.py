@@ -48,14 +48,17 @@ def forgetting(
     Fields follow a recording that is `renamed`. The recordings' cached features, and the cached decodes of the files
     `sources`, are deleted now: no later run would know of them if this one were killed after its commit.
     """
+    for source in filter(None, sources):
+        decode_cache.forget(source)
     if not recordings:
         return manifest
     after = Snapshot(before.path, manifest, before)
     left = np.isin([key_of(name) for name in recordings], after.column("recording_key")[after.live])
     gone = {name for name, has_speech in zip(recordings, left, strict=True) if not has_speech}
     forget_features(before, recordings)
-    for source in filter(None, {*sources, *(before.audio.get(name) for name in gone)}):
-        decode_cache.forget(source)
+    # Audio may have been decoded before it had a transcript.
+    for name in gone & before.audio.keys():
+        decode_cache.forget(before.audio[name])
     audio = {name: entry for name, entry in after.audio.items() if name not in gone}
     fields = StoredFields.of(after).renamed({**dict.fromkeys(gone), **(renamed or {})})
     return attached(after, manifest, {"audio": audio_bytes(audio), "fields": fields.to_bytes()})
