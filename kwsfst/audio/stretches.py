@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -150,6 +151,8 @@ def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = N
         log.warning(
             "%s has %d sound tracks, and only the one that a player chooses is heard.", path, media.sound_tracks
         )
+    if media.subtitle_tracks and not options.subtitles:
+        _mention_subtitles()
     whole = Stretch(name, name, path, None, 0.0, media.duration, longest=longest)
     if options.segments:
         stretches = list(_listed(whole, media, Placement(options)))
@@ -157,6 +160,11 @@ def plan(name: str, path: str, options: ReadOptions, longest: Seconds | None = N
         whole = replace(whole, detector=choose_detector(options.voice_detector))
         stretches = [stretch for side in _sides(whole, media, Placement(options)) for stretch in _divided(side)]
     return Plan([*_missing(whole), *stretches], media.rate)
+
+
+@cache
+def _mention_subtitles() -> None:
+    log.info("Some of these files have subtitles inside them. --subtitles indexes those, in place of decoding.")
 
 
 def _missing(whole: Stretch) -> Iterator[Stretch]:

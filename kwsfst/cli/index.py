@@ -77,8 +77,11 @@ def command(
     phone_loop: Annotated[
         bool, _option(_OTHER, "Audio: decode phones with no phone language model.", "--phone-loop")
     ] = False,
+    subtitles: Annotated[
+        bool, _option(_OTHER, "Video: use the subtitles inside it, in place of decoding.", "--subtitles")
+    ] = False,
     voice_detector: Annotated[
-        str | None, _option(_OTHER, "Audio: what finds the speech: silero, webrtc, none or a file.", metavar="NAME")
+        str | None, _option(_OTHER, "Audio: what finds the speech: builtin, silero, none or a file.", metavar="NAME")
     ] = None,
     sync: Annotated[
         bool, _option(_FOLDER, "Also read changed files again, follow moved ones, and drop deleted ones.", "--sync")

@@ -41,6 +41,7 @@ class ReadOptions:
     phone_loop: bool = False
     allow_commands: bool = False
     voice_detector: str | None = None
+    subtitles: bool = False
 
 
 @dataclass(frozen=True)

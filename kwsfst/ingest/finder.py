@@ -278,6 +278,11 @@ class _Finder:
                 self._add_output(found)
         if beside := {found.audio for found in inputs if found.audio}:
             log.info("Recordings with a transcript of the same name are not decoded again: %d.", len(beside))
+        if media and self.options.subtitles:
+            from kwsfst.ingest.embedded import subtitled
+
+            self._merge(inside := subtitled(media, self.options), self.options)
+            media = {name: path for name, path in media.items() if name not in inside.audio}
         if media:
             from kwsfst.ingest.decoding import parts
 
