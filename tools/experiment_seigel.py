@@ -2,10 +2,10 @@
 
     python -m tools.experiment_seigel [CORPUS] [--plots FOLDER] [--lm pocketsphinx]
 
-Models are fitted on `train` and measured on `dev`, with the paper's features only. As in the paper, one list of
-219 terms serves both; then each split has its own list. Miss rates are at one threshold for all terms, and are
-averaged over terms, or pooled over occurrences. Changes are relative to each system's baseline, with 95%
-intervals by resampling terms.
+Models are fitted on `train` and measured on `dev`, with the paper's features unless a row names more. As in the
+paper, one list of 219 terms serves both; then each split has its own list. Miss rates are at one threshold for all
+terms, and are averaged over terms, or pooled over occurrences. Changes are relative to the search's own score, with
+95% intervals by resampling terms.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.confidence.papers.evidence import Claims, Words
-from kwsfst.confidence.papers.term_crf.rescorer import GRAPHEME_FEATURES, WORD_FEATURES, Observations, Prior, TermModel
+from kwsfst.confidence.papers.term_crf.rescorer import (
+    GRAPHEME_FEATURES,
+    WORD_FEATURES,
+    Observations,
+    Prior,
+    TermCrf,
+    TermModel,
+)
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.evaluation import Report, align, plot, score
 from kwsfst.formats.language_model import POCKETSPHINX
 from kwsfst.runtime.arrays import Array
-from kwsfst.search.candidates import Spans, apart
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 from tools.experiment_corpus import Curves, Split, arguments, draws, interval, print_table, splits
@@ -31,18 +37,20 @@ MISS_RATE = 0.5
 # LITM1 needs 100 hypotheses of a term, so the shared list is searched deeper.
 SHARED_TERMS, SHARED_CANDIDATES = 219, 150
 
+PAPERS, OWN = "the paper's baseline", "the search's own score"
+
 Recipe = tuple[Sequence[str], dict[str, Any]]
 MODELS: dict[str, dict[str, Recipe]] = {
     "word": {
-        "CRF, LAPR alone": (["lapr"], {}),
         "MaxEnt": (WORD_FEATURES, {"sequential": False}),
         "CRF": (WORD_FEATURES, {}),
     },
     "grapheme": {
-        "CRF, LSAAR alone": (["lsaar"], {}),
         "CRF without LITM1": (GRAPHEME_FEATURES, {}),
         "CRF": (GRAPHEME_FEATURES, {"literal": True}),
+        "CRF with the search's score": ((*GRAPHEME_FEATURES, "score"), {"literal": True}),
     },
+    "hybrid": {},
 }
 
 
@@ -53,7 +61,8 @@ class Side(NamedTuple):
     def hits(self, system: str, candidates: int | None) -> Hits:
         if system == "word":
             return self.split.index.search(self.terms, exact=True, normalise="none")
-        return self.split.index.search(self.terms, tiers=["grapheme"], candidates=candidates, normalise="none")
+        tiers = ["grapheme"] if system == "grapheme" else None
+        return self.split.index.search(self.terms, tiers=tiers, candidates=candidates, normalise="none")
 
 
 def observe(hits: Hits, prior: Prior) -> Observations:
@@ -62,22 +71,20 @@ def observe(hits: Hits, prior: Prior) -> Observations:
 
 
 def rescored(system: str, train: Side, dev: Side, candidates: int | None, language_model: Path) -> dict[str, Hits]:
-    """The system's hits on `dev` under its baseline and under each model."""
+    """The system's hits on `dev` under the paper's baseline, the search's own score, and each model."""
     training, hits = train.hits(system, candidates), dev.hits(system, candidates)
     correct = align(training, train.split.reference).correct
-    prior = Prior.of(TrainingData(train.split.index.snapshot, training, correct, {}, {}, language_model=language_model))
+    data = TrainingData(train.split.index.snapshot, training, correct, {}, {}, language_model=language_model)
+    prior = Prior.of(data)
     taught, seen = observe(training, prior), observe(hits, prior)
-    scores = {"baseline": seen.product(seen.columns["lapr"]) if system == "word" else seen.mean(seen.columns["lsaar"])}
+    lapr, lsaar = seen.product(seen.columns["lapr"]), seen.mean(seen.columns["lsaar"])
+    in_words = ~np.isnan(hits.features["exact"]) if system == "hybrid" else np.full(len(hits), system == "word")
+    scores = {PAPERS: np.where(in_words, lapr, lsaar), OWN: hits.score}
     for name, (features, options) in MODELS[system].items():
         scores[name] = TermModel.fit(taught, correct, features, **options)[0].scores(seen)
+    if system == "hybrid":
+        scores["CRF with the search's score (the rescorer)"] = TermCrf.train(data)[0](hits).features["crf"]
     return {name: hits.replace(score=values, decision=values >= 0.5) for name, values in scores.items()}
-
-
-def hybrid(word: Hits, grapheme: Hits) -> Hits:
-    """Both systems' hits. Of two at one place, the higher score stays."""
-    both = Hits.concatenate([word, grapheme])
-    place = both.term.astype(np.int64) * len(both.utterances) + both.utterance
-    return both[apart(Spans(place, both.start, both.end), -both.score)]
 
 
 def operating_points(report: Report) -> Array:
@@ -102,10 +109,10 @@ def table(title: str, reports: Mapping[str, Mapping[str, Report]]) -> None:
         points = {name: operating_points(report) for name, report in models.items()}
         for name, values in points.items():
             row = [f"{system}, {name}"]
-            for column, (own, base) in enumerate(zip(values.T, points["baseline"].T, strict=True)):
+            for column, (own, base) in enumerate(zip(values.T, points[OWN].T, strict=True)):
                 cell = f"{own[0]:.1%}" if column <= len(FALSE_ALARMS_PER_HOUR) else f"{own[0]:.2f}"
                 change = own / base - 1
-                compared = name != "baseline" and bool(np.isfinite(change).all())
+                compared = name != OWN and bool(np.isfinite(change).all())
                 row.append("not reached" if np.isnan(own[0]) else cell + compared * f", {interval(change, '+.0%')}")
             rows.append(row)
     header = ["System", *(f"Misses at {rate:g} FA/h" for rate in FALSE_ALARMS_PER_HOUR)]
@@ -116,6 +123,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--lm", type=Path, default=Path(POCKETSPHINX), help="the recogniser's language model")
     parser.add_argument("--plots", type=Path, help="a folder for the DET curves")
+    parser.add_argument("--lists", nargs="+", choices=("shared", "own"), default=("shared", "own"))
     options = parser.parse_args()
     with splits(options, ("word", "grapheme")) as (train, dev):
         shared = train.common_words(64) + train.common_pairs(SHARED_TERMS - 64)
@@ -124,11 +132,10 @@ def main() -> None:
             "own": ("Each split's own 1,200 terms", train.terms, dev.terms, None),
         }
         for key, (title, taught, asked, candidates) in lists.items():
+            if key not in options.lists:
+                continue
             sides = Side(train, taught), Side(dev, asked)
             found = {system: rescored(system, *sides, candidates, options.lm) for system in MODELS}
-            found["hybrid"] = {
-                name: hybrid(found["word"][name], found["grapheme"][name]) for name in ("baseline", "CRF")
-            }
             reports = {
                 system: {name: score(hits, dev.reference, dev.folder / "ecf.xml") for name, hits in models.items()}
                 for system, models in found.items()
