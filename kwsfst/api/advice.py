@@ -10,7 +10,7 @@ from kwsfst.api.request import Request
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Seconds
 from kwsfst.search.matching import compile_terms, search_exactly
-from kwsfst.values.hits import Hits, Problem
+from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
@@ -21,6 +21,16 @@ _UNKNOWN_NAMED = 10
 # A long list always has many phrases that were not said, and nobody waits on any one of them.
 _MOST_RETRIED = 20
 _PAUSES: tuple[Seconds, ...] = (0.5, 1, 2, 3, 5, 10)
+
+
+def log_notes(notes: Sequence[Note]) -> None:
+    """One line for each reason, however many terms it holds for."""
+    by_reason: dict[str, list[str]] = {}
+    for term, reason in notes:
+        by_reason.setdefault(reason, []).append(repr(term.text[:40]))
+    for reason, names in list(by_reason.items())[:_PROBLEMS_LOGGED]:
+        others = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+        log.warning("%s%s: %s", ", ".join(names[:5]), others, reason)
 
 
 def log_problems(problems: Sequence[Problem]) -> None:

@@ -13,8 +13,9 @@ from kwsfst.confidence.calibrators.transcripts.exact import with_exact_probabili
 from kwsfst.confidence.normalise import COUNT_SCALE
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array
-from kwsfst.search.candidates import USUAL_DURATION, apart
-from kwsfst.search.gathering import spans_of
+from kwsfst.search.assembling import Parts, assemble, weigh_phrases
+from kwsfst.search.candidates import USUAL_DURATION
+from kwsfst.search.matching import search_exactly
 from kwsfst.values.hits import Hits
 
 # A fuzzy match that is less likely than this is not listed.
@@ -34,28 +35,29 @@ class Scored(NamedTuple):
 
 
 def calibrate(plan: Plan, queries: Queries, batches: Iterable[Batch], request: Request) -> Scored:
-    calibrator, phrases, snapshot = plan.calibrator, queries.phrases, plan.speech.snapshot
-    if calibrator is None or phrases is None:
+    (_, phrases, searcher), calibrator, snapshot = queries, plan.calibrator, plan.speech.snapshot
+    if calibrator is None or phrases is None or searcher is None:
         ((_, found),) = batches
         return Scored(with_exact_probabilities(snapshot, found.plain), found.plain_counts, COUNT_SCALE)
-    size = len(request.terms)
-    weighed_parts, plain_parts, expected = [], [], np.zeros(size)
-    for begin, (candidates, plain, counts) in batches:
-        weighed = calibrator(candidates)
+
+    def as_exact(hits: Hits) -> Hits:
+        return with_exact_probabilities(snapshot, hits).with_features({"exact": hits.posterior})
+
+    weighed_parts, plain_parts, counts = [], [], []
+    for begin, (candidates, plain, plain_counts) in batches:
+        weighed = weigh_phrases(calibrator, candidates, phrases.wordings[begin : begin + len(plain_counts)])
         listed = (weighed.score >= _LEAST_PROBABILITY) & (not request.exact)
-        weighed_parts.append(phrases.owned(weighed[listed | ~np.isnan(weighed.features["exact"])], begin))
-        plain = with_exact_probabilities(snapshot, plain).with_features({"exact": plain.posterior})
-        plain_parts.append(phrases.owned(plain, begin))
-        expected += np.bincount(phrases.owner[begin : begin + len(counts)], counts, size)
-    weighed = Hits.concatenate(weighed_parts)
-    if len(phrases.flat) > size:
-        weighed = weighed[apart(spans_of(weighed), -weighed.score)]
-    unseen = calibrator.unseen * max(snapshot.duration / USUAL_DURATION, 1.0)
+        weighed = weighed[listed | ~np.isnan(weighed.features["exact"])]
+        weighed_parts.append(weighed.replace(term=weighed.term + begin))
+        plain_parts.append(as_exact(plain).replace(term=plain.term + begin))
+        counts.append(plain_counts)
+    wholes = as_exact(search_exactly(snapshot, phrases.wholes, plan.matching).hits)
+    parts = Parts(Hits.concatenate(weighed_parts), Hits.concatenate(plain_parts), np.concatenate(counts), wholes)
+    weighed, plain, expected = assemble(searcher, phrases, parts, plan.matching)
+    size, unseen = len(request.terms), calibrator.unseen * max(snapshot.duration / USUAL_DURATION, 1.0)
     expected += np.bincount(weighed.term, weighed.score, size) + unseen * np.isin(np.arange(size), weighed.term)
-    hits = _in_order(snapshot, Hits.concatenate([plan.where.apply(weighed, snapshot), *plain_parts]))
-    return Scored(
-        hits.replace(problems=phrases.problems(hits.problems)), expected, calibrator.count_scale, calibrator.floor
-    )
+    hits = _in_order(snapshot, Hits.concatenate([plan.where.apply(weighed, snapshot), plain]))
+    return Scored(hits, expected, calibrator.count_scale, calibrator.floor)
 
 
 def joined(snapshot: Snapshot, plans: Sequence[Plan], parts: Sequence[Scored]) -> Scored:

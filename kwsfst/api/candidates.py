@@ -1,6 +1,6 @@
 """The stages of a search that run once for each origin: compile and retrieve."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,10 +9,11 @@ from kwsfst.api.request import Request
 from kwsfst.confidence.calibrators.protocol import Calibrator
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
+from kwsfst.query.confusion import Confusions
 from kwsfst.search.candidates import kept_for
 from kwsfst.search.gathering import Gathered, gather
 from kwsfst.search.matching import Compiled, compile_terms, search_exactly
-from kwsfst.search.phrases import Phrases
+from kwsfst.search.phrases import Phrases, phrases_of
 from kwsfst.search.searcher import Searcher
 
 # Terms are retrieved and calibrated in batches, which bounds the memory of their candidates.
@@ -20,10 +21,11 @@ _CANDIDATES_A_BATCH = 400_000
 
 
 class Queries(NamedTuple):
-    """`compiled` has a query for each of the `phrases`; or, in an exact search, for each term."""
+    """`compiled` has a query for each of the `phrases`; or with no calibrator, for each term."""
 
     compiled: Compiled
-    phrases: Phrases | None
+    phrases: Phrases | None = None
+    searcher: Searcher | None = None
 
 
 class Batch(NamedTuple):
@@ -34,19 +36,20 @@ class Batch(NamedTuple):
 
 
 def compile_queries(plan: Plan, request: Request) -> Queries:
-    phrases = None if plan.calibrator is None else Phrases(request.terms, plan.matching)
-    terms = request.terms if phrases is None else phrases.flat
-    return Queries(compile_terms(plan.speech.snapshot, terms, plan.matching), phrases)
+    if plan.calibrator is None:
+        return Queries(compile_terms(plan.speech.snapshot, request.terms, plan.matching))
+    searcher = _searcher(plan.speech.snapshot, plan.tiers, plan.calibrator, plan.confusions)
+    phrases = phrases_of(searcher, request.terms, plan.matching, request.exact)
+    return Queries(phrases.compiled, phrases, searcher)
 
 
 def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
-    snapshot, compiled = plan.speech.snapshot, queries.compiled
-    if plan.calibrator is None:
+    snapshot, compiled, searcher = plan.speech.snapshot, queries.compiled, queries.searcher
+    if searcher is None:
         hits, counts = search_exactly(snapshot, compiled, plan.matching, plan.limit, plan.where)
         hits = hits.replace(problems=(*compiled.problems.values(), *hits.problems))
         yield Batch(0, Gathered(hits[:0], hits, counts))
         return
-    searcher = _searcher(snapshot, plan.tiers, plan.calibrator)
     kept = request.candidates or kept_for(snapshot.duration)
     step = max(_CANDIDATES_A_BATCH // (2 * kept), 1)
     for begin in range(0, max(len(compiled.terms), 1), step):
@@ -54,8 +57,12 @@ def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
         yield Batch(begin, gather(searcher, batch, plan.matching, request.candidates, plan.limit, plan.where))
 
 
-def _searcher(snapshot: Snapshot, tiers: Sequence[Tier], calibrator: Calibrator) -> Searcher:
+def _searcher(
+    snapshot: Snapshot, tiers: Sequence[Tier], calibrator: Calibrator, users: Mapping[str, Confusions]
+) -> Searcher:
     """Kept by the snapshot, since a searcher holds it; and only for as long as its calibrator is in use."""
+    if users:
+        return Searcher(snapshot, tiers, {**calibrator.confusions, **users}, calibrator.g2p)
     made: WeakKeyDictionary[object, dict[tuple[Tier, ...], Searcher]] = snapshot.memo("searchers", WeakKeyDictionary)
     # A model's copies share its weights, and its confusions with them.
     own = made.setdefault(getattr(calibrator, "weights", calibrator), {})

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kwsfst.api.advice import log_problems
+from kwsfst.api.advice import log_notes, log_problems
 from kwsfst.api.calibration import Scored, calibrate, joined
 from kwsfst.api.candidates import compile_queries, retrieve
 from kwsfst.api.plan import Plan, plans
@@ -109,4 +109,5 @@ def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
         hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]
     log_problems(hits.problems)
+    log_notes(hits.notes)
     return hits

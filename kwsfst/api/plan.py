@@ -1,6 +1,6 @@
 """How a request is carried out on the speech of each origin."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from kwsfst.api.request import Request
@@ -11,7 +11,9 @@ from kwsfst.index.origins import Speech, by_origin
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.origin import Origin
+from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import Grammar
+from kwsfst.query.own_confusions import read_confusions, tiers_that_fit
 from kwsfst.search.filters import Filter
 from kwsfst.search.matching import Matching, choose_tiers
 
@@ -25,6 +27,8 @@ class Plan(NamedTuple):
     calibrator: Calibrator | None
     limit: int | None
     where: Filter
+    # The user's own, by tier's name, in place of the calibrator's.
+    confusions: Mapping[str, Confusions] = {}
 
 
 def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
@@ -37,7 +41,12 @@ def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
     matching = Matching(unit, request.max_silence, grammar, request.lists, request.jobs, loose=not request.exact)
     whole = request.exact or request.model is not None
     parts = [Speech(Origin(), snapshot)] if whole else by_origin(snapshot)
-    return [_plan(speech, matching, tiers, request) for speech in parts]
+    confusions = {}
+    if request.confusions is not None:
+        own = read_confusions(request.confusions)
+        units = {tier.name: snapshot.tier_table(tier).vocabulary.words[2:] for tier in tiers}
+        confusions = dict.fromkeys(tiers_that_fit(own, units), own)
+    return [_plan(speech, matching, tiers, request)._replace(confusions=confusions) for speech in parts]
 
 
 def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Request) -> Plan:

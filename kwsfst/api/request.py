@@ -38,6 +38,7 @@ class Request:
     grammar: PathName | None = None
     exact: bool = False
     tiers: Sequence[str] | None = None
+    confusions: "PathName | Fst | None" = None
     candidates: int | None = None
     max_silence: Seconds = 0.5
     # How the hits are scored and decided.

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TextIO
@@ -38,6 +39,12 @@ class Format(StrEnum):
 _FORMATS = f"One of {', '.join(Format)}. By default a table, or as -o's suffix says."
 
 
+class Unit(StrEnum):
+    word = "word"
+    phone = "phone"
+    grapheme = "grapheme"
+
+
 class Normalise(StrEnum):
     kst = "kst"
     sto = "sto"
@@ -52,7 +59,8 @@ def command(
     index: Annotated[Path, typer.Argument(help="The index.")],
     terms: Annotated[list[str] | None, typer.Argument(help="Words, or phrases in quotes.", show_default=False)] = None,
     kwlist: Annotated[Path | None, _option(_TERMS, "A NIST kwlist, or a term a line.", "--kwlist", "--terms")] = None,
-    fst: Annotated[list[Path] | None, _option(_TERMS, "An OpenFst file over words, as one more term.")] = None,
+    fst: Annotated[list[Path] | None, _option(_TERMS, "An OpenFst file, as one more term.")] = None,
+    unit: Annotated[Unit | None, _option(_TERMS, "What the terms and FSTs are made of; by default words.")] = None,
     pattern: Annotated[bool, _option(_TERMS, "Read the terms as patterns.", "--pattern")] = False,
     lists: Annotated[list[str] | None, _option(_TERMS, "A pattern's @NAME.", "--list", metavar="NAME=FILE")] = None,
     grammar: Annotated[Path | None, _option(_TERMS, "A FAR of rewrites from written to spoken words.")] = None,
@@ -68,7 +76,10 @@ def command(
     marks: Annotated[Path | None, _option(_SCORES, "Re-rank by these marks, or by this index's.")] = None,
     features: Annotated[Path | None, _option(_SCORES, "This speech's matrices, if the model takes yours.")] = None,
     tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
-    candidates: Annotated[int | None, _option(_SCORES, "Places to try for each fuzzy term.", min=1)] = None,
+    confusions: Annotated[
+        Path | None, _option(_SCORES, "Your own: an edit transducer, or Kaldi's confusion counts.")
+    ] = None,
+    candidates: Annotated[int | None, _option(_SCORES, "The most fuzzy matches to weigh for each term.", min=1)] = None,
     max_silence: Annotated[float, _option(_SCORES, "The longest pause in a phrase.", show_default=True)] = 0.5,
     normalise: Annotated[
         Normalise | None, _option(_SCORES, "Scale scores by keyword threshold, to a sum of one, or not.")
@@ -107,8 +118,11 @@ def command(
 
     opened = Index.open(index)
     asked = _gather(terms or [], kwlist, fst or [], encoding, pronunciation or [], example)
+    asked = asked if unit is None else [replace(term, unit=unit.value) for term in asked]
     output, named = file_or_none(output), _named_lists(lists or [])
-    check_outputs([output], [kwlist, grammar, example, marks, features, *(fst or []), *map(Path, named.values())])
+    check_outputs(
+        [output], [kwlist, grammar, example, marks, features, confusions, *(fst or []), *map(Path, named.values())]
+    )
     chosen = form or _format_of(output)
     shown = TABLE_LIMIT if limit is None and chosen == "table" else None
     if output is not None and output.is_dir() and chosen not in _LABEL_FILES:
@@ -130,6 +144,7 @@ def command(
         grammar=grammar,
         exact=exact,
         tiers=as_tiers(tiers),
+        confusions=confusions,
         candidates=candidates,
         max_silence=max_silence,
         model=model,
@@ -189,8 +204,6 @@ def _gather(
     pronunciations: list[str],
     example: Path | None,
 ) -> "list[Term]":
-    from dataclasses import replace
-
     from kwsfst.values.term import Term
 
     for text in typed:

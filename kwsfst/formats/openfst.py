@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.errors import InputError, require
+from kwsfst.formats.text import open_binary
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.output import replacing
 
@@ -78,6 +79,11 @@ def vector_fst_bytes(
     names = b"".join(struct.pack("<i", len(name)) + name for name in (b"vector", arc_type.encode()))
     sizes = struct.pack("<iiQqqq", _VERSION, 0, _EXPANDED_AND_MUTABLE, 0, len(final), len(source))
     return struct.pack("<i", _MAGIC) + names + sizes + words.tobytes()
+
+
+def is_fst(path: Path) -> bool:
+    with open_binary(path) as file:
+        return file.read(4) == struct.pack("<i", _MAGIC)
 
 
 def read_fst(path: Path) -> Any:

@@ -3,9 +3,10 @@
 import codecs
 import logging
 import math
+import re
 from bisect import bisect_left
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from kwsfst.errors import InputError, QueryError, require
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -13,12 +14,25 @@ from kwsfst.query.acceptor import Acceptor, Budget, determinize, read_acceptor, 
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.grammar import as_pynini, is_character_table
+from kwsfst.query.phrase_graph import Edge, PhraseGraph
 from kwsfst.text.folding import fold
+from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 
 _GENERATED = 0xF0000  # Pynini numbers "[bracketed]" symbols from here
 _LEAST_COST = -50.0
+# Kaldi marks a phone's place in its word, and recognisers of letters have a symbol for the space.
+_POSITION, _SPACES = re.compile(r"_[BIES]$"), ("<space>", "|", "\u2581")
+
+
+class _Read(NamedTuple):
+    """An FST's output side, the labels that it uses, its symbol table if it has one, and whether its paths add."""
+
+    acceptor: Acceptor
+    labels: set[int]
+    symbols: Any
+    summed: bool
 
 
 def compile_fst(source: Any, vocabulary: Vocabulary, keep_case: bool = False) -> Automaton:
@@ -27,26 +41,18 @@ def compile_fst(source: Any, vocabulary: Vocabulary, keep_case: bool = False) ->
     Labels are words of its symbol table; without one, characters of text, or else labels of the vocabulary.
     A phrase's weight is exp(-cost), of its best path for tropical weights and summed over its paths for log weights.
     """
-    pynini, budget = require("pynini"), Budget()
-    fst, symbols = _checked(source, budget)
-    acceptor = read_acceptor(fst, lambda label: (label,), budget)
-    labels = {label for arcs in acceptor.arcs for label in arcs}
-    if not labels:
-        raise QueryError("the FST accepts no words. Check that it has a start state and a final state.")
-    if symbols is None and min(labels) >= _GENERATED:
-        symbols = pynini.generated_symbols()
+    budget = Budget()
+    acceptor, labels, symbols, summed = _read(source, budget)
 
     def finished(words: Acceptor) -> Automaton | None:
-        return to_automaton(determinize(words, budget) if fst.arc_type() == "standard" else words, vocabulary)
+        return to_automaton(words if summed else determinize(words, budget), vocabulary)
 
     if symbols is not None and not is_character_table(symbols):
-        if missing := [label for label in labels if not symbols.member(label)]:
-            raise QueryError(f"the FST has the label {min(missing)}, which its symbol table lacks.")
         found = {label: vocabulary.find(symbols.find(label), keep_case) for label in sorted(labels)}
         unknown = [symbols.find(label) for label in found if not found[label]]
         automaton = finished(_relabelled(acceptor, found))
     else:
-        could_be_ids = symbols is None and max(labels) < len(vocabulary) and vocabulary.defined[list(labels)].all()
+        could_be_ids = symbols is None and _could_be_ids(labels, vocabulary)
         automaton, unknown = None, []
         if _could_be_text(labels):
             words, unknown = _words_of_text(acceptor, max(labels) < 256, vocabulary, keep_case, budget)
@@ -61,8 +67,72 @@ def compile_fst(source: Any, vocabulary: Vocabulary, keep_case: bool = False) ->
     if automaton is None:
         raise UnknownWordError.naming(unknown) if unknown else QueryError("the FST accepts no word of the index.")
     if unknown:
-        log.warning("part of the FST cannot match: %s", UnknownWordError.naming(unknown))
+        log.warning("part of the FST has no exact match: %s", UnknownWordError.naming(unknown))
     return automaton
+
+
+def fst_graph(term: Term, vocabulary: Vocabulary) -> PhraseGraph:
+    """The phrases of a term's FST as text, read as `compile_fst` reads them, but in the term's unit."""
+    budget = Budget()
+    acceptor, labels, symbols, summed = _read(term.fst, budget)
+
+    def graph(names: dict[int, str], **kind: bool) -> PhraseGraph:
+        edges = [
+            [Edge(names[label], target, cost) for label, onward in arcs.items() for target, cost in onward]
+            for arcs in acceptor.arcs
+        ]
+        return PhraseGraph(edges, acceptor.final, summed=summed, **kind)
+
+    if symbols is not None and not is_character_table(symbols):
+        names = {label: symbols.find(label) for label in labels}
+        if term.unit == "grapheme":
+            return graph({label: " " if name in _SPACES else name for label, name in names.items()}, of_characters=True)
+        return graph(
+            {label: _POSITION.sub("", name) for label, name in names.items()} if term.unit == "phone" else names
+        )
+    could_be_ids = symbols is None and term.unit == "word" and _could_be_ids(labels, vocabulary)
+    if _could_be_text(labels):
+        narrow = max(labels) < 256
+        as_bytes = narrow and any(0x80 <= label < 0xC0 for label in labels)
+        text = graph({label: chr(label) for label in labels}, of_characters=True, of_bytes=as_bytes)
+        if not could_be_ids or _looks_typed(labels) or _reads_as_words(text):
+            return text
+        if to_automaton(_words_of_text(acceptor, narrow, vocabulary, term.keep_case, budget)[0], vocabulary):
+            return text
+    if not could_be_ids:
+        raise QueryError(f"the FST's labels are not text. Attach its symbol table of {term.unit}s.")
+    return graph({label: vocabulary[label] for label in labels})
+
+
+def _reads_as_words(text: PhraseGraph) -> bool:
+    """Whether one of its phrases is mostly letters. Word ids that are read as characters seldom are."""
+    letters: list[Any] = []
+    state = 0
+    while text.edges[state] and len(letters) < 60 and not (letters and state in text.final):
+        token, state, _ = text.edges[state][0]
+        letters.append(token)
+    phrase = " ".join(map(str, text.words(tuple(letters))))
+    in_ascii = sum(letter.isascii() and (letter.isalpha() or letter == " ") for letter in phrase)
+    in_utf8 = sum(not letter.isascii() and letter.isalpha() for letter in phrase) * text.of_bytes
+    return len(letters) > 3 and phrase.isprintable() and in_ascii + in_utf8 > 0.7 * len(phrase)
+
+
+def _read(source: Any, budget: Budget) -> _Read:
+    fst, symbols = _checked(source, budget)
+    acceptor = read_acceptor(fst, lambda label: (label,), budget)
+    labels = {label for arcs in acceptor.arcs for label in arcs}
+    if not labels:
+        raise QueryError("the FST accepts no words. Check that it has a start state and a final state.")
+    if symbols is None and min(labels) >= _GENERATED:
+        symbols = require("pynini").generated_symbols()
+    if symbols is not None and not is_character_table(symbols):
+        if missing := [label for label in labels if not symbols.member(label)]:
+            raise QueryError(f"the FST has the label {min(missing)}, which its symbol table lacks.")
+    return _Read(acceptor, labels, symbols, fst.arc_type() != "standard")
+
+
+def _could_be_ids(labels: set[int], vocabulary: Vocabulary) -> bool:
+    return max(labels) < len(vocabulary) and bool(vocabulary.defined[list(labels)].all())
 
 
 def _checked(source: Any, budget: Budget) -> tuple[Any, Any]:

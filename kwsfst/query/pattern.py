@@ -1,9 +1,9 @@
 """Patterns, compiled with Pynini."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from itertools import islice, product
+from itertools import islice
 from os import PathLike
 from typing import Any
 
@@ -17,13 +17,14 @@ from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.query.compile import Lists, UnknownWordError, label_phrases
 from kwsfst.query.grammar import Grammar, GrammarSource
 from kwsfst.query.pattern_syntax import Node, fail, parse
+from kwsfst.query.phrase_graph import Edge, PhraseGraph, Prefix, Token, Wildcard
 from kwsfst.query.readings import MAX_WORDS
 from kwsfst.text.folding import fold
 from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 
-MAX_LIST_PHRASES = 20_000
+MAX_LIST_PHRASES = 100_000
 
 
 def compile_pattern(term: Term, vocabulary: Vocabulary, grammar: GrammarSource, lists: Lists) -> Automaton:
@@ -61,25 +62,34 @@ def _with_wildcard(automaton: Automaton, own: int) -> Automaton:
     return Automaton.from_arcs(source, automaton.target, label, automaton.weight, automaton.final)
 
 
-def pattern_phrases(term: Term, lists: Lists | None = None, limit: int = 1000) -> list[str] | None:
-    """The plain terms that a pattern stands for, for fuzzy search. None if it has a `*`, or more than `limit`."""
+def pattern_graph(term: Term, lists: Lists, completions: Callable[[str], list[str] | None]) -> PhraseGraph:
+    """The pattern's phrases, as typed. `completions` gives the words that a prefix begins, or None if they are many."""
+    edges: list[list[Edge]] = [[]]
+    budget = Budget()
 
-    def phrases(node: Node) -> list[str] | None:
-        if node.kind in ("wildcard", "prefix"):
-            return None
-        if node.kind in ("words", "list"):
-            found = [node.text] if node.kind == "words" else _list_phrases(term.text, node, lists or {})
-        else:
-            parts = [part for part in map(phrases, node.parts) if part is not None]
-            if len(parts) < len(node.parts):
-                return None
-            if node.kind == "sequence":
-                found = [" ".join(filter(None, words)) for words in islice(product(*parts), limit + 1)]
-            else:
-                found = [phrase for part in parts for phrase in part] + [""] * (node.kind == "optional")
-        return list(dict.fromkeys(found)) if len(found) <= limit else None
+    def tokens_of(node: Node) -> Sequence[Token]:
+        if node.kind == "prefix":
+            words = completions(node.text)
+            return [Prefix(node.text), *([Wildcard(node.text)] if words is None else words)]
+        if node.kind == "list":
+            return list(dict.fromkeys(_list_phrases(term.text, node, lists)))
+        return [Wildcard() if node.kind == "wildcard" else node.text]
 
-    return phrases(_checked_tree(term.text))
+    def follow(sources: list[int], node: Node) -> list[int]:
+        """Add the node's phrases after these states, and return the states where they end."""
+        if node.kind == "sequence":
+            return reduce(follow, node.parts, sources)
+        if node.kind in ("choice", "optional"):
+            ends = [end for part in node.parts for end in follow(sources, part)]
+            return list(dict.fromkeys(ends + sources * (node.kind == "optional")))
+        onward = [Edge(token, len(edges)) for token in tokens_of(node)]
+        budget.spend(len(sources) * len(onward))
+        for source in sources:
+            edges[source] += onward
+        edges.append([])
+        return [len(edges) - 1]
+
+    return PhraseGraph(edges, dict.fromkeys(follow([0], _checked_tree(term.text)), 0.0))
 
 
 def _checked_tree(pattern: str) -> Node:

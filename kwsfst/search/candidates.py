@@ -18,7 +18,8 @@ from kwsfst.search.windows import Windows
 # judge a match by how far it stands out from the rest.
 SEEDS, KEPT, USUAL_DURATION, _GROWTH = 180, 30, 3.5 * 3600, 0.6
 # For each USUAL_DURATION: the runners-up that calibrators need; and the seeds and matches that may pass by chance.
-_RUNNERS_UP, _USUAL_SEEDS, _USUAL_KEPT = 3, 100, 8
+# A transcript has one word at a time, so its votes rank places better than a lattice's do.
+_RUNNERS_UP, _USUAL_SEEDS, _USUAL_TRANSCRIPT_SEEDS, _USUAL_KEPT = 3, 170, 50, 20
 # In nats. A match with the higher log odds is always kept, and one with the lower is unless chance often reaches them.
 LOW_ODDS, HIGH_ODDS = 6.0, 12.0
 # A second derived tier adds few places, and its votes cost more as the index grows.
@@ -27,6 +28,7 @@ _ALL_TIERS_SEED = 4 * KEPT
 _NEAR, _SEED_REACH = 120.0, 130.0
 # The first look at a seed, and then the best path, are among the likelier words alone.
 _ROUGH, _FINE = 0.01, 0.01 / 3
+_ROUGH_BEAM = 3.5
 _NO_MATCH = 1e-4
 
 
@@ -101,26 +103,41 @@ def kept_for(duration: Seconds) -> int:
 
 
 @kernel
-def _apart(row: Array, start: Array, end: Array, order: Array, rank: Array, fixed: int) -> Array:
-    """Which spans overlap no better one that stays. `order` is by row and then `rank`; the first `fixed` all stay."""
-    stays = np.zeros(len(row), np.bool_)
-    begin = 0
-    for at in range(len(order)):
-        i = order[at]
-        begin = begin if row[order[begin]] == row[i] else at
-        stays[i] = rank[i] < np.inf
-        for earlier in range(begin, at if i >= fixed else begin):
-            j = order[earlier]
+def _covering(spans: Spans, by_time: Array, by_rank: Array, fixed: int) -> Array:
+    row, start, end = spans
+    place, longest = np.empty(len(row), np.int64), 0.0
+    for at in range(len(row)):
+        place[by_time[at]], longest = at, max(longest, end[at] - start[at])
+    cover = np.empty(len(row), np.int64)
+    for i in range(len(row)):
+        cover[i] = i if i < fixed else -1
+    for i in by_rank:
+        if i < fixed:
+            continue
+        at, most, cover[i] = place[i], 0.0, i
+        while at and row[by_time[at - 1]] == row[i] and start[by_time[at - 1]] > start[i] - longest:
+            at -= 1
+        while at < len(row) and row[by_time[at]] == row[i] and start[by_time[at]] < end[i]:
+            j, at = by_time[at], at + 1
             shared = min(end[i], end[j]) - max(start[i], start[j])
-            if stays[j] and shared > 0.25 * min(end[i] - start[i], end[j] - start[j]):
-                stays[i] = False
-    return stays
+            if j != i and cover[j] == j and shared > max(most, 0.25 * min(end[i] - start[i], end[j] - start[j])):
+                cover[i], most = j, shared
+    return cover
+
+
+def covering(spans: Spans, rank: Array, fixed: int = 0) -> Array:
+    """For each span, the position of the one that stays in its place; -1 if its `rank` is infinite.
+
+    The first `fixed` spans stay. So does any other, unless one that stays overlaps it, and is fixed or of lower rank.
+    """
+    spans = Spans(spans.row.astype(np.int64), spans.start.astype(float), spans.end.astype(float))
+    by_rank = np.argsort(rank, kind="stable")[: np.count_nonzero(rank < np.inf)]
+    return _covering(spans, np.lexsort((spans.start, spans.row)), by_rank, fixed)
 
 
 def apart(spans: Spans, rank: Array, fixed: int = 0) -> Array:
-    """The positions of the spans that no span of lower `rank` overlaps. An infinite rank never stays."""
-    row, start, end, rank = spans.row.astype(np.int64), spans.start.astype(float), spans.end.astype(float), rank * 1.0
-    return np.flatnonzero(_apart(row, start, end, np.lexsort((rank, row)), rank, fixed))
+    """The positions of the spans that stay, as `covering` chooses them."""
+    return np.flatnonzero(covering(spans, rank, fixed) == np.arange(len(rank)))
 
 
 def joined(*parts: Spans) -> Spans:
@@ -165,8 +182,9 @@ def find_candidates(
 
 def _seeds(queries: Mapping[TierSearch, Query], taken: Spans, reach: Reach) -> Places:
     """The places of all tiers, each once, in order of row: that is the order in which their windows are stored."""
-    fewest, usual = reach.fewest * SEEDS // KEPT, int(_USUAL_SEEDS * reach.periods)
     (leader, query), *others = queries.items()
+    fewest = reach.fewest * SEEDS // KEPT
+    usual = int((_USUAL_TRANSCRIPT_SEEDS if leader.is_of_transcripts else _USUAL_SEEDS) * reach.periods)
     found = [leader.seeds(query, fewest, usual)]
     for search, query in others:
         # A tier of other lattices may be the only one that some of the speech has.
@@ -184,13 +202,17 @@ def _shortlist(leaders: Mapping[TierSearch, Query], places: Places, reach: Reach
     """The best windows around the places, by a rough composition."""
     leader, query = next(iter(leaders.items()))
     length = query.length + query.wildcards * WILDCARD_LENGTH
-    slack = 160 + query.length / (2 if leader.has_loose_times else 5) + query.wildcards * WILDCARD_LENGTH
+    # Captions, and text with no times of its own, say little of how long a word took.
+    slack = 160 + query.length / (2 if leader.is_of_transcripts else 5) + query.wildcards * WILDCARD_LENGTH
     windows = Windows.around(places.row, places.middle - length / 2, places.middle + length / 2, slack)
-    odds = [search.odds(query, windows, search.rules(max_silence, least=_ROUGH)) for search, query in leaders.items()]
+    odds = [
+        search.odds(own, windows, search.rules(max_silence, _ROUGH_BEAM, least=_ROUGH))
+        for search, own in leaders.items()
+    ]
     first, *others = (_log_odds(each, query) for each, query in zip(odds, leaders.values(), strict=True))
     rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
 
-    likely, sure = np.count_nonzero(strongest >= LOW_ODDS), np.count_nonzero(strongest >= HIGH_ODDS)
+    likely, sure = (int(np.count_nonzero(strongest >= odds)) for odds in (LOW_ODDS, HIGH_ODDS))
     wanted = max(reach.fewest, min(likely, int(_USUAL_KEPT * reach.periods)), sure if reach.periods else 0)
     # Some windows will turn out to hold the same match, or none.
     count, keys = wanted + min(wanted // 3, 100), leader.snapshot.column("key")

@@ -109,12 +109,16 @@ def _sum_window(
             if silent and arcs.length[a] * rules.cell > rules.longest_pause:
                 continue
             _begin_word(partial, weight * rules.pause if silent else weight)
-            before, each = context, arcs.length[a] / len(units)
+            before, each = whole_number(context), arcs.length[a] / len(units)
             for i in range(0 if silent else len(units)):
-                unit, time = spelled.to_index[units[i]], cell + each * i
+                unit, time = whole_number(spelled.to_index[units[i]]), cell + each * i
                 opening = weight * opening_weight(limits, time, i == 0, rules)
-                finished = _hear(partial.word, lanes, whole_number(before), whole_number(unit), opening)
-                ended = ended + finished * spread(closing_weight(limits, time + each, i == len(units) - 1, rules))
+                closing = closing_weight(limits, time + each, i == len(units) - 1, rules)
+                # Apart, so that the loop with no ending to weigh is compiled without that work.
+                if closing > 0:
+                    ended = ended + _hear(partial.word, lanes, before, unit, opening) * spread(closing)
+                else:
+                    _hear(partial.word, lanes, before, unit, opening)
                 before = unit
             if len(lanes.wildcard) and units[0] > UNSPELLED:
                 _pass_wildcards(partial, lanes, scales.mass[cost[a]] * spelled.probability[variant])

@@ -70,6 +70,9 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
         )
     vocabulary, problems = snapshot.vocabulary(matching.unit), {}
     for i, term in enumerate(terms):
+        if term.unit not in ("word", matching.unit):
+            problems[i] = Problem(term, f"it is in {term.unit}s, which only fuzzy search can match with words.", True)
+            continue
         try:
             queries[i] = compile_query(term, vocabulary, matching.grammar, matching.lists, matching.loose)
         except QueryError as error:

@@ -10,15 +10,20 @@ from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.spellers import spellers_of
 from kwsfst.index.tiers import Tier
+from kwsfst.lattice.lexicon import Pronunciations
+from kwsfst.lattice.units import graphemes
 from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
+from kwsfst.query.phrase_graph import GappedTerm
+from kwsfst.query.readings import best_combinations
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import map_in_threads
 from kwsfst.search.candidates import Candidates, Reach, Spans, features_of, find_candidates, joined
 from kwsfst.search.matching import Matching
-from kwsfst.search.tier import Query, TierSearch
+from kwsfst.search.tier import WILDCARD, Query, TierSearch
+from kwsfst.search.windows import UNSPELLED
 from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
 
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P
 
 SPELLINGS = 4
+_SOUNDED = ("phone", "toneless")
 # A fuzzy match must be likelier than chance by this much, in nats, in some tier.
 _LEAST_ODDS = 1.0
 
@@ -56,23 +62,46 @@ class Searcher:
         self.searches = [TierSearch(self.snapshot, tier, self.confusions.get(tier.name)) for tier in self.tiers]
 
     def prepare(self, terms: Sequence[Term]) -> None:
-        if any(tier.kind in ("phone", "toneless") for tier in self.tiers) and self.spellers.pronouncer:
-            self.spellers.pronouncer.prepare([term for term in terms if len(term.text) < 200], SPELLINGS)
+        if any(tier.kind in _SOUNDED for tier in self.tiers) and self.spellers.pronouncer:
+            of_words = [term for term in terms if len(term.text) < 200 and term.unit == "word"]
+            self.spellers.pronouncer.prepare(of_words, SPELLINGS)
+
+    def suited(self, term: Term) -> list[TierSearch]:
+        """The tiers of the term's unit. A wildcard needs one that has words."""
+        kinds = {"phone": _SOUNDED, "grapheme": ("grapheme",)}.get(term.unit)
+        searches = [search for search in self.searches if kinds is None or search.tier.kind in kinds]
+        if self.searches and not searches:
+            raise QueryError(f"it is in {term.unit}s, and no {term.unit} tier was searched.")
+        return [search for search in searches if search.tier.unit == "word" or not isinstance(term, GappedTerm)]
+
+    def spellings(self, term: Term, search: TierSearch, grammar: GrammarSource = None) -> Pronunciations:
+        """The term in a tier's units, likeliest first."""
+        if isinstance(term, GappedTerm):
+            parts: list[Pronunciations] = []
+            for piece in term.pieces:
+                parts += [self.spellings(Term(piece, unit=term.unit), search, grammar)] if piece else []
+                parts.append([((WILDCARD,), 1.0)])
+            return best_combinations(parts[:-1], SPELLINGS)
+        if term.unit == "grapheme":
+            return [(graphemes(term.text), 1.0)]
+        if term.unit == "phone":
+            term = Term(term.text, pronunciations=(term.text,))
+        return self.spellers.term(term, search.tier.kind, SPELLINGS, grammar)
 
     def queries(self, term: Term, grammar: GrammarSource = None) -> tuple[dict[TierSearch, Query], QueryError | None]:
         """The term's query in each tier that can spell it, and why another tier cannot."""
         queries, failures = {}, []
-        for search in self.searches:
-            sounded = search.tier.kind in ("phone", "toneless")
+        for search in self.suited(term):
+            sounded = search.tier.kind in _SOUNDED
             try:
-                query = search.query(self.spellers.term(term, search.tier.kind, SPELLINGS, grammar))
+                query = search.query(self.spellings(term, search, grammar))
             except QueryError as error:
                 # The user's own pronunciation must not be passed over.
                 if sounded and term.pronunciations:
                     raise
                 failures.append(error)
             else:
-                if sounded or (query.lanes.same > 1).any():
+                if sounded or (query.lanes.same > UNSPELLED).any():
                     queries[search] = query
         if self.searches and not queries:
             failures.append(UnknownWordError("it is not in the vocabulary, nor are any of its letters."))

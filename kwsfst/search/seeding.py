@@ -12,7 +12,7 @@ from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel
 from kwsfst.runtime.arrays import Array
 from kwsfst.search import voting
-from kwsfst.search.voting import BLOCK, CHOICE, CHOICES, TICKS_A_PLACE, Ballots, Bar, Said
+from kwsfst.search.voting import CHOICE, CHOICES, Bar, Said
 
 # A place is not worth a look, whatever the size of the index, with less than this share of a perfect match's votes.
 _LOW_SHARE = 0.25
@@ -37,10 +37,6 @@ class Seeder:
         nothing = np.zeros(CHOICES, CHOICE)
         nothing[0] = 0, 1.0, 1.0
         self._heard: dict[str, tuple[bool, bytes]] = {"": (False, nothing.tobytes())}
-        ticks = (segment.container.read("first_tick", segment.info.utterances)[0] for segment in table.segments)
-        self._places = int(max(ticks)) // TICKS_A_PLACE + 2 * BLOCK
-        # Zeroed ballots, kept between searches: fresh memory costs more than the votes do.
-        self._spare: list[Ballots] = []
 
     def _heard_as(self, unit: str) -> tuple[bool, bytes]:
         """Whether a unit is a gram alone, and the CHOICE records of what it is most often heard as."""
@@ -72,13 +68,8 @@ class Seeder:
     def places(self, grams: Array, fewest: int, usual: int) -> Places:
         """The places that pass a `Bar` with these counts, in order of row. With no `usual`, only the best `fewest`."""
         bar = _bar(grams, fewest, usual)
-        try:
-            ballots = self._spare.pop()
-        except IndexError:
-            ballots = Ballots(np.zeros(self._places, np.uint8), np.zeros(self._places, np.uint16))
         with self.table.reading() as addresses:
-            found = voting.elect(addresses, grams, bar, ballots)
-        self._spare.append(ballots)
+            found = voting.elect(addresses, grams, bar)
         places = Places(found["row"], found["middle"])
         chosen = passing(found["level"], bar, places, self.keys)
         return Places(places.row[chosen], places.middle[chosen])
@@ -95,8 +86,8 @@ def _bar(grams: Array, fewest: int, usual: int) -> Bar:
 
 def passing(score: Array, bar: Bar, places: Places, keys: Array) -> Array:
     """Which scores pass. Ties are settled by the rows' `keys` and by time, whatever the order of indexing."""
-    usual = min(bar.usual, np.count_nonzero(score >= bar.low))
-    count = max(bar.fewest, usual, np.count_nonzero(score >= bar.high))
+    over_low, over_high = (int(np.count_nonzero(score >= bound)) for bound in (bar.low, bar.high))
+    count = max(bar.fewest, min(bar.usual, over_low), over_high)
     if count >= len(score):
         return np.ones(len(score), bool)
     least = np.partition(score, -count)[-count]

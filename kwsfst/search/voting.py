@@ -14,20 +14,23 @@ from kwsfst.index.grams import MARGIN, TICK, gram_key
 from kwsfst.index.merged import STEP
 from kwsfst.index.snapshot import FIRST_TICK, GRAMS
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel, step
+from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.search.windows import first_from
 
 # How many of the units that a said unit may be heard as make grams.
 CHOICES = 6
-TICKS_A_PLACE = 2
-# Ballots are read in blocks of places, and most blocks hold no vote worth a closer look.
-BLOCK = 64
+_TICKS_A_PLACE = 2
+# Votes are counted in tiles of places that fit the fastest cache. A peak depends on a few places beyond the edges.
+_TILE, _EDGE = 1 << 13, 4
+# Most blocks of a tile hold no vote that is worth a closer look.
+_BLOCK = 64
 # A gram that the term is less likely than this to be heard as is not looked up.
 _LEAST_LIKELY = 0.0015
 # Nor is one that chance explains nearly as well, unless its position has little better. Such grams have the most
 # postings and decide the least.
 _LEAST_ODDS, _LEAST_SHARE = 100.0, 0.1
 _MOST_SHIFT = MARGIN - 6
-_LEVELS, _SLOTS = 1 << 14, 2048
+_SLOTS = 2048
 # By 512 plus the lead of a new gram's log odds over a vote: what the vote gains from it.
 _EVEN = 512
 _GAIN = np.rint(np.logaddexp(0, STEP * np.arange(-_EVEN, _EVEN)) / STEP).astype(np.int16)
@@ -65,11 +68,25 @@ class Bar(NamedTuple):
     high: float
 
 
-class Ballots(NamedTuple):
-    """For each place of one segment, one position's `vote` and the `total` of all. They are left as zeros."""
+class _Ballots(NamedTuple):
+    """For each place of a tile and its margins, one position's `vote` and the `total` of all.
+
+    For each gram, the rows of the segment's postings: the `first`, the `next` to be read, and the `end`.
+    """
 
     vote: Array
     total: Array
+    first: Array
+    next: Array
+    end: Array
+
+
+class _Speech(NamedTuple):
+    """A segment's utterances: where each begins on its time line, which are live, and the first one's row."""
+
+    first_tick: Array
+    live: Array
+    first_row: int
 
 
 @kernel
@@ -144,52 +161,72 @@ def _expand(
 
 
 @kernel
-def elect(table: Array, grams: Array, bar: Bar, ballots: Ballots) -> Array:
+def elect(table: Array, grams: Array, bar: Bar) -> Array:
     """The peaks of the votes that pass the bar, with all that tie with the last, in order of row and time."""
-    found, count, least = np.empty(2 * max(bar.fewest, bar.usual) + 512, PLACE), 0, 1
+    size, cursors = _TILE + 2 * _EDGE, np.empty((3, len(grams)), np.int64)
+    ballots = _Ballots(np.zeros(size, np.uint8), np.zeros(size, np.uint16), cursors[0], cursors[1], cursors[2])
+    found, count, least = np.empty(2 * max(bar.fewest, bar.usual) + _TILE // 2, PLACE), whole_number(0), whole_number(1)
     for g in range(len(table)):
         first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
-        live = whole(table, g, LIVE, np.uint8, 1)
-        blocks = first_tick[len(live)] // TICKS_A_PLACE // BLOCK + 1
-        _count_votes(table, g, grams, blocks * BLOCK, ballots)
-        block = 0
-        while block < blocks:
-            if len(found) - count < BLOCK:
+        speech = _Speech(first_tick, whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0])
+        _look_up(table, g, grams, ballots)
+        for low in range(0, first_tick[len(speech.live)] // _TICKS_A_PLACE, _TILE):
+            # Peaks are at least three places apart.
+            if len(found) - count <= _TILE // 3 + 1:
                 least = _least_level(found[:count], bar)
                 count = _keep_from(found, count, least)
-                if 3 * count > 2 * len(found):
+                if len(found) - count <= _TILE // 3 + 1 + count // 2:
                     found = np.concatenate((found, found))
-            first_row = table[g, FIRST_ROW, 0]
-            block, count = _add_peaks(ballots.total, block, blocks, least, first_tick, live, first_row, found, count)
-        ballots.total[: blocks * BLOCK] = 0
+            _count_votes(whole(table, g, GRAMS + 2, np.uint32, 4), grams, low, ballots)
+            count = _add_peaks(ballots.total, low, least, speech, found, count)
     return found[: _keep_from(found, count, _least_level(found[:count], bar))]
 
 
 @step
-def _count_votes(table: Array, g: int, grams: Array, places: int, ballots: Ballots) -> None:
+def _look_up(table: Array, g: int, grams: Array, ballots: _Ballots) -> None:
+    """Find each gram's postings in a segment, and have them checked."""
     keys = rows(table, g, GRAMS, 0, table[g, GRAMS, 1] // 4, np.int32, 4)
     first = rows(table, g, GRAMS + 1, 0, len(keys) + 1, np.int32, 4)
-    postings = table[g, GRAMS + 2, 1] // 4
     for i in range(len(grams)):
-        gram, at, size = grams[i], 0, len(keys)
+        at, size, begin, end = 0, len(keys), 0, 0
         while size > 1:
             half = size >> 1
-            at += half if keys[at + half] <= gram.key else 0
+            at += half if keys[at + half] <= grams[i].key else 0
             size -= half
-        if size and keys[at] == gram.key:
-            own = rows(table, g, GRAMS + 2, first[at], min(first[at + 1], postings), np.uint32, 4)
-            _cast(own, np.int64(gram.shift), np.int64(gram.level), ballots.vote)
-        if i + 1 == len(grams) or grams[i + 1].position != gram.position:
-            _add_votes(ballots.vote[:places], ballots.total[:places])
+        if size and keys[at] == grams[i].key:
+            begin, end = first[at], first[at + 1]
+            rows(table, g, GRAMS + 2, begin, end, np.uint32, 4)
+        ballots.first[i], ballots.next[i], ballots.end[i] = begin, begin, end
 
 
 @step
-def _cast(postings: Array, shift: int, level: int, vote: Array) -> None:
-    for posting in postings:
-        tick, cost = np.int64(posting) >> 8, np.int64(posting) & 255
-        place = np.uint64(tick - shift) // np.uint64(TICKS_A_PLACE)
+def _count_votes(postings: Array, grams: Array, low: int, ballots: _Ballots) -> None:
+    """Total the votes of the tile that starts at place `low`."""
+    for place in range(len(ballots.total)):
+        ballots.total[place] = 0
+    for i in range(len(grams)):
+        gram, begin = grams[i], ballots.next[i]
+        origin = (low - _EDGE) * _TICKS_A_PLACE + gram.shift
+        end = begin + _cast(postings[begin : ballots.end[i]], origin, whole_number(gram.level), ballots.vote)
+        # The next tile overlaps this one, and reads these postings again.
+        while end > ballots.first[i] and (postings[end - 1] >> 8) - origin >= _TILE * _TICKS_A_PLACE:
+            end -= 1
+        ballots.next[i] = end
+        if i + 1 == len(grams) or grams[i + 1].position != gram.position:
+            _add_votes(ballots.vote, ballots.total)
+
+
+@step
+def _cast(postings: Array, origin: int, level: int, vote: Array) -> int:
+    """Add the postings that lie in the tile whose first tick is `origin`, and return how many they are."""
+    for p in range(len(postings)):
+        tick, cost = np.int64(postings[p]) >> 8, np.int64(postings[p]) & 255
+        place = np.uint64(tick - origin) // np.uint64(_TICKS_A_PLACE)
+        if place >= np.uint64(len(vote)):
+            return p
         held = np.int64(vote[place])
         vote[place] = min(held + _GAIN[np.uint64(_EVEN + level - cost - held)], 255)
+    return len(postings)
 
 
 @step
@@ -204,39 +241,27 @@ def _add_votes(vote: Array, total: Array) -> None:
 
 
 @step
-def _add_peaks(
-    total: Array,
-    block: int,
-    blocks: int,
-    least: int,
-    first_tick: Array,
-    live: Array,
-    first_row: int,
-    found: Array,
-    count: int,
-) -> tuple[int, int]:
-    """From one block on, until `found` is nearly full. Returns the next block, and the new count."""
-    u = 0
-    while block < blocks and len(found) - count >= BLOCK:
-        levels, highest = total[block * BLOCK : (block + 1) * BLOCK], np.uint16(0)
-        for i in range(BLOCK):
-            highest = max(highest, levels[i])
-        stop = min((block + 1) * BLOCK, first_tick[len(live)] // TICKS_A_PLACE) if highest >= least else 0
-        for place in range(max(block * BLOCK, 2), stop):
-            level = total[place]
-            if level < least or level <= max(total[place - 2], total[place - 1]):
+def _add_peaks(total: Array, low: int, least: int, speech: _Speech, found: Array, count: int) -> int:
+    """Add the peaks of the tile that starts at place `low`, and return the new count."""
+    first_tick, live, first_row = speech
+    u = max(first_from(first_tick, _TICKS_A_PLACE * low) - 1, 0)
+    for begin in range(_EDGE, _EDGE + _TILE, _BLOCK):
+        block, highest = total[begin : begin + _BLOCK], np.uint16(0)
+        for i in range(_BLOCK):
+            highest = max(highest, block[i])
+        if highest < least:
+            continue
+        for at in range(begin, begin + _BLOCK):
+            level, tick = total[at], _TICKS_A_PLACE * (low + at - _EDGE)
+            if level < least or level <= max(total[at - 2], total[at - 1]) or level < max(total[at + 1], total[at + 2]):
                 continue
-            if level < max(total[place + 1], total[place + 2]):
-                continue
-            while first_tick[u + 1] <= TICKS_A_PLACE * place:
+            while u + 1 < len(live) and first_tick[u + 1] <= tick:
                 u += 1
             if live[u]:
                 peak = found[count]
-                peak.row, peak.level = first_row + u, min(level, _LEVELS - 1)
-                peak.middle = (TICKS_A_PLACE * place + 1 - first_tick[u] - MARGIN) * TICK
+                peak.row, peak.middle, peak.level = first_row + u, (tick + 1 - first_tick[u] - MARGIN) * TICK, level
                 count += 1
-        block += 1
-    return block, count
+    return count
 
 
 @kernel

@@ -172,7 +172,7 @@ def limits_of(windows: Windows, w: int, cell: int) -> Limits:
 
 @step
 def first_from(start: Array, cell: int) -> int:
-    """The first arc that starts at this cell or later."""
+    """The first of these times, which are in order, that is this one or later."""
     low, size = 0, len(start)
     while size > 1:
         half = size >> 1

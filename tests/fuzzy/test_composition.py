@@ -9,6 +9,10 @@ import pytest
 from kwsfst import Index, Lattice
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.confusion_fst import confusion_fst
+from kwsfst.query.phrase_graph import Edge, PhraseGraph
+from kwsfst.query.unit_automaton import NO_OUTPUT, spelled_automaton
+from kwsfst.search.decoding import Pruning
+from kwsfst.search.proposing import decode_rows, machine_of
 from kwsfst.search.tier import TierSearch
 from kwsfst.search.tier_fst import tier_transducer
 from kwsfst.search.windows import Windows
@@ -27,10 +31,37 @@ def random_confusions(seed):
     return Confusions.count(UNITS, events[events[:, [1, 4]].any(axis=1)])
 
 
+def random_graph(draw):
+    """Words on branches and cycles, with costs. Its start is never final, as the empty phrase never matches."""
+    states = draw.randint(2, 5)
+
+    def edge(target):
+        return Edge("".join(draw.choices(UNITS[1:], k=draw.randint(1, 3))), target, draw.uniform(0, 2))
+
+    edges = [[edge((state + 1) % states), edge(draw.randrange(states))] for state in range(states)]
+    return PhraseGraph(edges, {state: draw.random() for state in {states - 1, draw.randrange(1, states)}})
+
+
+def as_fst(graph, symbols):
+    fst = pynini.Fst("log")
+    fst.add_states(len(graph.edges))
+    fst.set_start(0)
+    for state, edges in enumerate(graph.edges):
+        fst.set_final(state, graph.final.get(state, math.inf))
+        for word, target, cost in edges:
+            chain = [state, *(fst.add_state() for _ in word[1:]), target]
+            for i, label in enumerate(map(symbols.find, word)):
+                fst.add_arc(chain[i], pynini.Arc(label, label, pynini.Weight("log", 0 if i else cost), chain[i + 1]))
+    return fst
+
+
 def by_openfst(search, spelling, arc_type):
     """The weight of each utterance's matches: summed in the log semiring, or the best in the tropical."""
     confusions, index = confusion_fst(search.channel), tier_transducer(search)
-    query = pynini.accep(" ".join(spelling), token_type=confusions.input_symbols(), arc_type="log")
+    if isinstance(spelling, PhraseGraph):
+        query = as_fst(spelling, confusions.input_symbols())
+    else:
+        query = pynini.accep(" ".join(spelling), token_type=confusions.input_symbols(), arc_type="log")
     matches = pynini.compose(pynini.compose(query, confusions).arcsort("olabel"), index)
     if arc_type == "standard":
         matches = pynini.arcmap(matches, map_type="to_std")
@@ -84,6 +115,22 @@ def test_a_phone_decode_matches_as_openfst_composes_it(tmp_path, form):
     in_context = form in ("lcd", "lcd2")
     index = Index.build(tmp_path / "idx", lattices)
     assert_as_openfst(index, random_confusions(3).in_form(form), random_spellings(draw), in_context)
+
+
+@pytest.mark.parametrize("form", ["ci", "built-in"])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_automaton_with_branches_and_cycles_is_decoded_as_openfst_composes_it(tmp_path, form, seed):
+    lattices = [random_sketch(10 * seed + number, WORDS).lattice() for number in range(4)]
+    snapshot = Index.build(tmp_path / "idx", lattices, tiers=["word", "grapheme"]).snapshot
+    confusions = None if form == "built-in" else random_confusions(seed).in_form(form)
+    search, graph = TierSearch(snapshot, snapshot.tiers[0], confusions), random_graph(random.Random(seed))
+    automaton = spelled_automaton(graph, lambda word: [(tuple(word), 1.0)])
+    machine, rows = machine_of(automaton, search.channel), snapshot.rows()
+    matches = decode_rows(search, rows, machine, search.rules(beam=math.inf), Pruning(0.0, 0.0)).matches
+    ours = {snapshot.utterances[row].name: matches["odds"][matches["row"] == row].max(initial=0) for row in rows}
+    assert ours == pytest.approx(by_openfst(search, graph, "standard"), rel=2e-3)
+    for outputs in matches["outputs"]:
+        assert graph.weight(tuple(automaton.outputs[at][0] for at in outputs[::-1] if at != NO_OUTPUT)) > 0
 
 
 # Said "b a" was heard three times as "b a" and once as "c a"; said "c d" was heard once as "c a". All follow "d".

@@ -75,7 +75,8 @@ def test_a_term_that_is_too_long_is_refused_alone(demo_index):
 
 def test_a_term_that_no_tier_can_look_for_is_named(demo_index):
     hits = demo_index.search(["北京", "Привет", "!!!", "ao", "<unk>", "refund"])
-    assert {problem.term.text for problem in hits.problems} >= {"北京", "Привет", "!!!", "ao"}
+    assert {problem.term.text for problem in hits.problems} >= {"北京", "Привет", "!!!"}
+    assert "ao" in {each.term.text for each in (*hits.problems, *hits.notes)}
     assert {hit.term for hit in hits} == {"refund"}
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from kwsfst.errors import QueryError
 from kwsfst.query.automaton import ANY_WORD
 from kwsfst.query.compile import UnknownWordError, compile_term
-from kwsfst.query.pattern import pattern_phrases
+from kwsfst.query.pattern import pattern_graph
+from kwsfst.query.phrase_graph import Wildcard
 from kwsfst.values.term import Term
 from tests.query.paths import language, vocabulary_of
 
@@ -133,10 +134,23 @@ def test_a_pattern_of_unknown_words_names_them():
         matches("(zebra | yak*) card")
 
 
-def test_a_finite_pattern_lists_its_phrases_for_fuzzy_search():
-    def phrases(pattern, limit=10):
-        return pattern_phrases(Term(pattern, pattern=True), {"names": ["ivan", "anna"]}, limit)
+def graph_of(pattern):
+    completions = {"ca": ["card"], "a": None}
+    return pattern_graph(Term(pattern, pattern=True), {"names": ["ivan", "anna"]}, completions.get)
 
-    assert phrases("count? @names") == ["count ivan", "count anna", "ivan", "anna"]
-    assert phrases("count? @names", limit=3) is None
-    assert phrases("count *") is None
+
+@pytest.mark.parametrize(
+    ("pattern", "phrases"),
+    [
+        ("count? @names", {("count", "ivan"), ("count", "anna"), ("ivan",), ("anna",)}),
+        ("count * anna", {("count", Wildcard(), "anna")}),
+        ("ca*", {("ca",), ("card",)}),
+        ("a*", {("a",), (Wildcard("a"),)}),
+    ],
+)
+def test_a_pattern_lists_its_phrases_for_fuzzy_search(pattern, phrases):
+    assert graph_of(pattern).phrases() == dict.fromkeys(phrases, 1.0)
+
+
+def test_a_patterns_phrases_are_counted_without_being_listed():
+    assert graph_of("@names " * 40).count() == 2**40
