@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from kwsfst.ingest.finder import read_lattices
     from kwsfst.lattice.lattice import Finals, Lattice
     from kwsfst.lattice.vocabulary import Vocabulary
-    from kwsfst.rehearsal import compile_kernels
+    from kwsfst.precompile.rehearsal import compile_kernels
     from kwsfst.training.train import train
     from kwsfst.values.hits import Hit, Hits
     from kwsfst.values.term import Term
@@ -81,7 +81,7 @@ _HOMES = {
     "values.transcript": ("Transcript", "Turn", "Word"),
     "formats.transcripts.writers": ("write_transcript",),
     "values.hits": ("Hit", "Hits"),
-    "rehearsal": ("compile_kernels",),
+    "precompile.rehearsal": ("compile_kernels",),
     "training.train": ("train",),
 }
 

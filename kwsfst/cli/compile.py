@@ -14,6 +14,6 @@ def command(jobs: Annotated[int | None, typer.Option("--jobs", "-j", min=1, help
     \b
     kwsfst compile
     """
-    from kwsfst.rehearsal import compile_kernels
+    from kwsfst.precompile.rehearsal import compile_kernels
 
     log.info("The kernels are compiled, and kept below %s.", compile_kernels(jobs))

@@ -1,1 +1,1 @@
-"""Rescorers, normalisation, fusion and training."""
+"""Calibrators, rescorers, decisions, fusion and marks."""

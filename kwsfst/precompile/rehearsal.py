@@ -30,7 +30,7 @@ from kwsfst.runtime.workers import running
 from kwsfst.training.train import train
 from kwsfst.values.term import Term
 
-_DEMO = Path(__file__).parent / "demo"
+_DEMO = Path(__file__).parent.parent / "demo"
 _TERMS = ["card", "credit card", "albuquerque", "refund my money"]
 _SLF = "VERSION=1.0\nN=2 L=1\nI=0 t=0\nI=1 t=1\nJ=0 S=0 E=1 W=yes a=-1 l=-1\n"
 _CAPTIONS = "WEBVTT\n\n00:00.000 --> 00:03.000\nMy credit card is in Albuquerky.\n"
