@@ -62,8 +62,11 @@ def write_hits(
     elif format == "csv":
         # The probability comes last, unless a feature has its heading and so its place.
         extras = {**features, "probability": hits.probability}
-        stream.write(",".join(map(csv_text, [*_FIELDS, *extras])) + (",phrase\n" if hits.phrase.any() else "\n"))
-        write_rows(stream, len(hits), _csv_columns(hits, extras))
+        texts = {
+            name: column for name, column in (("phrase", hits.phrase), ("speaker", hits.speakers())) if column.any()
+        }
+        stream.write(",".join(map(csv_text, [*_FIELDS, *extras, *texts])) + "\n")
+        write_rows(stream, len(hits), _csv_columns(hits, extras, texts))
     elif format == "jsonl":
         write_rows(stream, len(hits), _json_columns(hits, explain))
     elif format == "json":
@@ -140,7 +143,7 @@ def _json_floats(values: Array) -> Array:
     return texts
 
 
-def _csv_columns(hits: Hits, features: Mapping[str, Array]) -> list[str | Array]:
+def _csv_columns(hits: Hits, features: Mapping[str, Array], texts: Mapping[str, Array]) -> list[str | Array]:
     start, end = times(hits.start, hits.end)
     return [
         _by_term(hits, lambda term: f"{csv_text(term.text)},{csv_text(term.id)},"),
@@ -153,7 +156,7 @@ def _csv_columns(hits: Hits, features: Mapping[str, Array]) -> list[str | Array]
         _either(hits.decision, ",false,", ",true,"),
         each_distinct(hits.matched, csv_text),
         *("," + np.where(np.isfinite(values), digits(values), "") for values in features.values()),
-        "," + each_distinct(hits.phrase, csv_text) if hits.phrase.any() else "",
+        *("," + each_distinct(column, csv_text) for column in texts.values()),
         "\n",
     ]
 

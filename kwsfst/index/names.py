@@ -64,6 +64,12 @@ def _row_of(snapshot: Snapshot, recording: str) -> int | None:
     return snapshot.memo("first row by recording", first_rows).get(key_of(recording))
 
 
+def _source(snapshot: Snapshot, row: int, likely: str) -> str:
+    """Format 1 kept no sources, but it kept each recording's audio, which may be the `likely` one."""
+    is_audio = snapshot.audio.get(snapshot.utterances[row].recording) == likely
+    return snapshot.origin(row).source or (likely if is_audio else "")
+
+
 def _earlier_name(snapshot: Snapshot, part: Part) -> str:
     """A name has more or less of its file's path, as the files that were indexed with it required."""
     path, own = os.path.abspath(part.name), part.recording.rpartition("/")[2]
@@ -72,7 +78,7 @@ def _earlier_name(snapshot: Snapshot, part: Part) -> str:
         "/".join([*folders[len(folders) - depth :], own]) for depth in range(min(len(folders), _DEEPEST_NAME) + 1)
     )
     for name in (part.recording, *longer):
-        if (row := _row_of(snapshot, name)) is not None and snapshot.origin(row).source == path:
+        if (row := _row_of(snapshot, name)) is not None and _source(snapshot, row, path) == path:
             return name
     return part.recording
 
@@ -125,12 +131,12 @@ def _other_holder(snapshot: Snapshot, lattice: Lattice) -> str:
         held = snapshot.origin(first) if first is not None else lattice.origin
         decoded = held.source == snapshot.audio.get(recording) and held.recogniser == lattice.origin.recogniser
         return held.source if decoded and held.source != source and lattice.unit == "word" else ""
-    held = snapshot.origin(row)
+    held = snapshot.origin(row)._replace(source=_source(snapshot, row, source))
     old, new = (
         [fold(word.word) for word in own.best_words()] for own in (snapshot.lattice(row, lattice.unit), lattice)
     )
     if not held.source:
         return "" if (Counter(old) & Counter(new)).total() >= _LEAST_SHARED * len(new) else "an earlier file"
-    if held.source == source and old != new:
+    if held.source == source and old != new and held.kind != "unknown":
         log.warning("%s: %s has changed since it was indexed. --replace reads it again.", source, lattice.utterance)
     return held.source if held.source != source and old != new else ""

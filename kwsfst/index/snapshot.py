@@ -229,7 +229,11 @@ class Snapshot:
 
     def speakers_at(self, rows: Array, times: Array) -> Array:
         """Who speaks in each row, at each of these times in its recording."""
-        names, order = np.full(len(rows), "", object), rows.argsort(kind="stable")
+        _, firsts, which = np.unique(self.column("speaker_key")[rows], return_index=True, return_inverse=True)
+        names = np.array([self.utterances[row].speaker for row in rows[firsts].tolist()], object)[which]
+        by_turn = np.array([segment.has_turns for segment in self.segments], bool)
+        order = np.flatnonzero(by_turn[self.first_rows.searchsorted(rows, "right") - 1])
+        order = order[rows[order].argsort(kind="stable")]
         distinct, firsts = np.unique(rows[order], return_index=True)
         for row, own in zip(distinct.tolist(), np.split(order, firsts[1:]), strict=False):
             segment, u = self.utterances.locate(row)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 from kwsfst.errors import InputError
 from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.source import ReadOptions
+from kwsfst.formats.text import glimpse
 from kwsfst.ingest.naming import recordings_meant
 from kwsfst.ingest.refusals import why_not
 from kwsfst.values.transcript import Transcript
@@ -99,6 +100,10 @@ def _is_kaldi(file: InputFile) -> bool:
 def read_file(path: Path, name: str, options: ReadOptions) -> Iterator["Lattice | InputError"]:
     """The lattices in a file of any format. `name` is for speech that the file does not name."""
     file = InputFile(path, name, options)
+    # For a silent recording, recognisers write no captions and no rows.
+    if path.suffix.lower() in (".srt", ".vtt", ".ctm") and not glimpse(file.start).strip():
+        log.info("%s: passed over, since it is empty.", path)
+        return
     if (reader := reader_of(file)) is None:
         raise InputError(why_not(file), path)
     for fault in file.faults:

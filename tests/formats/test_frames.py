@@ -111,3 +111,16 @@ def test_a_pynini_fst_is_a_lattice_with_no_real_times(caplog):
     assert lattice.utterance == "reply"
     assert "no times" in caplog.text
     assert posteriors(lattice) == pytest.approx({"yes": 0.6, "no": 0.4, "sir": 1}, abs=1e-5)
+
+
+def test_k2s_openfst_text_counts_its_blanks_as_frames(tmp_path, words):
+    arcs = "0 1 0 0 0.1\n1 2 0 0 0.1\n2 3 5 1 0.1\n3 4 6 0 0.1\n4 5 0 0 0.1\n5 -0\n"
+    assert timed(read_one(tmp_path / "k2", arcs, words=words)) == [("yes", 0.08, 0.16)]
+    assert timed(read_one(tmp_path / "fstprint", arcs.replace(" ", "\t"), words=words)) == [("yes", 0, 0.02)]
+
+
+def test_byte_tokens_are_joined_and_added_tokens_are_found(tmp_path):
+    (tmp_path / "vocab.json").write_text('{"<pad>": 0, "\\u2581caf": 1, "<0xC3>": 2, "<0xA9>": 3}')
+    (tmp_path / "added_tokens.json").write_text('{"</s>": 5, "<s>": 4}')
+    np.save(tmp_path / "a.npy", np.eye(6)[[0, 4, 1, 2, 3, 0, 0]] * 20)
+    assert timed(read_one(tmp_path / "a.npy", frame_shift=0.1)) == [("café", 0.2, 0.5)]

@@ -113,9 +113,9 @@ def test_every_file_that_is_left_out_is_named(tmp_path, caplog):
     caplog.set_level(logging.INFO, "kwsfst")
     write(tmp_path / "t.srt", "budget")
     left_out = [write(tmp_path / "t.vtt", "budget"), write(tmp_path / "music.vtt", "[Music]"), tmp_path / "silent.json"]
-    left_out += [tmp_path / f"notes{n}.md" for n in range(9)]
+    left_out += [tmp_path / "none.srt", *(tmp_path / f"notes{n}.md" for n in range(9))]
     for path in left_out[2:]:
-        path.write_text('{"text": ""}' if path.suffix == ".json" else "Monday")
+        path.write_text({".json": '{"text": ""}', ".srt": "", ".md": "Monday"}[path.suffix])
     assert [lattice.utterance for lattice in kwsfst.read_lattices(tmp_path)] == ["t"]
     assert [path.name for path in left_out if path.name not in caplog.text] == []
 

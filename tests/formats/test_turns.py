@@ -76,6 +76,8 @@ def test_a_label_holds_until_the_next(tmp_path):
         ["Here is the thing: it rained.", "So we left."],
         ["We went to see", "Star Wars: A New Hope.", "It was long."],
         ["We met at 10:30 today."],
+        ["Two cities.", "Paris: the larger.", "Lyon: the smaller."],
+        ["HERE'S THE THING: IT RAINED.", "SO WE LEFT."],
     ],
 )
 def test_a_colon_in_a_sentence_is_no_label(tmp_path, texts):
@@ -158,6 +160,7 @@ def test_the_command_line_shows_speakers(indexed, cli):
     path = indexed(MURMUR).path
     assert "Bo: my credit card [Card.]" in cli("search", path, "card", "--exact", "--speaker", "Bo").out
     assert json.loads(cli("search", path, "mm", "--exact", "--format", "jsonl").out)["speaker"] == "Bo"
+    assert cli("search", path, "mm", "--exact", "--format", "csv").out.endswith(",Bo\n")
     lines = ["[00:00:00] Ann: my credit card", "[00:00:01] Bo: Mm.", "[00:00:04] Bo: Card."]
     assert cli("transcript", path, "talk").out.splitlines() == lines
     assert "no recording 'tlak'" in cli("transcript", path, "tlak").err
@@ -261,6 +264,20 @@ def test_chunks_whose_times_restart_follow_each_other(tmp_path):
     times = {"a": [0, 28], "b": [0, 5], "c": [5, 29], "d": [0, 2]}
     document = {"chunks": [{"timestamp": pair, "text": f" {text} {text}"} for text, pair in times.items()]}
     assert [start for _, start, _ in timed(read_one(tmp_path / "a", json.dumps(document)))[::2]] == [0, 28, 33, 57]
+
+
+def test_times_that_start_again_after_a_long_piece_are_warned_of(tmp_path, caplog):
+    cues = [(at, at + 4, f"a{at} b{at} c{at}") for start in (0, 1) for at in range(start, 60, 4)]
+    (tmp_path / "a").write_text(captions(*cues))
+    assert [len(timed(lattice)) for lattice in kwsfst.read_lattices(tmp_path / "a")] == [45, 45]
+    assert "If its times start again" in caplog.text
+
+
+def test_chunks_of_letters_and_tokens_with_only_starts_are_joined(tmp_path):
+    chunks = [{"text": letter, "timestamp": [n, n + 1]} for n, letter in enumerate("to be")]
+    assert timed(read_one(tmp_path / "a", json.dumps({"chunks": chunks}))) == [("to", 0, 2), ("be", 3, 5)]
+    tokens = {"text": "to be", "tokens": [" t", "o", " be"], "timestamps": [0, 0.1, 0.3]}
+    assert timed(read_one(tmp_path / "a", json.dumps(tokens))) == [("to", 0, 0.3), ("be", 0.3, 0.7)]
 
 
 def test_decimal_commas_are_read_with_a_warning(tmp_path, caplog):

@@ -78,6 +78,21 @@ def _talks(path):
         (path / f"{name}.info.json").write_text('{"upload_date": "20240101"}')
 
 
+def _meetings(path):
+    cues = {"Nora Vale": "The harbour budget is ready.", "Otto Lind": "I doubt that budget."}
+    for month in ("january", "february"):
+        (path / month).mkdir(parents=True)
+        body = "".join(f"00:0{n}.000 --> 00:0{n}.900\n<v {name}>{cues[name]}\n\n" for n, name in enumerate(cues))
+        (path / month / "transcript.vtt").write_text(f"WEBVTT\n\n{body}")
+
+
+def _logits(path):
+    import numpy as np
+
+    path.mkdir()
+    np.save(path / "call.npy", 9 * np.eye(3)[[0, 2, 0, 1, 0]])
+
+
 def copy_of(name):
     return lambda path: (shutil.copytree if (DEMO / name).is_dir() else shutil.copy)(DEMO / name, path)
 
@@ -96,6 +111,9 @@ FILES = {
     "talks.csv": text(
         "recording,title,date,host\njanuary,The budget,2024-01-15,Ana\nfebruary,Schools,2024-02-12,Ben\n"
     ),
+    "meetings": _meetings,
+    "logits": _logits,
+    "vocab.json": text('{"<pad>": 0, "|": 1, "a": 2}'),
     "lat.1.gz": copy_of("lat.1.gz"),
     "words.txt": copy_of("words.txt"),
     "graph/words.txt": copy_of("words.txt"),

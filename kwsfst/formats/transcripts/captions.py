@@ -1,33 +1,16 @@
 """Turns from captions: what a rolling display shows again counts once, and a speaker's label is not speech."""
 
 import math
-import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from kwsfst.formats.transcripts.labels import Label, label_of, names_in
 from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import ENDS_A_SENTENCE, UNTIMED, Turn, Word, text_of
 
-# A dash or ">>" says that someone else speaks.
-_CHANGE = re.compile(r"\s*(?:>>+|[-–—](?!\d))\s*")
-_CERTAIN_LABEL = re.compile(
-    r"\[([^\[\]]{1,60})\]\s*:|\((speaker[ _]?[\w?]{1,3})\):?|\[(speaker[ _]?\w{1,3})\]|(speaker[ _]?\w{1,3}) ?:(?!\d)",
-    re.IGNORECASE,
-)
-_LABEL = re.compile(r"([^\s:：][^:：]{0,59}?) ?(?::(?:\s|$)|：)")
-_NOT_IN_A_NAME = re.compile(r'[!?"。、，]|\w{5}\. ')
-_PARTICLES = frozenset("al bin da de del della den der di dos du el la le ten ter van von y and of the".split())
-_HEADINGS = frozenset(
-    "note notes warning caution important remember tip hint example step chapter part rule question answer update "
-    "reminder first second third finally next now look listen quote problem solution result reason fact summary nb ps "
-    "edit today one two three number lesson option plan so well yes no okay breaking spoiler disclaimer source "
-    "achtung hinweis beispiel frage attention remarque exemple nota ejemplo atención attenzione внимание пример "
-    "注意 例如 比如".split()
-)
 _TOUCHING: Seconds = 0.05
-# Where this share of a file's captions show a habit, the others are read by it too.
-_HABIT = 0.5
+# Where this share of a file's captions go on from the one before, the others are taken to roll too.
+_ROLLING_SHARE = 0.25
 
 
 class Line(NamedTuple):
@@ -62,7 +45,7 @@ def lines_of(parts: Sequence[Word]) -> list[Line]:
 def turns_of_cues(cues: Sequence[Cue], may_roll: bool = True) -> list[Turn]:
     """A word of a line that has no start of its own goes on from the text before it."""
     cues = _unrolled(cues) if may_roll else cues
-    labels = _labels([line for cue in cues for line in cue.lines], [cue.lines[0] for cue in cues if cue.lines])
+    names = names_in([[text_of(line.words) for line in cue.lines if not line.speaker] for cue in cues])
     turns: list[Turn] = []
     speaker, labelled, ended = "", False, True
     for cue in cues:
@@ -70,9 +53,9 @@ def turns_of_cues(cues: Sequence[Cue], may_roll: bool = True) -> list[Turn]:
         speaker = speaker if labelled or not ended else ""
         lines = []
         for line in cue.lines:
-            label, words, changes = _split_label(line, labels)
-            if line.speaker or label or changes:
-                speaker, labelled = line.speaker or label, bool(label) and not line.speaker
+            label, words = _unlabelled(line, names)
+            if line.speaker or label.changes_speaker:
+                speaker, labelled = line.speaker or label.name, bool(label.name) and not line.speaker
             if words:
                 lines.append(Line(words, speaker))
                 ended = words[-1].text.rstrip().endswith(ENDS_A_SENTENCE)
@@ -91,7 +74,7 @@ def _unrolled(cues: Sequence[Cue]) -> list[Cue]:
     moves = sum(0 < lines < len(own) or letters > 0 for (lines, letters), own in zip(shown, texts, strict=True))
     changes = sum(own != texts[i - 1] for i, own in enumerate(texts) if i and own)
     marks_words = any(len(line.words) > 1 for cue in cues for line in cue.lines)
-    rolling = moves > 0 and marks_words or moves >= max(_HABIT * changes / 2, 2)
+    rolling = moves > 0 and marks_words or moves >= max(_ROLLING_SHARE * changes, 2)
     unrolled = []
     for cue, (count, letters) in zip(cues, shown, strict=True):
         is_new = count == len(cue.lines) and any(len(line.words) > 1 for line in cue.lines)
@@ -126,52 +109,10 @@ def _without(words: Sequence[Word], count: int) -> list[Word]:
     return kept
 
 
-def _candidate(line: Line) -> str:
-    text = text_of(line.words[:12])
-    found = _LABEL.match(text, change.end() if (change := _CHANGE.match(text)) else 0)
-    return found[1] if found and len(found[1].split()) <= 6 and any(map(str.isalpha, found[1])) else ""
-
-
-def _labels(lines: Sequence[Line], openers: Sequence[Line]) -> set[str]:
-    """The texts before a colon that name speakers in this file. One alone may be the start of a sentence."""
-    counts = Counter(filter(None, (_candidate(line) for line in lines if not line.speaker)))
-    opening = Counter(filter(None, (_candidate(line) for line in openers if not line.speaker)))
-    possible = [label for label in counts if not _NOT_IN_A_NAME.search(label) and not _is_heading(label)]
-    names = {label for label in possible if _is_name(label)}
-    # Zoom labels every caption, with whatever name people typed.
-    if len(openers) > 1 and sum(opening[label] for label in possible) > (1 + _HABIT) / 2 * len(openers):
-        return names | {label for label in possible if opening[label] > (len(openers) < 4 and not names)}
-    if len(names) > 1 or any(counts[name] > 1 or name.isupper() or _candidate(lines[0]) == name for name in names):
-        return {name for name in names if counts[name] > 1 or name != name.lower() or len(name) <= 4}
-    return set()
-
-
-def _is_heading(label: str) -> bool:
-    words = re.findall(r"\w+", label.lower())
-    return all(word in _HEADINGS or word.isdigit() for word in words) or words[-1] in ("note", "tip", "warning", "news")
-
-
-def _is_name(label: str) -> bool:
-    """Each word has a capital, where its script has any. What is in parentheses may be anything."""
-    words = [word for word in re.sub(r"\(.*\)", "", label).split() if word not in _PARTICLES]
-    return 0 < len(words) <= 4 and len(words[0]) <= 30 and not any(word[0].islower() for word in words)
-
-
-def _split_label(line: Line, labels: set[str]) -> tuple[str, Sequence[Word], bool]:
-    """The line's label if it has one, its words, and whether it says that the speaker changes."""
-    text = text_of(line.words[:12])
-    change = _CHANGE.match(text)
-    at = change.end() if change else 0
-    found = _CERTAIN_LABEL.match(text, at)
-    if not found and (plain := _LABEL.match(text, at)) and (plain[1] in labels or plain[1] == line.speaker):
-        found = plain
-    label = next(filter(None, found.groups())).strip() if found else ""
-    # A dash is part of the text as written, but ">>" is not.
-    cut = found.end() if found else at if text.startswith(">>") else 0
-    if not cut:
-        return label, line.words, bool(change)
-    words = _without(line.words, cut)
-    return label, [words[0]._replace(start=line.words[0].start), *words[1:]] if words else [], bool(change)
+def _unlabelled(line: Line, names: set[str]) -> tuple[Label, Sequence[Word]]:
+    label = label_of(text_of(line.words), names, line.speaker)
+    words = _without(line.words, label.length) if label.length else line.words
+    return label, [words[0]._replace(start=line.words[0].start), *words[1:]] if label.length and words else words
 
 
 def _timed(cue: Cue) -> list[Turn]:

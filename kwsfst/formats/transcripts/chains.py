@@ -76,7 +76,7 @@ def _chain(words: Words, breaks: Sequence[int] = ()) -> _Chains:
     """
     in_time = np.lexsort((words.start, words.group))
     group, start, end, label, p = words.take(in_time)
-    apart = np.isin(in_time, breaks)
+    apart = np.isin(in_time, breaks) if len(breaks) else np.zeros(len(in_time), bool)
     start, end = one_after_another(group, start, end)
     p = np.clip(p, LOWEST_CONFIDENCE, 1)
     first = np.append(True, group[1:] != group[:-1])

@@ -62,5 +62,5 @@ def _tier(element: Element, kind: Element, spans: dict[str | None, tuple[Seconds
 def _under(parent: Tier, tier: Tier) -> Tier:
     """A dependent tier is speech if it has its parent's words, or the text of a parent that only has ids."""
     is_speech = tier.kind == "words" or (tier.kind == "text" and parent.kind == "other")
-    speaker = parent.speaker if parent.kind != "other" else tier.speaker or parent.speaker
+    speaker = parent.speaker or (tier.speaker if parent.kind == "other" else "")
     return tier._replace(kind=tier.kind if is_speech else "other", speaker=speaker)

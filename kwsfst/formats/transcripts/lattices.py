@@ -1,6 +1,7 @@
 """The one way from a transcript to lattices, for every reader and recogniser that gives text."""
 
 import logging
+import unicodedata
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
@@ -40,6 +41,8 @@ def lattices_of(transcript: Transcript, path: Path | None = None, **place: Any) 
     lattices = []
     for channel, own in sorted(runs.items()) or [("1", [])]:
         layers = layers_of(own)
+        if path:
+            _warn_of_overlaps(layers, path)
         where = place if channel == "1" else {"recording": name, **place, "channel": channel}
         utterance = name if channel == "1" else f"{name}-{channel}"
         end = max([run.end for layer in layers for run in layer] + [transcript.duration or 0.0])
@@ -51,6 +54,19 @@ def lattices_of(transcript: Transcript, path: Path | None = None, **place: Any) 
     return lattices
 
 
+def _warn_of_overlaps(layers: Sequence[Sequence[Run]], path: Path) -> None:
+    """Nobody talks over themselves for long. More likely, pieces of a recording each count from their own start."""
+    runs = [[run for run in layer if run.is_spoken and not run.doubted] for layer in layers]
+    unnamed = [run for layer in runs[1:] for run in layer if not run.speaker]
+    seconds = sum(run.end - run.start for run in unnamed)
+    if seconds > max(20, sum(run.end - run.start for run in runs[0]) / 4):
+        log.warning(
+            "%s: %.0f s of its speech overlap other speech, from %.1f s on. If its times start again there, "
+            "hits will have wrong times. Give each piece a file of its own.",
+            *(path, seconds, min(run.start for run in unnamed)),
+        )
+
+
 def _runs(turns: Sequence[Turn], recogniser: str) -> list[Run]:
     tokens = tokens_of(turns)
     looping = in_loops([token for own in tokens for token in own], recogniser).tolist()
@@ -59,8 +75,12 @@ def _runs(turns: Sequence[Turn], recogniser: str) -> list[Run]:
         doubts = [True] * len(own) if turn.doubtful else looping[last - len(own) : last]
         if any(doubts):
             own = [doubted(token) if doubt else token for token, doubt in zip(own, doubts, strict=True)]
-        runs += runs_in(" ".join(printable(turn.speaker).split()), own, doubts)
+        runs += runs_in(_name(turn.speaker), own, doubts)
     return runs
+
+
+def _name(speaker: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(printable(speaker).split()))
 
 
 def _lattice(runs: Sequence[Run], place: dict[str, Any]) -> Lattice:

@@ -64,10 +64,10 @@ def runs_in(speaker: str, tokens: Iterable[Token], doubted: Iterable[bool]) -> I
 
 
 def layers_of(runs: Iterable[Run]) -> list[list[Run]]:
-    """Layers in which no runs overlap. Each run lies in the first that has room, and doubted ones choose last."""
+    """Layers in which no runs overlap. Each run lies in the first that has room, and long ones choose first."""
     layers: list[list[Run]] = [[]]
     joined = _continued(sorted(runs, key=_START))
-    for run in sorted((run for run in joined if run.is_spoken), key=attrgetter("doubted")):
+    for run in sorted((run for run in joined if run.is_spoken), key=lambda run: (run.doubted, run.start - run.end)):
         layer = next((layer for layer in layers if _has_room(layer, run)), None)
         if layer is None:
             _check_count(len(layers), run)

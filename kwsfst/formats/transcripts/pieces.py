@@ -46,6 +46,7 @@ def attach(pieces: Sequence[Word], text: str = "", are_tokens: bool = False) -> 
     spaced = sum(piece.text.startswith(" ") for piece in pieces)
     if spaced < len(pieces) and (written := as_written(pieces, whole_characters(text))):
         return written
+    are_tokens = are_tokens or all(len(piece.text) <= 1 for piece in pieces)
     return _by_spaces(pieces) if spaced >= (1 if are_tokens else len(pieces) / 2) else list(pieces)
 
 

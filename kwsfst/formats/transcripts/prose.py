@@ -13,7 +13,7 @@ from kwsfst.runtime.arrays import Seconds
 from kwsfst.text.words import indexed_words
 from kwsfst.values.transcript import Choice, Turn, Word
 
-_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+_CONTROLS = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
 # A space that does not break stays between digits, which it groups.
 _WRITTEN_WORD = re.compile(r"(?:\S|(?<=\d)[\u00a0\u2009\u202f](?=\d))+")
 _UNKNOWN = re.compile(r"[\[<]unk[\]>]", re.IGNORECASE)

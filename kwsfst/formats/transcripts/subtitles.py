@@ -17,10 +17,10 @@ _TIME = r"[0-9]{1,4}:[0-9]{1,2}(?::[0-9]{1,2})?(?:[.,][0-9]+)?"
 _TIMING = re.compile(rf"(\[?)({_TIME})\s*-->\s*({_TIME})(?![0-9:])(\]?)(.*)")
 _UNPADDED = re.compile(r"(?:^|> )[0-9]+:(?:[0-9]:[0-9]+|[0-9]+:[0-9])\.[0-9]", re.MULTILINE)
 _STAMP = re.compile(rf"<({_TIME})>")
-_VOICE = re.compile(r"<v(?:\.[^\s<>]*)?[ \t]([^<>]*)>")
+_VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s([^<>]*)>")
 _MARKUP = re.compile(r"<rt>[^<]*|</?(?!unk>)[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}]*\}")
 _BREAK = re.compile(r"<br */?>|\\N")
-_AT_VOICE = re.compile(r"(?=<v[ .])")
+_AT_VOICE = re.compile(r"(?=<v[\s.])")
 _UNDERLINED = re.compile(r"<u>([^<]*)</u>")
 _LANGUAGE = re.compile(r"\AWEBVTT.*\n(?:.+\n){0,5}?Language: *(\S+)")
 

@@ -1,6 +1,7 @@
 """Times for the words and turns that lack them."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from itertools import accumulate, groupby, pairwise
 
@@ -14,6 +15,7 @@ USUAL_WORD: Seconds = 0.4
 # Nobody speaks faster than the first, and a caption that stays longer than the second has outlasted its speech.
 _SHORTEST_LETTER: Seconds = 0.02
 _LONGEST_LETTER: Seconds = 0.3
+_GOES_BACK: Seconds = 10.0
 
 
 def timed_turns(turns: Sequence[Turn]) -> list[Turn]:
@@ -23,7 +25,7 @@ def timed_turns(turns: Sequence[Turn]) -> list[Turn]:
         start = timed[-1].end if math.isnan(turn.start) and timed else turn.start
         if items := _filled(whole_words(turn.items), start, turn.end, following.start):
             timed.append(Turn(items, turn.speaker, items[0].start, items[-1].end, turn.doubtful, turn.channel))
-    return _one_at_a_time(sorted(timed, key=lambda turn: turn.start))
+    return _one_at_a_time(timed)
 
 
 def _filled(items: list[Word | Choice], start: Seconds, end: Seconds, following: Seconds) -> list[Word | Choice]:
@@ -73,15 +75,22 @@ def _with_starts(items: list[Word | Choice], start: Seconds, end: Seconds) -> li
 
 
 def _one_at_a_time(turns: list[Turn]) -> list[Turn]:
-    """A caption may still be shown when the same speaker's next one comes, but its speech has ended by then."""
+    """The turns in order of time. A caption may still be shown when the next comes, but its speech has ended by then.
+
+    That holds for one speaker, and not across a place where the file's times go back.
+    """
+    rounds = accumulate(b.start < a.start - _GOES_BACK for a, b in zip(turns[:1] + turns, turns, strict=False))
     kept: list[Turn] = []
-    latest: dict[tuple[str, str, bool], int] = {}
-    for turn in turns:
-        voice = turn.speaker, turn.channel, turn.doubtful
+    latest: dict[tuple[str, str, bool, int], int] = {}
+    recent: deque[Turn] = deque(maxlen=8)
+    for turn, number in sorted(zip(turns, rounds, strict=True), key=lambda pair: pair[0].start):
+        # A turn that is listed twice has the same times twice. One that is said twice does not.
+        if turn.start < turn.end and any(turn.start == other.start and turn == other for other in recent):
+            continue
+        recent.append(turn)
+        voice = turn.speaker, turn.channel, turn.doubtful, number
         before = kept[latest[voice]] if voice in latest else None
         if before and turn.start < before.end and isinstance(last := before.items[-1], Word):
-            if (turn.start, turn.end) == (before.start, before.end) and turn.text == before.text:
-                continue
             if (turn.start, turn.end) == (last.start, last.end) and len(turn.items) == 1 and len(last.text) < 1000:
                 both = last._replace(text=f"{last.text} {turn.text}")
                 kept[latest[voice]] = before._replace(items=[*before.items[:-1], both])

@@ -23,7 +23,7 @@ _WINDOW: Seconds = 30.0
 
 
 def recognises(file: InputFile) -> bool:
-    return any(
+    return file.documents == [[]] or any(
         isinstance(first(record, "text", "word"), str)
         or any(record.get(key) == [] or fields.lists(record, key, "text", "word", "words") for key in _SEGMENTS)
         or isinstance(record.get("words"), list)
@@ -44,7 +44,11 @@ def read(file: InputFile) -> Iterator[Transcript]:
         sides.setdefault(
             side if isinstance(side := segment.get("channel"), str) and side.isalnum() else "1", []
         ).append(segment)
-    turns = [turn._replace(channel=side) for side, own in sides.items() for turn in _turns(own)]
+    turns = [
+        turn._replace(channel=side)
+        for side, own in sides.items()
+        for turn in _turns(own, str(document.get("text") or ""))
+    ]
     yield Transcript(turns, "", recogniser, "en" if translated else language)
 
 
@@ -70,7 +74,9 @@ def _segments(document: Record) -> list[Record]:
     # WhisperX lists its words both in the segments and after them; OpenAI's API, only after them.
     if not any(segment.get("words") for segment in segments) and (words := records(document, "word_segments", "words")):
         return _shared_out(words, segments)
-    if "chunks" in document:
+    if "chunks" in document or not any(
+        _words(segment) or first(segment, *_SPEAKERS) is not None for segment in segments
+    ):
         segments = _unwound(segments)
     return segments or [{"text": document.get("text") or ""}]
 
@@ -90,13 +96,16 @@ def _shared_out(words: list[Record], segments: list[Record]) -> list[Record]:
 def _unwound(chunks: list[Record]) -> list[Record]:
     """Some releases of Transformers count from 0 again in each window, which begins where the last chunk ended."""
     unwound, offset, reached = [], 0.0, 0.0
-    words = [timed_word(chunk) for chunk in chunks]
+    words = [timed_word({"text": ""} | chunk) for chunk in chunks]
+    if any(max(word.start, word.end) > _WINDOW + 1 for word in words):
+        return chunks
     for chunk, word, before in zip(chunks, words, [Word(""), *words], strict=False):
         start, end = word.start, word.end
-        in_window = not (before.end > _WINDOW + 1 or start > _WINDOW)
-        if in_window and not before.end < before.start and start < max(before.start, before.end) - 2:
+        # A remark that lies inside the chunk before it is no new window.
+        goes_back = start <= before.start + 0.1 and start < max(before.start, before.end) - 2
+        if goes_back and not before.end < before.start and reached - offset > _WINDOW / 3:
             offset = reached
-        elif in_window and end < start - 2:
+        elif end < start - 2:
             # This chunk starts in one window and ends in the next.
             unwound.append(chunk | {"timestamp": [offset + start, offset + _WINDOW + end]})
             offset, reached = offset + _WINDOW, offset + _WINDOW + end
@@ -111,11 +120,18 @@ def _words(segment: Record) -> list[Record]:
     words, tokens = segment.get("words"), segment.get("tokens")
     if isinstance(words, list) and words and all(isinstance(word, list) and len(word) == 4 for word in words):
         return [dict(zip(("start", "end", "word", "probability"), word, strict=True)) for word in words]
+    if (
+        isinstance(tokens, list)
+        and isinstance(starts := segment.get("timestamps"), list)
+        and len(starts) == len(tokens)
+    ):
+        # sherpa-onnx lists tokens and their starts apart.
+        return [{"text": token, "start": start} for token, start in zip(tokens, starts, strict=True)]
     has_tokens = isinstance(tokens, list) and all(isinstance(token, dict) for token in tokens)
     return records(segment, "words", *["tokens"] * has_tokens)
 
 
-def _turns(segments: list[Record]) -> list[Turn]:
+def _turns(segments: list[Record], text: str) -> list[Turn]:
     wholes = [timed_word({"text": ""} | {k: v for k, v in segment.items() if v is not None}) for segment in segments]
     listed = [[r for r in _words(segment) if not str(r.get("text")).startswith(("[_", "<|"))] for segment in segments]
     pieces = [[timed_word(record) for record in own] for own in listed]
@@ -126,8 +142,8 @@ def _turns(segments: list[Record]) -> list[Turn]:
     doubts = [_is_invented(segment) for segment in segments]
     if len(segments) > 1 and not any(doubts) and all(map(_is_one_token, wholes, pieces)):
         # whisper.cpp's --max-len 1, and lists of words alone, make each token a segment.
-        tokens = [own[0] if own else whole for whole, own in zip(wholes, pieces, strict=True)]
-        return _by_speaker(tokens, speakers, Word(""), are_tokens)
+        tokens = [_in_segment(own, whole)[0] if own else whole for whole, own in zip(wholes, pieces, strict=True)]
+        return _by_speaker(tokens, speakers, Word(text), are_tokens)
     if not any(pieces) and not any(doubts) and all(whole.start <= whole.end for whole in wholes):
         lines = [Word(whole_characters(whole.text).strip(), confidence=whole.confidence) for whole in wholes]
         cues = zip(wholes, lines, speakers, strict=True)
@@ -147,15 +163,17 @@ def _is_one_token(whole: Word, pieces: list[Word]) -> bool:
 
 
 def _by_speaker(pieces: list[Word], speakers: list[str], whole: Word, are_tokens: bool) -> list[Turn]:
-    turns = fields.turns_of(zip(speakers, pieces, strict=False))
-    return [
-        Turn(attach(turn.words, whole.text, are_tokens), turn.speaker, whole.start, whole.end)
-        if len(turns) == 1
-        else turn._replace(
-            items=attach(turn.words, "", are_tokens), start=whole.start if turn is turns[0] else math.nan
-        )
-        for turn in turns
-    ]
+    """Joining changes the list of pieces, so each one's speaker is found again by its times."""
+    by_times = {(piece.start, piece.end): name for piece, name in zip(pieces, speakers, strict=False)}
+    by_start = {start: name for (start, _), name in reversed(by_times.items())}
+    words = attach(pieces, whole.text, are_tokens)
+    turns = fields.turns_of(
+        (by_times.get((word.start, word.end), by_start.get(word.start, "")), word) for word in words
+    )
+    if turns:
+        turns[0] = turns[0]._replace(speaker=turns[0].speaker or speakers[0], start=whole.start)
+        turns[-1] = turns[-1]._replace(end=whole.end)
+    return turns
 
 
 def _in_segment(tokens: list[Word], segment: Word) -> list[Word]:
@@ -167,8 +185,10 @@ def _in_segment(tokens: list[Word], segment: Word) -> list[Word]:
 
 
 def _is_invented(segment: Record) -> bool:
-    silence, fit = segment.get("no_speech_prob"), segment.get("avg_logprob")
-    return isinstance(silence, int | float) and isinstance(fit, int | float) and is_invented(silence, fit)
+    try:
+        return is_invented(float(segment["no_speech_prob"]), float(segment["avg_logprob"]))
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return False
 
 
 def _check_seconds(words: list[Word], segments: list[Word]) -> None:
