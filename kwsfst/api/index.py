@@ -218,7 +218,7 @@ class Index:
         *,
         without: Terms = (),
         within: float | None = None,
-        min_probability: float = 0.01,
+        min_probability: float = 0.1,
         sort: str | None = None,
         **options: Any,
     ) -> Rows[Recording]:

@@ -16,7 +16,7 @@ def command(
     within: Annotated[float | None, option("The most seconds between the two terms.", metavar="SECONDS")] = None,
     where: rows.Where = None,
     speaker: rows.Speakers = None,
-    min_probability: Annotated[float, option("Leave out less likely recordings.", show_default=True)] = 0.01,
+    min_probability: Annotated[float, option("Leave out less likely recordings.", show_default=True)] = 0.1,
     sort: Annotated[str | None, option("Order by a field: date, or -date for latest first.", metavar="FIELD")] = None,
     limit: Annotated[int, option("Show only the first so many.", min=0)] = 0,
     exact: rows.Exact = False,

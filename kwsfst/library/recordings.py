@@ -14,6 +14,8 @@ from kwsfst.search.filters import Filter
 from kwsfst.values.hits import Hits
 from kwsfst.values.tables import field_columns
 
+# A fuzzy search has faint hits in most recordings, which would bury the real ones.
+_LIKELY = 0.5
 _OWN = ("recording", "duration")
 
 
@@ -100,7 +102,7 @@ def ranks(snapshot: Snapshot, recordings: Sequence[Recording], order: str) -> Ar
 
 
 def sort_hits(snapshot: Snapshot, hits: Hits, order: str) -> Hits:
-    """By term, then by a field of their recordings. Hits that are level keep their order."""
+    """Each term's likely hits by a field of their recordings, and then its others. Ties keep their order."""
     catalogue = catalogue_of(snapshot)
     rank = ranks(snapshot, catalogue.recordings, order)[catalogue.of_row[hits.utterance]]
-    return hits[np.lexsort((rank, hits.term))]
+    return hits[np.lexsort((rank, hits.probability < _LIKELY, hits.term))]

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from kwsfst import InputError
 from kwsfst.library.questions import counts, matching
+from kwsfst.library.recordings import sort_hits
 from kwsfst.search.conditions import Condition
 from tests.library.talks import build, hits_in
 
@@ -32,8 +33,8 @@ def names(recordings):
 
 def test_recordings_have_all_the_terms_and_none_of_those_left_out(index):
     assert sorted(names(index.recordings(["budget", "schools"], exact=True))) == ["feb", "jan"]
-    assert names(index.recordings(["budget", "schools"], without="cuts", exact=True)) == ["feb"]
-    assert names(index.recordings(without="budget", exact=True)) == ["odd"]
+    assert names(index.recordings(["budget", "schools"], without="cuts", min_probability=0.5, exact=True)) == ["feb"]
+    assert names(index.recordings(without="budget", min_probability=0.5, exact=True)) == ["odd"]
     assert names(index.recordings(["budget", "unheard"], exact=True)) == []
     assert names(index.recordings("tax", without="unheard", exact=True)) == ["mar"]
 
@@ -108,6 +109,11 @@ def test_sorting_is_by_number_or_date_with_the_unknown_last(index):
     assert names(index.recordings(sort="part")) == ["feb", "jan", "mar", "odd"]
     assert names(index.recordings(sort="-date")) == ["mar", "feb", "jan", "odd"]
     assert [hit.recording for hit in index.search("budget", exact=True, sort="-date", limit=2)] == ["mar", "feb"]
+
+
+def test_faint_hits_are_sorted_after_the_likely_ones(index):
+    hits = hits_in(index, "a", [(0, "mar", 0, 1, 0.9), (0, "feb", 0, 1, 0.6), (0, "jan", 0, 1, 0.1)])
+    assert [hit.recording for hit in sort_hits(index.snapshot, hits, "date")] == ["feb", "mar", "jan"]
 
 
 @pytest.mark.parametrize(
