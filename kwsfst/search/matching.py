@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kwsfst.errors import InputError, QueryError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.compile import UnknownWordError, compile_query
 from kwsfst.query.grammar import GrammarSource
+from kwsfst.query.written import only_as_letters
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.search.exact import Found, Phrase, search_automata
 from kwsfst.search.filters import Filter
@@ -16,6 +19,8 @@ from kwsfst.values.hits import Problem
 from kwsfst.values.term import Term
 
 Query = Automaton | Phrase | None
+# The expected count below which letters in a row are taken to be chance.
+_HEARD = 0.01
 
 
 class Matching(NamedTuple):
@@ -77,7 +82,25 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
             queries[i] = compile_query(term, vocabulary, matching.grammar, matching.lists, matching.loose)
         except QueryError as error:
             problems[i] = Problem(term, str(error), isinstance(error, UnknownWordError))
-    return Compiled(terms, queries, problems)
+    return _without_wrong_guesses(snapshot, Compiled(terms, queries, problems), matching)
+
+
+def _without_wrong_guesses(snapshot: Snapshot, compiled: Compiled, matching: Matching) -> Compiled:
+    """Any short word can be spelled out in known letters. It is still unknown, unless they were heard in a row."""
+    vocabulary = snapshot.vocabulary(matching.unit or "word")
+    guessed = {
+        i: unknown
+        for i, (term, query) in enumerate(zip(compiled.terms, compiled.queries, strict=True))
+        if query is not None and term.fst is None and not term.pattern
+        if (unknown := only_as_letters(term.words, vocabulary))
+    }
+    if guessed and matching.grammar is None:
+        chosen = np.isin(np.arange(len(compiled.terms)), list(guessed))
+        counts = search_exactly(snapshot, compiled.only(chosen), matching, 1).expected
+        for i in np.flatnonzero(chosen & (counts < _HEARD)).tolist():
+            compiled.queries[i] = None
+            compiled.problems[i] = Problem(compiled.terms[i], str(UnknownWordError.naming(guessed[i])), True)
+    return compiled._replace(problems=dict(sorted(compiled.problems.items())))
 
 
 def search_exactly(

@@ -227,6 +227,13 @@ def test_the_exact_spelling_ranks_first_and_both_are_accepted(tmp_path):
     assert [hit.matched for hit in index.search("resume", exact=True)] == ["resume"]
 
 
+def test_a_short_word_is_unknown_unless_its_letters_were_heard_in_a_row(tmp_path):
+    said = Lattice.from_words("u", [(word, i, i + 1) for i, word in enumerate("i b m".split())])
+    hits = Index.build(tmp_path / "index", [said], tiers=["word"]).search(["IBM", "BMI"], exact=True)
+    assert [hit.term for hit in hits] == ["IBM"]
+    assert [(problem.term.text, problem.unknown) for problem in hits.problems] == [("BMI", True)]
+
+
 def test_only_numbers_in_words_need_pynini():
     script = (
         "import sys; sys.modules['pynini'] = None; from kwsfst.query.compile import *; from kwsfst import Vocabulary;"
