@@ -53,6 +53,7 @@ def name_table(dev: Split, index: kwsfst.Index, model: kwsfst.Model) -> None:
             found = [text for text, forms in strings.items() if any(form in decodes[utterance] for form in forms)]
             right["Exact matching"].append(found == [name])
         methods = {form: {"confusion": form, "tiers": ["decoded-phone"]} for form in (*PAPER, "extended")}
+        methods |= {f"{form}, by odds": methods[form] | {"by_odds": True} for form in PAPER}
         for method, options in (methods | {"The whole hybrid search": {}}).items():
             answers = {found.utterance: found.best for found in index.identify(names, model=model, **options)}
             right[method] += [answers[utterance] == name for utterance, name in truth.items()]

@@ -8,6 +8,7 @@ import numpy as np
 
 from kwsfst.api.pipeline import search
 from kwsfst.api.request import Request
+from kwsfst.confidence.logistic import sigmoid
 from kwsfst.confidence.model import Model
 from kwsfst.errors import InputError, QueryError
 from kwsfst.index.snapshot import Snapshot
@@ -79,11 +80,18 @@ def by_search(snapshot: Snapshot, names: list[Term], rows: Array, model: Any, ti
 
 
 def by_cdapp(
-    snapshot: Snapshot, names: list[Term], rows: Array, model: Any, tiers: Sequence[str] | None, form: str
+    snapshot: Snapshot,
+    names: list[Term],
+    rows: Array,
+    model: Any,
+    tiers: Sequence[str] | None,
+    form: str,
+    by_odds: bool,
 ) -> Best:
     """The paper's second step: every name against the whole of every utterance, in one tier.
 
     Names rank by the product of their units' weights. A published form's score is that product's mean over units.
+    The product favours short and usual names, so `by_odds` divides it by the name's prior, as the extended form does.
     """
     held = choose_tiers(snapshot, tiers)[1]
     if not held:
@@ -103,6 +111,8 @@ def by_cdapp(
         paths = matcher.paths(query, windows, matcher.rules(beam=15.0))
         with np.errstate(divide="ignore"):
             weight = np.log(paths.best["odds"]) + query.scale
+        if by_odds and confusions and form != "extended":
+            weight -= np.array([confusions.log_prior(units) for units, _ in query.spellings])[paths.lane]
         units = np.array([len(units) for units, _ in query.spellings])[paths.lane]
         return _Weighed(weight, units, paths.best["start"] / 1000, paths.best["end"] / 1000)
 
@@ -115,19 +125,27 @@ def by_cdapp(
             weight, units, start, end = (column[better] for column in found)
             at, offset = rows[better], snapshot.column("offset")[rows[better]]
             heaviest[better], best.name[at] = weight, number
-            best.score[at] = 1 / (1 + np.exp(_NEUTRAL - weight)) if form == "extended" else np.exp(weight / units)
+            best.score[at] = sigmoid(weight - _NEUTRAL) if by_odds or form == "extended" else np.exp(weight / units)
             best.start[at], best.end[at] = offset + start, offset + end
     return best
 
 
 def identify(
-    snapshot: Snapshot, names: list[Term], model: Any, tiers: Sequence[str] | None, form: str | None, threshold: float
+    snapshot: Snapshot,
+    names: list[Term],
+    model: Any,
+    tiers: Sequence[str] | None,
+    form: str | None,
+    threshold: float,
+    by_odds: bool,
 ) -> list[Identification]:
     if not names:
         raise InputError("the list of names is empty.")
     rows = np.flatnonzero(snapshot.live & (snapshot.primary == np.arange(len(snapshot.primary))))
     best = (
-        by_cdapp(snapshot, names, rows, model, tiers, form) if form else by_search(snapshot, names, rows, model, tiers)
+        by_cdapp(snapshot, names, rows, model, tiers, form, by_odds)
+        if form
+        else by_search(snapshot, names, rows, model, tiers)
     )
     found = []
     for row, number, score, start, end in zip(rows.tolist(), *(column[rows].tolist() for column in best), strict=True):

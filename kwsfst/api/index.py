@@ -262,12 +262,16 @@ class Index:
         tiers: Sequence[str] | None = None,
         confusion: str | None = None,
         threshold: float = 0.5,
+        by_odds: bool = False,
     ) -> list[Identification]:
-        """For each utterance, which of `names` it holds, if any. With a form of `confusion`, by CDAPP alone."""
+        """For each utterance, which of `names` it holds, if any. With a form of `confusion`, by CDAPP alone.
+
+        `by_odds` makes CDAPP's published forms allow for each name's length and prior.
+        """
         from kwsfst.api.identify import identify
         from kwsfst.api.request import as_terms, as_tiers
 
-        return identify(self.snapshot, as_terms(names), model, as_tiers(tiers), confusion, threshold)
+        return identify(self.snapshot, as_terms(names), model, as_tiers(tiers), confusion, threshold, by_odds)
 
     def contexts(self, hits: Hits, words: int = 5) -> list[Context]:
         """The words before and after each hit: as written, or else the best path's."""

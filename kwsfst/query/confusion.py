@@ -86,6 +86,20 @@ class Confusions:
         cells = np.ravel_multi_index(tuple(self.events[rows][:, columns].T), shape)
         return np.bincount(cells, self.counts[rows], int(np.prod(shape))).reshape(shape).astype(np.float32)
 
+    def log_prior(self, spelling: Sequence[str]) -> float:
+        """How likely these units are before anything is heard: in pairs for LCD2, which conditions on the last."""
+        position = {fold(unit): label for label, unit in enumerate(self.units)}
+        said = np.array([position.get(fold(unit)) or position.get(fold(unit).rstrip("012"), 0) for unit in spelling])
+        alone, after = self._priors
+        each = np.append(alone[said[:1]], after[said[1:], said[:-1]]) if self.form == "lcd2" else alone[said]
+        return float(np.log(np.maximum(each, 10 * self.floor)).sum())
+
+    @cached_property
+    def _priors(self) -> tuple[Array, Array]:
+        """P(said), and P(said | before) if the form needs it."""
+        columns = (SAID, BEFORE) if self.form == "lcd2" else (SAID,)
+        return _given(self.table(SAID, substitutions=True)), _given(self.table(*columns, substitutions=True))
+
     def as_json(self) -> dict[str, object]:
         events, counts = self.events.ravel().tolist(), self.counts.round(3).tolist()
         return {"units": self.units, "form": self.form, "floor": self.floor, "events": events, "counts": counts}
