@@ -28,10 +28,11 @@ from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress, unreported
 from kwsfst.runtime.workers import running
 from kwsfst.training.train import train
-from kwsfst.values.term import Term
 
 _DEMO = Path(__file__).parent.parent / "demo"
 _TERMS = ["card", "credit card", "albuquerque", "refund my money"]
+# The last has too many phrases to try one by one.
+_PATTERNS = ["(credit | debit) card", "credit *", "(my | the | credit | card | late | fee) " * 4]
 _SLF = "VERSION=1.0\nN=2 L=1\nI=0 t=0\nI=1 t=1\nJ=0 S=0 E=1 W=yes a=-1 l=-1\n"
 _CAPTIONS = "WEBVTT\n\n00:00.000 --> 00:03.000\nMy credit card is in Albuquerky.\n"
 # One word of one phone, whose one state has a loop (transition 1) and an exit (2).
@@ -123,7 +124,7 @@ def _train_a_network(scratch: Path) -> None:
 
 def _search_exactly(scratch: Path) -> None:
     index = Index.open(scratch / "calls")
-    index.contexts(index.search([*_TERMS, Term("(credit | debit) card", pattern=True)], exact=True, jobs=1))
+    index.contexts(index.search(_TERMS + _PATTERNS, pattern=True, exact=True, jobs=1))
     index.recordings(_TERMS[:2], within=1, exact=True, jobs=1)
     for method in ("nbest", "nbest.lattice"):
         index.search(_TERMS, exact=True, rescorers=[ScoreBy(method)], jobs=1)
@@ -134,6 +135,10 @@ def _search_by_sound(scratch: Path) -> None:
     (scratch / "talk.vtt").write_text(_CAPTIONS)
     Index.build(scratch / "talk", read_lattices(scratch / "talk.vtt", language="en"), jobs=1).search(_TERMS, jobs=1)
     Index.open(scratch / "calls").search(_TERMS, jobs=1)
+
+
+def _search_for_patterns(scratch: Path) -> None:
+    Index.open(scratch / "calls").search(_PATTERNS, pattern=True, jobs=1)
 
 
 def _make_sausages(scratch: Path) -> None:
@@ -157,5 +162,5 @@ def _train_a_model(scratch: Path) -> None:
 _ROUNDS: dict[str, list[Callable[[Path], None]]] = {
     "Compiling to index": [_index_lattices, _learn_pronunciations, _read_other_lattices, _train_a_network],
     "Compiling to search": [_search_by_sound, _make_sausages, _search_exactly],
-    "Compiling to rescore and train": [_search_with_a_model, _train_a_model],
+    "Compiling for patterns and models": [_search_with_a_model, _search_for_patterns, _train_a_model],
 }
