@@ -76,8 +76,8 @@ class Confusions:
             return english
         return cls((EPSILON,), np.empty((0, 5), np.int32), np.empty(0))
 
-    def in_form(self, form: str, floor: float = FLOOR) -> "Confusions":
-        return replace(self, form=form, floor=floor)
+    def in_form(self, form: str, floor: float | None = None) -> "Confusions":
+        return replace(self, form=form, floor=floor or self.floor)
 
     def table(self, *columns: int, substitutions: bool = False) -> Array:
         """The counts by some columns of the events."""
