@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from os import PathLike
 from typing import Any
@@ -40,6 +41,20 @@ class InputError(KwsfstError, ValueError):
 
 class QueryError(KwsfstError, ValueError):
     """One term cannot be searched. The other terms of its batch still run."""
+
+
+class UnknownWordError(QueryError):
+    """The query is sound, but the recogniser never had the words that it needs."""
+
+    words: Sequence[str] = ()
+
+    @classmethod
+    def naming(cls, words: Iterable[str]) -> "UnknownWordError":
+        unknown = list(dict.fromkeys(words))
+        names = ", ".join(f'"{word[:60]}"' for word in unknown[:5]) + (" and others" if len(unknown) > 5 else "")
+        error = cls(f"{names} {'is' if len(unknown) == 1 else 'are'} not in the index's vocabulary.")
+        error.words = unknown
+        return error
 
 
 class DamagedIndexError(KwsfstError):

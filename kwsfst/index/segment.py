@@ -16,8 +16,9 @@ from kwsfst.index.grams import MOST_TICKS
 from kwsfst.index.manifest import SegmentInfo, checksum, new_name
 from kwsfst.index.merged import Merged, merge_record
 from kwsfst.index.record import Graph, Record
-from kwsfst.index.tiers import MERGED, SpellerFor, derive_tiers, ticks_of
+from kwsfst.index.tiers import MERGED, SPELLING, SpellerFor, derive_tiers, ticks_of
 from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.subwords import Spelling
 from kwsfst.lattice.vocabulary import Vocabulary, unite
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.transcript import Written
@@ -179,6 +180,17 @@ class Segment:
         rows = self.container.read("postings").reshape(-1, postings.WIDTH)
         posterior = rows[:, postings.POSTERIOR].view(np.float32) * self.live[rows[:, postings.UTTERANCE]]
         return np.bincount(np.repeat(np.arange(len(sizes)), sizes), posterior, len(sizes))
+
+    def spelling(self, tier: str) -> Spelling:
+        """How the segment's own labels are spelled. Words that fuzzy search never meets have no variants."""
+        first, start, symbols, probability = (self.container.read(f"{tier}.{name}") for name in SPELLING)
+        return Spelling(self.vocabulary(f"{tier}.symbols"), first, start, symbols, probability)
+
+    def unit_counts(self, tier: str) -> Array:
+        """How often each of a tier's units was heard."""
+        units, first, start, symbols, probability = self.spelling(tier)
+        weight = np.repeat(self.expected_counts(), np.diff(first)) * probability
+        return np.bincount(symbols, np.repeat(weight, np.diff(start)), len(units))
 
     def piece(self, name: str, u: int) -> Array:
         begin, end = self.container.read(f"{name}:bounds", u, u + 2).tolist()

@@ -1,7 +1,7 @@
 """A segment's sub-word tiers. Each is the merged lattices, a spelling of their words, and n-gram postings."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,7 @@ from kwsfst.index.grams import MARGIN, TICK
 from kwsfst.index.merged import Merged, cell_of
 from kwsfst.lattice.subwords import Speller, Spelling
 from kwsfst.lattice.vocabulary import Vocabulary
-from kwsfst.runtime.arrays import Array, ranges
-
-if TYPE_CHECKING:
-    from kwsfst.index.segment import Segment
+from kwsfst.runtime.arrays import Array
 
 SpellerFor = Callable[[str, str, list[str]], Speller]
 """Given the recogniser's unit, a tier, and the words that will be asked for, gives their speller."""
@@ -65,16 +62,3 @@ def derive_tiers(
         columns |= {f"{tier}.{name}": value for name, value in zip(PLAIN, values, strict=True)}
         vocabularies[f"{tier}.symbols"] = spelling.units
     return columns, vocabularies
-
-
-def stored_spelling(segment: "Segment", tier: str) -> Spelling:
-    """How the segment's own labels are spelled. Words that fuzzy search never meets have no variants."""
-    first, start, symbols, probability = (segment.container.read(f"{tier}.{name}") for name in SPELLING)
-    return Spelling(segment.vocabulary(f"{tier}.symbols"), first, start, symbols, probability)
-
-
-def unit_counts(segment: "Segment", tier: str) -> Array:
-    """How often each of the segment's units was heard."""
-    units, first, start, symbols, probability = stored_spelling(segment, tier)
-    weight = np.repeat(segment.expected_counts(), np.diff(first)) * probability
-    return np.bincount(symbols, weight[ranges(start[:-1], start[1:])[0]], len(units))

@@ -8,11 +8,10 @@ from bisect import bisect_left
 from functools import cache
 from typing import Any, NamedTuple
 
-from kwsfst.errors import InputError, QueryError, require
+from kwsfst.errors import InputError, QueryError, UnknownWordError, require
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.acceptor import Acceptor, Budget, determinize, read_acceptor, to_automaton
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.grammar import as_pynini, is_character_table
 from kwsfst.query.phrase_graph import Edge, PhraseGraph
 from kwsfst.text.folding import fold

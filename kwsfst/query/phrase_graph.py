@@ -103,7 +103,8 @@ class PhraseGraph:
         ending: list[tuple[list[Edge], Token, float]] = []
         final = {}
         for start in starts:
-            edges.append(own := [])
+            own: list[Edge] = []
+            edges.append(own)
             pending: list[tuple[int, Tokens, float, int]] = [(start, (), 0.0, 0)]
             while pending:
                 state, letters, so_far, length = pending.pop()

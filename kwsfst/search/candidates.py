@@ -19,9 +19,9 @@ from kwsfst.search.windows import Windows
 SEEDS, KEPT, USUAL_DURATION, _GROWTH = 180, 30, 3.5 * 3600, 0.6
 # For each USUAL_DURATION: the runners-up that calibrators need; and the seeds and matches that may pass by chance.
 # A transcript has one word at a time, so its votes rank places better than a lattice's do.
-_RUNNERS_UP, _USUAL_SEEDS, _USUAL_TRANSCRIPT_SEEDS, _USUAL_KEPT = 3, 170, 50, 20
+_RUNNERS_UP, _USUAL_SEEDS, _USUAL_TRANSCRIPT_SEEDS, _USUAL_KEPT = 3, 170, 70, 20
 # In nats. A match with the higher log odds is always kept, and one with the lower is unless chance often reaches them.
-LOW_ODDS, HIGH_ODDS = 6.0, 12.0
+_LOW_ODDS, _HIGH_ODDS = 4.5, 12.0
 # A second derived tier adds few places, and its votes cost more as the index grows.
 _ALL_TIERS_SEED = 4 * KEPT
 # In milliseconds: how far a match may stray from a span that was found, and how near two seeds are to be one.
@@ -212,7 +212,7 @@ def _shortlist(leaders: Mapping[TierSearch, Query], places: Places, reach: Reach
     first, *others = (_log_odds(each, query) for each, query in zip(odds, leaders.values(), strict=True))
     rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
 
-    likely, sure = (int(np.count_nonzero(strongest >= odds)) for odds in (LOW_ODDS, HIGH_ODDS))
+    likely, sure = (int(np.count_nonzero(strongest >= odds)) for odds in (_LOW_ODDS, _HIGH_ODDS))
     wanted = max(reach.fewest, min(likely, int(_USUAL_KEPT * reach.periods)), sure if reach.periods else 0)
     # Some windows will turn out to hold the same match, or none.
     count, keys = wanted + min(wanted // 3, 100), leader.snapshot.column("key")

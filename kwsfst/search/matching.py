@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.errors import InputError, QueryError
+from kwsfst.errors import InputError, QueryError, UnknownWordError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError, compile_query
+from kwsfst.query.compile import compile_query
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.written import only_as_letters
 from kwsfst.runtime.arrays import Array, Seconds

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from kwsfst.errors import QueryError
+from kwsfst.errors import QueryError, UnknownWordError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.spellers import spellers_of
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.lattice.units import graphemes
-from kwsfst.query.compile import UnknownWordError
 from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.phrase_graph import GappedTerm

@@ -15,7 +15,7 @@ from kwsfst.search import voting
 from kwsfst.search.voting import CHOICE, CHOICES, Bar, Said
 
 # A place is not worth a look, whatever the size of the index, with less than this share of a perfect match's votes.
-_LOW_SHARE = 0.25
+_LOW_SHARE = 0.13
 # It always is with this share, if that comes to enough nats that chance seldom reaches it.
 _HIGH_SHARE, _HIGH_NATS = 0.7, 30.0
 

@@ -10,7 +10,7 @@ from kwsfst.errors import QueryError
 from kwsfst.index.grams import stands_alone
 from kwsfst.index.merged import STEP, cell_of
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.tiers import Tier, unit_counts
+from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.runtime.arrays import Array, Seconds
@@ -50,7 +50,7 @@ def background(snapshot: Snapshot, tier: Tier) -> Array:
         table = snapshot.tier_table(tier)
         counts = np.zeros(len(table.vocabulary))
         for segment, (to_index, _) in zip(table.segments, table.maps, strict=True):
-            counts += np.bincount(to_index, unit_counts(segment, tier.kind), len(counts))
+            counts += np.bincount(to_index, segment.unit_counts(tier.kind), len(counts))
         counts[:2] = 0
         rare = stands_alone(table.vocabulary.words, tier.kind)
         return ((counts + np.where(rare, 0.2, 5.0)) / (counts.sum() + 200)).round(9)

@@ -7,7 +7,7 @@ import numpy as np
 from kwsfst.formats.openfst import Arcs, arcs
 from kwsfst.index.export import END, START, Outputs, Utterances, factor_fst
 from kwsfst.index.merged import ENDLESS, STEP, Merged
-from kwsfst.index.tiers import MERGED, stored_spelling
+from kwsfst.index.tiers import MERGED
 from kwsfst.lattice.subwords import Spelling
 from kwsfst.runtime.arrays import ranges
 from kwsfst.search.tier import TierSearch
@@ -57,7 +57,7 @@ def tier_transducer(search: TierSearch, max_silence: float = 0.5) -> Any:
     def utterances(outputs: Outputs) -> Utterances:
         base = 2
         for segment, (to_index, _) in zip(table.segments, table.maps, strict=True):
-            spelling = stored_spelling(segment, search.tier.kind)
+            spelling = segment.spelling(search.tier.kind)
             spelling = spelling._replace(symbols=to_index[spelling.symbols])
             for u in np.flatnonzero(segment.live).tolist():
                 merged, place = Merged._make(segment.piece(name, u) for name in MERGED), segment.place(u)

@@ -1,7 +1,7 @@
 """The kernels of seeding: a term's likely n-grams, and the places at which their postings agree in time.
 
 Each position of the term votes once at a place, with the log of one plus its grams' summed odds. Votes are counted
-in the steps of a stored cost, so that one fits a byte and many places share a vector register.
+in the steps of a stored cost, so that one fits a byte.
 """
 
 import math
@@ -21,7 +21,7 @@ from kwsfst.search.windows import first_from
 CHOICES = 6
 _TICKS_A_PLACE = 2
 # Votes are counted in tiles of places that fit the fastest cache. A peak depends on a few places beyond the edges.
-_TILE, _EDGE = 1 << 13, 4
+_TILE, _EDGE = 1 << 14, 4
 # Most blocks of a tile hold no vote that is worth a closer look.
 _BLOCK = 64
 # A gram that the term is less likely than this to be heard as is not looked up.
@@ -69,13 +69,16 @@ class Bar(NamedTuple):
 
 
 class _Ballots(NamedTuple):
-    """For each place of a tile and its margins, one position's `vote` and the `total` of all.
+    """For each place of a tile and its margins, the `total` of the votes.
+
+    Of the position that is voting, its `vote` at each place, and what it has `given` to the total there.
 
     For each gram, the rows of the segment's postings: the `first`, the `next` to be read, and the `end`.
     """
 
-    vote: Array
     total: Array
+    vote: Array
+    given: Array
     first: Array
     next: Array
     end: Array
@@ -164,7 +167,8 @@ def _expand(
 def elect(table: Array, grams: Array, bar: Bar) -> Array:
     """The peaks of the votes that pass the bar, with all that tie with the last, in order of row and time."""
     size, cursors = _TILE + 2 * _EDGE, np.empty((3, len(grams)), np.int64)
-    ballots = _Ballots(np.zeros(size, np.uint8), np.zeros(size, np.uint16), cursors[0], cursors[1], cursors[2])
+    total, vote, given = np.zeros(size, np.uint16), np.zeros(size, np.uint8), np.zeros(size, np.uint8)
+    ballots = _Ballots(total, vote, given, cursors[0], cursors[1], cursors[2])
     found, count, least = np.empty(2 * max(bar.fewest, bar.usual) + _TILE // 2, PLACE), whole_number(0), whole_number(1)
     for g in range(len(table)):
         first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
@@ -206,38 +210,44 @@ def _count_votes(postings: Array, grams: Array, low: int, ballots: _Ballots) -> 
         ballots.total[place] = 0
     for i in range(len(grams)):
         gram, begin = grams[i], ballots.next[i]
-        origin = (low - _EDGE) * _TICKS_A_PLACE + gram.shift
-        end = begin + _cast(postings[begin : ballots.end[i]], origin, whole_number(gram.level), ballots.vote)
+        origin = (low - _EDGE + 1) * _TICKS_A_PLACE + gram.shift
+        end = begin + _cast(postings[begin : ballots.end[i]], origin, whole_number(gram.level), ballots)
         # The next tile overlaps this one, and reads these postings again.
         while end > ballots.first[i] and (postings[end - 1] >> 8) - origin >= _TILE * _TICKS_A_PLACE:
             end -= 1
         ballots.next[i] = end
         if i + 1 == len(grams) or grams[i + 1].position != gram.position:
-            _add_votes(ballots.vote, ballots.total)
+            for place in range(len(ballots.vote)):
+                ballots.vote[place] = 0
+            for place in range(len(ballots.given)):
+                ballots.given[place] = 0
 
 
 @step
-def _cast(postings: Array, origin: int, level: int, vote: Array) -> int:
-    """Add the postings that lie in the tile whose first tick is `origin`, and return how many they are."""
+def _cast(postings: Array, origin: int, level: int, ballots: _Ballots) -> int:
+    """Add the postings that lie in the tile, and return how many they are. Its second place is at tick `origin`."""
+    vote, one = ballots.vote, np.uint64(1)
     for p in range(len(postings)):
         tick, cost = np.int64(postings[p]) >> 8, np.int64(postings[p]) & 255
-        place = np.uint64(tick - origin) // np.uint64(_TICKS_A_PLACE)
-        if place >= np.uint64(len(vote)):
+        place = np.uint64(tick - origin) // np.uint64(_TICKS_A_PLACE) + one
+        if place + one >= np.uint64(len(vote)):
             return p
         held = np.int64(vote[place])
-        vote[place] = min(held + _GAIN[np.uint64(_EVEN + level - cost - held)], 255)
+        held = min(held + _GAIN[np.uint64(_EVEN + level - cost - held)], 255)
+        vote[place] = held
+        # Speech is uneven, so a vote also counts for most of its worth at the places beside its own.
+        _give(ballots, place - one, held * 13 >> 4)
+        _give(ballots, place, held)
+        _give(ballots, place + one, held * 13 >> 4)
     return len(postings)
 
 
 @step
-def _add_votes(vote: Array, total: Array) -> None:
-    """Speech is uneven, so a vote also counts for most of its worth at the places beside its own."""
-    before, own, after, sums = vote[:-2], vote[1:-1], vote[2:], total[1:-1]
-    for place in range(len(own)):
-        beside = np.uint16(np.uint16(np.uint16(max(before[place], after[place])) * np.uint16(13)) >> np.uint16(4))
-        sums[place] += max(np.uint16(own[place]), beside)
-    for place in range(len(vote)):
-        vote[place] = 0
+def _give(ballots: _Ballots, place: int, vote: int) -> None:
+    """A position gives a place the greatest of its votes there."""
+    given = np.int64(ballots.given[place])
+    ballots.given[place] = max(vote, given)
+    ballots.total[place] += max(vote, given) - given
 
 
 @step

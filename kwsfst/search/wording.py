@@ -1,7 +1,7 @@
 """One phrase of a pattern or an FST, as a plain term to search for."""
 
 import re
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from kwsfst.query.phrase_graph import GappedTerm, Prefix, Token, Tokens, Wildcard
@@ -32,7 +32,7 @@ class Wording(NamedTuple):
         core = tokens[named[0] : named[-1] + 1]
         term = replace(owner, text=" ".join(token for token in core if isinstance(token, str)), pattern=False, fst=None)
         if within := _wildcards(core):
-            term = GappedTerm(*(getattr(term, field.name) for field in fields(Term)), pieces=_pieces(core))
+            term = GappedTerm(**vars(term), pieces=_pieces(core))
         before, after = _wildcards(tokens[: named[0]]), _wildcards(tokens[named[-1] + 1 :])
         text = " ".join(map(_shown, tokens))
         return cls(term, text, weight, before, within, after, isinstance(core[-1], Prefix))
