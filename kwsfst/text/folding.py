@@ -16,9 +16,9 @@ _SECOND_DOT = re.compile("(?<=i)\u0307+")
 _OPTIONAL = re.compile(
     "(?<!и)\u0306|[\u0300-\u0305\u0307-\u036f\u0591-\u05bd\u05bf\u05c1\u05c2\u05c4\u05c5\u05c7\u0640\u064b-\u065f\u0670]"
 )
-# Letters whose mark Unicode does not take apart.
+# Letters whose mark Unicode does not take apart, and Arabic letters that keyboards put for each other.
 _STROKED = str.maketrans(
-    {marked: letter + "\u0335" for marked, letter in zip("łøđðħŧıٱ", "loddhtiا", strict=True)}
+    {marked: letter + "\u0335" for marked, letter in zip("łøđðħŧıٱىیکة", "loddhtiاييكه", strict=True)}
     | {"æ": "a\u0361e", "œ": "o\u0361e"}
 )
 

@@ -13,11 +13,17 @@ Pieces: TypeAlias = tuple[str, ...]
 CURRENCIES = "$£€¥₹"
 POSSESSIVE = "'s"
 
-_EDGES = '.,;:!?"“”„«»¿¡…'
+_EDGES = '.,;:!?"“”„«»¿¡…״'
 _ARABIC_SIGNS = str.maketrans("٫٬٪", ".,%")
-# Where one part ends: at a hyphen or a slash, beside a number's sign, and at the dots of a web address.
 _BETWEEN_PARTS = re.compile(
-    rf"(?<=[^-/])[-/–—⁄]+(?=[^-/])|(?<=[-%{CURRENCIES}])(?=\d)|(?<=\d)(?=[%°¢{CURRENCIES}])|(?<=\w{{3}})\.(?=[^\W\d]{{3}})"
+    rf"""
+    (?<=[^-/]) [-/–—⁄]+ (?=[^-/])       # a hyphen or a slash
+    | (?<=[-%{CURRENCIES}]) (?=\d)      # after a number's sign
+    | (?<=\d) (?=[%°¢{CURRENCIES}])     # before its unit
+    | (?<=[A-Z]) (?=\$\d)               # as in US$5
+    | (?<=\w{{3}}) \. (?=[^\W\d]{{3}})  # the dots of a web address
+    """,
+    re.VERBOSE,
 )
 _PIECE = re.compile(rf"(\d+(?:[.,:']\d+)*)(?:(st|nd|rd|th)\b|'?(s)\b)?|(&|[^\d_&\s{_EDGES}]+)", re.IGNORECASE)
 _COMMA_GROUPS = re.compile(r"[1-9]\d{0,2}(?:[,']\d\d\d?)*[,']\d{3}(?:\.\d+)?")
@@ -26,12 +32,14 @@ _DOT_GROUPS = re.compile(r"[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.000|\.\d{3}(?=,))(?:
 # French, Italian and Catalan drop the vowel of these before another.
 _ELIDED = re.compile(
     r"(?:[cdjlmnst]|(?:jus|lors|puis|quoi)?qu|(?:a|da|de|ne|su|co|que|be)ll|un|quest|sant|senz|tutt|mezz|anch)'"
-    r"(?=[aeiouhyàâäæèéêëìíîïòóôöœùúû])",
+    r"(?=[aeiouhyà-æè-ïò-öù-üœ])",
     re.IGNORECASE,
 )
 _NO_POSSESSIVE = frozenset("it he she that there here what who where when why how let".split())
 # Turkish puts an apostrophe between a name and its ending.
-_NAME_ENDING = re.compile(r"(?<=\w\w)'(?:[yn]?[aeıiuü]n?|n?[dt][ae](?:n|ki)?|y?l[ae]|l[ıiuü]|[dt][ıiuü]r|l[ae]r\w*)$")
+_NAME_ENDING = re.compile(
+    r"(?<=\w\w)'(?:[yn]?[aeıiuü]n?|n?[dt][ae](?:n|ki)?|y?l[ae]|l[ıiuü]|[dt][ıiuü]r|l[ae]r\w*)$", re.IGNORECASE
+)
 
 
 @lru_cache(maxsize=1 << 12)

@@ -7,7 +7,7 @@ from kwsfst.text.folding import APOSTROPHES, INVISIBLE
 
 _PUNCTUATION = "\"'`.,;:!?()[]{}<>-*_~/\\|¿¡«»‹›“”„‟‚♪♫♬♩•·「」『』（）《》〈〉【】،؛؟۔।॥։።፣\u05f4\u200c\u200d"
 _BREAKS = re.compile(r"[\s\x00-\x1f\x7f-\x9f–—―…。，、！？；：]+|--+|\.\.\.+")
-_HYPHENS = re.compile("[\u2010-\u2012\u2212]")
+_HYPHENS = re.compile("[\u05be\u2010-\u2012\u2212]")
 _BACKTICK = re.compile(r"(?<=[^\W\d_])`(?=[^\W\d_])")
 # French and SI typography group digits with a space that does not break.
 _GROUPING_SPACE = re.compile("(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9]{3}(?![0-9]))")
