@@ -81,7 +81,7 @@ def _silero(frames: Array, path: str) -> Array:
 
 @cache
 def _session(path: str) -> Any:
-    runtime = require("onnxruntime", "whisper")
+    runtime = require("onnxruntime", "ctc")
     file = Path(path, "silero_vad.onnx") if os.path.isdir(path) else Path(path)
     if not file.is_file():
         raise InputError("no such voice detector. Give builtin, silero, none, or Silero's ONNX file.", file)
