@@ -27,7 +27,7 @@ class InputError(KwsfstError, ValueError):
 
     def at(self, file: str | PathLike[str] | None, utterance: str | None = None) -> "InputError":
         """The same error, with the missing parts of its place filled in."""
-        return InputError(self.cause, self.file or file, self.utterance or utterance, self.line)
+        return type(self)(self.cause, self.file or file, self.utterance or utterance, self.line)
 
     def __str__(self) -> str:
         place = [

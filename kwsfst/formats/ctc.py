@@ -124,12 +124,12 @@ def _texts(tokens: list[str]) -> list[str]:
     hashes, ats = any(t.startswith("##") for t in tokens), any(t.endswith("@@") for t in tokens)
     marked = any(token in _SPACES or token.startswith(("▁", "Ġ")) for token in tokens)
     texts = []
-    for token in map(with_bytes, tokens):
+    for token in with_bytes(tokens):
         if token in _SPACES or token.lower() in (*_UNSPOKEN, *_BLANKS):
             text = " " if token in _SPACES else ""
         elif token.lower() in ("<unk>", "[unk]"):
             text = " <unk> "
-        elif "\udc80" <= token[-1] <= "\udcff":
+        elif len(token) == 1 and "\udc80" <= token <= "\udcff":
             text = token
         elif "\u3400" <= token[-1] <= "\u9fff" or not (marked or hashes or ats):
             text = f" {token.lstrip('▁')} "

@@ -61,6 +61,8 @@ def build(folder: Path, lattices: Source | Iterable[Lattice], options: Options) 
         before = transaction.manifest
         manifest, report = add(transaction, before, source, options)
         if not (report.added or report.present) and (report.skipped or not before.generation):
+            if report.skipped and isinstance(report.skipped[0], names.NameTaken):
+                raise report.skipped[0]
             why = f": every lattice was bad. The first was {report.skipped[0]}" if report.skipped else "."
             raise InputError(f"there is nothing to index{why}")
         if manifest != before:

@@ -14,7 +14,7 @@ from kwsfst.formats.source import Part, Source
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.ingest.naming import recordings_meant
-from kwsfst.lattice.lattice import Lattice
+from kwsfst.lattice.lattice import Lattice, TimedWord
 from kwsfst.lattice.transcribed import with_text, within_of, written_of
 from kwsfst.text.folding import fold
 
@@ -132,11 +132,20 @@ def _other_holder(snapshot: Snapshot, lattice: Lattice) -> str:
         decoded = held.source == snapshot.audio.get(recording) and held.recogniser == lattice.origin.recogniser
         return held.source if decoded and held.source != source and lattice.unit == "word" else ""
     held = snapshot.origin(row)._replace(source=_source(snapshot, row, source))
-    old, new = (
-        [fold(word.word) for word in own.best_words()] for own in (snapshot.lattice(row, lattice.unit), lattice)
-    )
+    old, new = snapshot.lattice(row, lattice.unit).best_words(), lattice.best_words()
+    if _letters(old) == _letters(new):
+        return ""
     if not held.source:
-        return "" if (Counter(old) & Counter(new)).total() >= _LEAST_SHARED * len(new) else "an earlier file"
-    if held.source == source and old != new and held.kind != "unknown":
+        return "" if (_placed(old) & _placed(new)).total() >= _LEAST_SHARED * len(new) else "an earlier file"
+    if held.source == source and held.kind != "unknown":
         log.warning("%s: %s has changed since it was indexed. --replace reads it again.", source, lattice.utterance)
-    return held.source if held.source != source and old != new else ""
+    return "" if held.source == source else held.source
+
+
+def _letters(words: Sequence[TimedWord]) -> str:
+    return "".join(filter(str.isalnum, fold("".join(word.word for word in words))))
+
+
+def _placed(words: Sequence[TimedWord]) -> Counter[tuple[str, float]]:
+    """Each word with its half minute, since any two long talks have most of their words in common."""
+    return Counter((_letters([word]), word.start // 30) for word in words)

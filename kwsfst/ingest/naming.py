@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from kwsfst.formats.text import stem
+from kwsfst.text.language import known_language
 
 # "output" is a recogniser's. "captions" give way to other output of the same recording. "broken" was meant as an input.
 Role = Literal["output", "captions", "media", "kaldi", "broken", "other"]
 
 # What comes between a recording's name and a transcript's extension: talk.en.vtt, talk.en-US.sdh.srt, talk.mkv.srt.
 _TAG = re.compile(
-    r"\.([a-z]{2}([-_][A-Za-z0-9]{2,8})*|eng|fre|fra|ger|deu|spa|ita|por|rus|jpn|chi|zho|kor|dut|nld|ara|pol|tur|swe"
-    r"|transcript|transcription|captions|subtitles|asr|auto|sdh|forced|default|mkv|mov|avi|m4v|aac|wma|aiff)$"
+    r"[a-z]{2}([-_][a-z0-9]{2,8})*|transcript|transcription|captions|subtitles|asr|auto|sdh|forced|default"
+    r"|mkv|mov|avi|m4v|aac|wma|aiff",
+    re.IGNORECASE,
 )
 
 
@@ -68,8 +70,10 @@ def inputs_of(top: Path | Sequence[Path], roles: Mapping[Path, Role]) -> list[In
 def recordings_meant(name: str) -> list[str]:
     """The names that a transcript's audio may have: talk.en, and then talk."""
     names = [name]
-    while (tag := _TAG.search(names[-1])) and tag.start() and len(names) < 4:
-        names.append(names[-1][: tag.start()])
+    for _ in range(3):
+        rest, _, tag = names[-1].rpartition(".")
+        if rest and (_TAG.fullmatch(tag) or known_language(tag)):
+            names.append(rest)
     return names
 
 

@@ -13,6 +13,7 @@ from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.text import glimpse
 from kwsfst.ingest.naming import recordings_meant
 from kwsfst.ingest.refusals import why_not
+from kwsfst.text.language import known_language
 from kwsfst.values.transcript import Transcript
 
 if TYPE_CHECKING:
@@ -116,12 +117,11 @@ def read_file(path: Path, name: str, options: ReadOptions) -> Iterator["Lattice 
 
 
 def _spoken(transcript: Transcript, file: InputFile) -> list["Lattice"]:
-    from kwsfst.formats.transcripts.fields import language
     from kwsfst.formats.transcripts.lattices import lattices_of
     from kwsfst.lattice.transcribed import written_of
 
     # As in talk.en.vtt.
-    tagged = (language(tag) for tag in file.name.removeprefix(recordings_meant(file.name)[-1]).split("."))
+    tagged = (known_language(tag) for tag in file.name.removeprefix(recordings_meant(file.name)[-1]).split("."))
     transcript = transcript._replace(language=transcript.language or next(filter(None, tagged), ""))
     lattices = lattices_of(transcript, file.path, utterance=transcript.name or file.name)
     if not any(written_of(lattice) for lattice in lattices):

@@ -1,14 +1,17 @@
 """The words around a hit."""
 
+from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
-from kwsfst.runtime.arrays import Array, Seconds
+from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.hits import Hits
 from kwsfst.values.transcript import Written
+
+_ROUNDING: Seconds = 1e-6
 
 
 class Context(NamedTuple):
@@ -34,37 +37,46 @@ def written_words(snapshot: Snapshot, row: int) -> Written:
     return Written([f" {word.word}" for word in path], start, end, np.zeros(1, np.int64), [""])
 
 
+class _Passage:
+    """One utterance's words. A hit's context stays within what one speaker said without another's turn between."""
+
+    def __init__(self, snapshot: Snapshot, row: int) -> None:
+        self.written = written = written_words(snapshot, row)
+        self.middles = np.maximum.accumulate((written.start + written.end) / 2)
+        segment, u = snapshot.utterances.locate(row)
+        # The turns of a further layer may be far apart.
+        apart = bool(segment.within(u))
+        turns = zip(written.first[1:].tolist(), written.speakers, written.speakers[1:], strict=False)
+        self.bounds = [0, *(first for first, a, b in turns if apart or (a and b and a != b)), len(written.text)]
+
+    def context(self, start: Seconds, end: Seconds, words: int) -> Context:
+        first, last = self._between(start, end)
+        turn = min(bisect_right(self.bounds, first), len(self.bounds) - 1)
+        low, high = self.bounds[turn - 1 : turn + 1]
+        spans = (max(first - words, low), first), (first, last), (last, min(last + words, high))
+        return Context(*("".join(self.written.text[a:b]).split() for a, b in spans))
+
+    def _between(self, start: Seconds, end: Seconds) -> tuple[int, int]:
+        """The words whose middles lie in a hit; or else the one written word of which it is a part."""
+        starts, ends = self.written.start, self.written.end
+        first, last = self.middles.searchsorted([start - _ROUNDING, end + _ROUNDING]).tolist()
+        # Notes and punctuation take no time, and may lie on the hit's edges.
+        while first < last and ends[first] - _ROUNDING <= start < end:
+            first += 1
+        while first < last and starts[last - 1] + _ROUNDING >= end > start:
+            last -= 1
+        holder = int(starts.searchsorted(start + _ROUNDING)) - 1
+        is_part = first == last and holder >= 0 and ends[holder] >= end - _ROUNDING
+        return (holder, holder + 1) if is_part else (first, last)
+
+
 def contexts(snapshot: Snapshot, hits: Hits, words: int = 5) -> list[Context]:
     if hits.snapshot is None:
         hits = _found_again(snapshot, hits)
-    written = {row: written_words(snapshot, row) for row in set(hits.utterance.tolist())}
-    middles = {row: np.maximum.accumulate((own.start + own.end) / 2) for row, own in written.items()}
+    passages = {row: _Passage(snapshot, row) for row in set(hits.utterance.tolist())}
     offsets = hits.offsets()
     places = zip(hits.utterance.tolist(), (hits.start - offsets).tolist(), (hits.end - offsets).tolist(), strict=True)
-    return [_context(snapshot, row, written[row], middles[row], start, end, words) for row, start, end in places]
-
-
-def _context(
-    snapshot: Snapshot, row: int, written: Written, middles: Array, start: Seconds, end: Seconds, words: int
-) -> Context:
-    first, last = middles.searchsorted([start - 1e-6, end + 1e-6]).tolist()
-    # Notes and punctuation take no time, and may lie on the hit's edges.
-    while first < last and written.end[first] <= start < end:
-        first += 1
-    while first < last and written.start[last - 1] >= end > start:
-        last -= 1
-    if first == last:
-        # The hit may be a part of one written word.
-        holder = int(written.start.searchsorted(start + 1e-6)) - 1
-        first, last = (holder, holder + 1) if holder >= 0 and written.end[holder] >= end - 1e-6 else (first, last)
-    low, high = 0, len(written.text)
-    segment, u = snapshot.utterances.locate(row)
-    if segment.within(u):
-        # The turns of a further layer may be far apart.
-        turn = int(written.first.searchsorted(first, "right"))
-        low, high = [*written.first, high][turn - 1 : turn + 1]
-    spans = (max(first - words, low), first), (first, last), (last, min(last + words, high))
-    return Context(*("".join(written.text[a:b]).split() for a, b in spans))
+    return [passages[row].context(start, end, words) for row, start, end in places]
 
 
 def _found_again(snapshot: Snapshot, hits: Hits) -> Hits:

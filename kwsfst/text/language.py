@@ -54,6 +54,12 @@ def _codes() -> dict[str, str]:
     return {name: row[0] for row in rows for name in row}
 
 
+def known_language(name: str) -> str:
+    """The code of a language that a file states, or "" if that is no language or is undetermined."""
+    code = _codes().get(re.split("[-_]", fold(name).strip())[0], "")
+    return "" if code == "und" else code
+
+
 def language_code(name: str) -> str:
     """The code of a language that is given by any code or its English name: "de" for "de-CH", "ger" or "German"."""
     typed, codes = fold(str(name)).strip(), _codes()

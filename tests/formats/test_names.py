@@ -48,9 +48,10 @@ def test_only_files_that_share_a_name_are_named_by_their_paths():
 
 
 def test_captions_keep_their_language_in_their_name_and_find_their_audio():
-    assert named("t.en.vtt", "t.pt-BR.srt", "t.wav", "u.v2.vtt", "u.wav") == {
+    assert named("t.en.vtt", "t.pt-BR.srt", "t.German.sdh.srt", "t.wav", "u.v2.vtt", "u.wav") == {
         "t.en.vtt": ("t.en", "t.wav"),
         "t.pt-BR.srt": ("t.pt-BR", "t.wav"),
+        "t.German.sdh.srt": ("t.German.sdh", "t.wav"),
         "u.v2.vtt": ("u.v2", None),
         "u.wav": ("u", None),
     }
@@ -94,6 +95,15 @@ def test_a_moved_file_is_already_there_and_a_changed_one_is_named(tmp_path, capl
     assert build(tmp_path, write(tmp_path / "b/t.vtt", "budget")).report.present == 1
     assert build(tmp_path, write(first, "roof")).report.present == 1
     assert f"{first}: t has changed since it was indexed" in caplog.text
+
+
+def test_format_1_which_kept_no_sources_knows_a_file_by_its_words(tmp_path):
+    """Its readers kept labels and full stops."""
+    words = [(word, n, n + 1) for n, word in enumerate("Ann the budget is very late.".split())]
+    kwsfst.Index.build(tmp_path / "idx", kwsfst.Lattice.from_words("t", words), tiers="word")
+    assert build(tmp_path, write(tmp_path / "a/t.vtt", "<v Ann>The budget is very late.", "<v Bo>Oh")).report.added == 0
+    with pytest.raises(kwsfst.InputError, match="^[^:]*b/t.vtt: its name t is taken by other speech"):
+        build(tmp_path, write(tmp_path / "b/t.vtt", "The roof is very old."))
 
 
 def test_replacing_a_transcript_takes_its_overlapping_speech_too(tmp_path):

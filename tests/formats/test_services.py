@@ -102,6 +102,18 @@ def test_azures_fast_transcription_counts_milliseconds(read):
     assert lattice.origin.language == "de"
 
 
+@pytest.mark.parametrize(
+    "result",
+    [
+        {"combinedPhrases": [], "phrases": [{"text": "Yes.", "offset": 61500, "duration": 500}]},
+        {"recognizedPhrases": [{"nBest": [{"display": "Yes."}], "offset": "PT1M1.5S", "duration": "PT0.5S"}]},
+        {"RecognitionStatus": "Success", "DisplayText": "Yes.", "Offset": 615000000, "Duration": 5000000},
+    ],
+)
+def test_azures_offsets_have_three_units(read, result):
+    assert timed(read(result)[0]) == [("Yes", 61.5, 62)]
+
+
 def test_a_job_that_failed_is_refused(read):
     with pytest.raises(InputError, match="status is 'error'"):
         read({"id": "1", "status": "error", "words": None})
@@ -181,6 +193,13 @@ def test_tiers_of_no_known_kind_are_speakers(read):
     (lattice,) = read(grid(Ann=["Ready? {LG}", ""], Bo=["", "Yes."], comments=["loud"]))
     assert said(lattice) == "Ready Yes"
     assert lattice.written.speakers == ["Ann", "Bo"]
+
+
+@pytest.mark.parametrize(
+    ("name", "speaker"), [("Speaker A words", "Speaker A"), ("tx@Bo", "Bo"), ("FT", "FT"), ("segments", "")]
+)
+def test_a_tiers_name_holds_its_speaker(read, name, speaker):
+    assert read(grid(**{name: ["It is late."]}))[0].written.speakers == [speaker]
 
 
 def test_a_textgrid_that_is_cut_short_is_refused(read):

@@ -158,7 +158,7 @@ def test_hits_show_the_words_as_written(indexed):
 
 def test_the_command_line_shows_speakers(indexed, cli):
     path = indexed(MURMUR).path
-    assert "Bo: my credit card [Card.]" in cli("search", path, "card", "--exact", "--speaker", "Bo").out
+    assert "  Bo: [Card.]\n" in cli("search", path, "card", "--exact", "--speaker", "Bo").out
     assert json.loads(cli("search", path, "mm", "--exact", "--format", "jsonl").out)["speaker"] == "Bo"
     assert cli("search", path, "mm", "--exact", "--format", "csv").out.endswith(",Bo\n")
     lines = ["[00:00:00] Ann: my credit card", "[00:00:01] Bo: Mm.", "[00:00:04] Bo: Card."]
@@ -198,6 +198,7 @@ def test_a_note_is_not_speech_in_a_caption_or_across_timed_words(tmp_path, text,
     [
         [" the", " ca", "f", "é", "."],
         ["▁the", "▁ca", "<0x66>", "<0xC3>", "<0xA9>"],
+        ["Ġthe", "Ġca", "fÃ", "©"],
         ["the", "ca", "##f", "##é"],
         ["the", "ca@@", "f@@", "é"],
     ],
@@ -212,6 +213,14 @@ def test_letters_are_joined_as_the_segments_text_has_them(tmp_path):
     letters = segment(0, list("でZoomIn会"), text="でZoom In会")
     expected = [("で", 0, 0.2), ("Zoom", 0.2, 1), ("In", 1, 1.4), ("会", 1.4, 1.6)]
     assert timed(read_one(tmp_path / "a", whisper(letters))) == expected
+
+
+def test_a_maltese_letter_is_no_mark_of_a_piece(tmp_path):
+    assert said(read_one(tmp_path / "a", whisper(segment(0, ["Ġorġ", "mar"], text="Ġorġ mar")))) == "Ġorġ mar"
+
+
+def test_tokens_that_lost_their_bytes_give_way_to_their_segments_text(tmp_path):
+    assert said(read_one(tmp_path / "a", whisper(segment(0, [" caf", "\ufffd", "\ufffd"], text=" café")))) == "café"
 
 
 def test_words_listed_after_the_segments_get_their_punctuation(tmp_path):

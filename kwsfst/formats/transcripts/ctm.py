@@ -181,8 +181,10 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
 
 
 def _is_prose(tokens: Sequence[str], distinct: Sequence[str], speakers: Sequence[str]) -> bool:
-    """Whether the CTM has speakers, word pieces or sentences' punctuation. One that has none is read far faster."""
+    """Whether the CTM has speakers, pieces, long notes or punctuation. One that has none is read far faster."""
     if not set(speakers).issubset(_NO_SPEAKER) or are_marked(distinct) or _SPACE in distinct:
+        return True
+    if any(token[0] == "[" and token[1:].isalpha() for token in distinct):
         return True
     punctuated = {token for token in distinct if token[-1] in ".,?!" and _PUNCTUATED.search(token)}
     return bool(punctuated) and 100 * sum(map(punctuated.__contains__, tokens)) >= len(tokens)

@@ -104,8 +104,12 @@ def columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
     step = tokens.index("\0") + 1
     count = len(tokens) // step
     if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
-        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and not any(c in text for c in ';,"#'):
-            return range(1, count + 1), [tokens[i::step] if i < step - 1 else [""] * count for i in range(7)]
+        found = [tokens[i::step] if i < step - 1 else [""] * count for i in range(7)]
+        # A word may hold what would be a delimiter or a comment in another column.
+        others = "".join("".join(column) for column in (*found[:4], found[5]))
+        is_plain = '"' not in text and not any(mark in others for mark in ";,#")
+        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and is_plain:
+            return range(1, count + 1), [*found]
     if not (rows := _rows(text, path)):
         raise InputError("the CTM has no words.", path)
     return [line for line, _ in rows], list(zip(*map(_padded, rows), strict=True))

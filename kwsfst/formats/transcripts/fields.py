@@ -12,7 +12,7 @@ from kwsfst.formats.input_file import Record
 from kwsfst.formats.rows import number
 from kwsfst.formats.text import stem
 from kwsfst.runtime.arrays import Seconds
-from kwsfst.text.language import language_code
+from kwsfst.text.language import known_language
 from kwsfst.values.transcript import UNTIMED, Choice, Turn, Word
 
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?(?:([0-9]{1,4}):)?([0-9]{1,18}(?:[.,][0-9]*)?(?:e-[0-9]{1,2})?)s?")
@@ -44,10 +44,7 @@ def confidence(value: Any) -> float:
 
 def language(value: Any) -> str:
     """The code of a language that is given as "en", "en-US", "eng" or "english"; or nothing."""
-    try:
-        return language_code(value) if isinstance(value, str) and value.strip() else ""
-    except InputError:
-        return ""
+    return known_language(value) if isinstance(value, str) else ""
 
 
 def speaker(value: Any) -> str:

@@ -12,15 +12,32 @@ from kwsfst.text.words import indexed_words
 from kwsfst.values.transcript import Choice, Word
 
 _LONGEST_GAP_IN_A_WORD: Seconds = 1.0
+# Ġ is also a letter of Maltese, in which fewer words than this begin with it.
+_LEAST_MARKED = 0.15
 _BYTE_TOKEN = re.compile(r"<0x([0-9A-Fa-f]{2})>")
 # Bytes that are not yet characters are held as Python's surrogate escapes.
 _LOOSE_BYTE = re.compile("[\udc80-\udcff]")
 _WORD_STARTS = ("▁", "Ġ")
+# GPT-2's tokens show each byte as a printable character. Those that have none take the characters from U+0100 on.
+_PRINTABLE_BYTES = [*range(0x21, 0x7F), *range(0xA1, 0xAD), *range(0xAE, 0x100)]
+_SHOWN = [*_PRINTABLE_BYTES, *range(0x100, 0x144)]
+_BYTES = [*_PRINTABLE_BYTES, *sorted(set(range(0x100)) - set(_PRINTABLE_BYTES))]
+_FROM_GPT2 = {shown: byte + 0xDC00 * (byte > 0x7F) for shown, byte in zip(_SHOWN, _BYTES, strict=True) if byte != 0x20}
 
 
-def with_bytes(token: str) -> str:
-    """SentencePiece spells a letter that it lacks as its bytes, such as <0xC3><0xA9>."""
-    return _BYTE_TOKEN.sub(lambda byte: bytes.fromhex(byte[1]).decode("ascii", "surrogateescape"), token)
+def with_bytes(tokens: Sequence[str]) -> list[str]:
+    """The tokens with the bytes that they stand for. SentencePiece writes é as <0xC3><0xA9>, and GPT-2 as Ã©."""
+    if _share_starting(tokens, "Ġ") >= _LEAST_MARKED:
+        return [token.translate(_FROM_GPT2) for token in tokens]
+    return [_BYTE_TOKEN.sub(_byte, token) if "<0x" in token else token for token in tokens]
+
+
+def _byte(token: re.Match[str]) -> str:
+    return bytes.fromhex(token[1]).decode("ascii", "surrogateescape")
+
+
+def _share_starting(tokens: Sequence[str], marks: str | tuple[str, ...]) -> float:
+    return sum(token.startswith(marks) for token in tokens) / max(len(tokens), 1)
 
 
 def whole_characters(text: str) -> str:
@@ -32,39 +49,42 @@ def whole_characters(text: str) -> str:
 
 def are_marked(tokens: Sequence[str]) -> bool:
     """Whether these are word pieces, as SentencePiece, GPT-2, BERT or subword-nmt mark them."""
-    return any(
-        token.startswith(_WORD_STARTS) or (token.strip("#@") and (token.startswith("##") or token.endswith("@@")))
-        for token in tokens
-    )
+    return _marks_starts(tokens) or any(t.strip("#@") and (t.startswith("##") or t.endswith("@@")) for t in tokens)
+
+
+def _marks_starts(tokens: Sequence[str]) -> bool:
+    return _share_starting(tokens, "▁") > 0 or _share_starting(tokens, "Ġ") >= _LEAST_MARKED
 
 
 def attach(pieces: Sequence[Word], text: str = "", are_tokens: bool = False) -> list[Word]:
     """The pieces, `attached` where they continue a word. Their marks or spaces show that, or the `text` they spell."""
-    pieces = _rejoin_bytes(pieces)
-    if are_marked([piece.text for piece in pieces]):
-        return _by_spaces(_unmarked(pieces))
     spaced = sum(piece.text.startswith(" ") for piece in pieces)
-    if spaced < len(pieces) and (written := as_written(pieces, whole_characters(text))):
+    # Text without a space may be only the marked pieces again.
+    tells = " " in text.strip() or len(pieces) == 1 or not are_marked([piece.text for piece in pieces])
+    if spaced < len(pieces) and tells and (written := as_written(_rejoined(pieces), whole_characters(text))):
         return written
+    texts = with_bytes([piece.text for piece in pieces])
+    pieces = _rejoined([piece._replace(text=text) for piece, text in zip(pieces, texts, strict=True)])
+    if are_marked(texts):
+        return _by_spaces(_unmarked(pieces, _marks_starts(texts)))
     are_tokens = are_tokens or all(len(piece.text) <= 1 for piece in pieces)
     return _by_spaces(pieces) if spaced >= (1 if are_tokens else len(pieces) / 2) else list(pieces)
 
 
-def _rejoin_bytes(pieces: Sequence[Word]) -> list[Word]:
+def _rejoined(pieces: Sequence[Word]) -> list[Word]:
     """Tokens may be cut in the middle of a character."""
     joined: list[Word] = []
     for piece in pieces:
-        piece = piece._replace(text=with_bytes(piece.text)) if "<0x" in piece.text else piece
         joined.append(_merged(joined.pop(), piece) if joined and "\udc80" <= piece.text[:1] <= "\udcbf" else piece)
     return [
         word._replace(text=whole_characters(word.text)) if _LOOSE_BYTE.search(word.text) else word for word in joined
     ]
 
 
-def _unmarked(pieces: Sequence[Word]) -> list[Word]:
+def _unmarked(pieces: Sequence[Word], at_starts: bool) -> list[Word]:
     """The pieces with Whisper's mark, which is a space before each word."""
     texts = [piece.text for piece in pieces]
-    if any(text.startswith(_WORD_STARTS) for text in texts):
+    if at_starts:
         texts = [" " + text[1:] if text.startswith(_WORD_STARTS) else text for text in texts]
     else:
         inner = [a.endswith("@@") or b.startswith("##") for a, b in zip(["", *texts], texts, strict=False)]

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 Kind = Literal["words", "text", "phones", "other", "unknown"]
 
 _KINDS: dict[Kind, str] = {
-    "other": "translation trans transl ft fte ftn fn gloss glosses ge gls ps pos mb morph morpheme morphemes lemma "
+    "other": "translation transl ft fte ftn fn gloss glosses ge gls ps pos mb morph morpheme morphemes lemma "
     "syllable syllables syll mas kan tone tones tobi intonation prosody pitch stress accent comment comments note "
     "notes nt ref id segnum misc noise noises event events gesture gestures gest gaze vot silences hits",
     "words": "word words wd ort mots mot wort palabras",
@@ -23,6 +23,7 @@ _KINDS: dict[Kind, str] = {
     "ortho orthography orthographic trn speech default ipu ipus",
 }
 _NAME = re.compile(r"[^\W\d_]+")
+_PART = re.compile(r"[^-_ ]+")
 _PAUSES = frozenset("sp sil <p:> <p> <eps> <sil> # _ pau".split())
 _BRACES = re.compile(r"\{([^{}]*)\}")
 
@@ -35,21 +36,23 @@ class Tier(NamedTuple):
 
 
 def kind_of(name: str) -> Kind:
-    parts = set(_NAME.findall(name.lower()))
+    """Two capitals are a speaker's initials, and not an abbreviation such as ft."""
+    parts = {part.lower() for part in _NAME.findall(name) if len(part) > 2 or part.islower()}
     return next((kind for kind, names in _KINDS.items() if not parts.isdisjoint(names.split())), "unknown")
 
 
 def named_tier(name: str, intervals: Sequence[Word]) -> Tier:
-    """A tier is called "words", "Ann - words", "tx@Ann", or just by its speaker."""
+    """A tier is called "words", "Ann - words", "Ann_words", "tx@Ann", or just by its speaker."""
     role, at, speaker = name.partition("@")
     if not at:
         speaker, dash, role = name.rpartition(" - ")
-        if not dash and len(halves := re.split(r"[-_ ]", name, maxsplit=1)) == 2:
-            named = [half for half in halves if kind_of(half) == "unknown"]
-            speaker = named[0] if len(named) == 1 else ""
-    kind = kind_of(role)
+        speaker = speaker if dash else _PART.sub(lambda part: part[0] * (kind_of(part[0]) == "unknown"), name)
     spoken = [word for word in intervals if word.text.strip() and word.text.strip() not in _PAUSES]
-    return Tier(name, spoken, kind, speaker.strip() or (name if kind == "unknown" else ""))
+    kind = kind_of(role)
+    # Whisper's "segments" are lines, where a phonetician's are phones.
+    if kind == "phones" and "segment" in role.lower() and 2 * _letters(spoken) > 7 * len(spoken):
+        kind = "text"
+    return Tier(name, spoken, kind, name if kind == "unknown" and not at else speaker.strip(' "-_'))
 
 
 def turns_of_tiers(tiers: Sequence[Tier], path: Path) -> list[Turn]:
@@ -60,10 +63,10 @@ def turns_of_tiers(tiers: Sequence[Tier], path: Path) -> list[Turn]:
     for speaker in named:
         words, text = ([t for t in tiers if (t.speaker, t.kind) == (speaker, kind)] for kind in ("words", "text"))
         # Words may have been marked in only a part of the recording.
-        chosen += words if words and _letters(words) >= 0.8 * _letters(text) else text
+        chosen += words if words and _size(words) >= 0.8 * _size(text) else text
     # A tier that names no speaker may hold everyone's speech again.
     theirs = [tier for tier in chosen if tier.speaker]
-    chosen = theirs if theirs and 0.8 <= _letters(chosen) / max(_letters(theirs), 1) - 1 <= 1.25 else chosen
+    chosen = theirs if theirs and 0.8 <= _size(chosen) / max(_size(theirs), 1) - 1 <= 1.25 else chosen
     if tiers and not chosen:
         names = ", ".join(tier.name for tier in tiers[:10])
         raise InputError(f"none of its tiers ({names}) holds speech. Name that tier words, or by its speaker.")
@@ -77,5 +80,9 @@ def turns_of_tiers(tiers: Sequence[Tier], path: Path) -> list[Turn]:
     ]
 
 
-def _letters(tiers: Sequence[Tier]) -> int:
-    return sum(sum(map(str.isalnum, word.text)) for tier in tiers for word in tier.intervals)
+def _letters(words: Sequence[Word]) -> int:
+    return sum(sum(map(str.isalnum, word.text)) for word in words)
+
+
+def _size(tiers: Sequence[Tier]) -> int:
+    return sum(_letters(tier.intervals) for tier in tiers)

@@ -135,7 +135,7 @@ def _turns(segments: list[Record], text: str) -> list[Turn]:
     wholes = [timed_word({"text": ""} | {k: v for k, v in segment.items() if v is not None}) for segment in segments]
     listed = [[r for r in _words(segment) if not str(r.get("text")).startswith(("[_", "<|"))] for segment in segments]
     pieces = [[timed_word(record) for record in own] for own in listed]
-    pieces = [own if any(piece.start == piece.start for piece in own) else [] for own in pieces]
+    pieces = [own if _are_of_use(own, whole) else [] for own, whole in zip(pieces, wholes, strict=True)]
     _check_seconds([piece for own in pieces for piece in own], wholes)
     are_tokens = any("offsets" in s or "timestamps" in s or fields.lists(s, "words", "t_dtw") for s in segments)
     speakers = [fields.speaker(first(segment, *_SPEAKERS)) for segment in segments]
@@ -156,6 +156,12 @@ def _turns(segments: list[Record], text: str) -> list[Turn]:
         spoken = _by_speaker(_in_segment(own, whole) if are_tokens else own, names, whole, are_tokens)
         turns += [turn._replace(doubtful=doubt) for turn in spoken or [alone]]
     return turns
+
+
+def _are_of_use(pieces: list[Word], whole: Word) -> bool:
+    """They are not if they have no times, or if they were cut inside characters and lost those bytes."""
+    is_whole = "\ufffd" in whole.text or not whole.text or not any("\ufffd" in piece.text for piece in pieces)
+    return is_whole and not all(math.isnan(piece.start) for piece in pieces)
 
 
 def _is_one_token(whole: Word, pieces: list[Word]) -> bool:
@@ -196,6 +202,6 @@ def _check_seconds(words: list[Word], segments: list[Word]) -> None:
     lengths = [
         (w.end - w.start) / max(len(w.text.split()), len(w.text) / 6) for w in words or segments if w.text.strip()
     ]
-    usual = median([length for length in lengths if length == length] or [0])
+    usual = median([length for length in lengths if not math.isnan(length)] or [0])
     if usual > (20 if words else 40):
         raise InputError(f"its words last about {usual:g} seconds. Times must be in seconds.")
