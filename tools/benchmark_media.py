@@ -1,18 +1,21 @@
 """The voice detectors' accuracy, and the cost of reading a three-hour video.
 
 python -m tools.benchmark_media voice MUSIC_FOLDER [--split dev] [--clips FOLDER] [--detector NAME]...
-python -m tools.benchmark_media long WORK_FOLDER [--recogniser NAME]
+python -m tools.benchmark_media long WORK_FOLDER
+python -m tools.benchmark_media memory WORK_FOLDER [--recogniser NAME]
 """
 
 import argparse
 import os
-import subprocess
+import tempfile
 import time
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import av
 import numpy as np
+import psutil
 import soxr
 
 from kwsfst.audio.cutting import Span, cut
@@ -84,25 +87,27 @@ def voice(given):
     print("CPU seconds an hour:", *(f"{cost * 3600 * RATE / len(music):.1f}" for cost in costs))
 
 
-def long_video(folder):
-    """A minute of video with speech in stereo, repeated without encoding it again."""
-    minute, path = folder / "minute.mp4", folder / "long.mp4"
+def long_video(path, codec, seconds):
+    """Some seconds of video with speech in stereo, repeated for hours without encoding it again."""
+    part = path.with_stem("part")
+    if path.exists():
+        return str(path)
     speech = read_audio(Path(__file__).parent.parent / "kwsfst/demo/audio/bank.opus", None, 48000)
-    with av.open(str(minute), "w") as file:
+    with av.open(str(part), "w") as file:
         picture = file.add_stream("h264", 25, {"preset": "ultrafast"}, width=640, height=360)
-        sound = file.add_stream("aac", 48000, layout="stereo")
-        for number in range(64 * 25):
+        sound = file.add_stream(codec, 48000, layout="stereo")
+        for number in range(seconds * 25):
             file.mux(picture.encode(av.VideoFrame.from_ndarray(np.full((540, 640), number % 200, np.uint8), "yuv420p")))
-        frame = av.AudioFrame.from_ndarray(np.tile(np.resize(speech, 64 * 48000), (2, 1)), "fltp", "stereo")
+        frame = av.AudioFrame.from_ndarray(np.tile(np.resize(speech, seconds * 48000), (2, 1)), "fltp", "stereo")
         frame.sample_rate, frame.pts = 48000, 0
         file.mux([*picture.encode(), *sound.encode(frame), *sound.encode()])
     with av.open(str(path), "w") as file:
-        for repeat in range(round(HOURS * 3600 / 64)):
-            with av.open(str(minute)) as source:
+        for repeat in range(round(HOURS * 3600 / seconds)):
+            with av.open(str(part)) as source:
                 streams = list(file.streams) or [file.add_stream_from_template(stream) for stream in source.streams]
                 for packet in source.demux():
                     if packet.size and packet.pts >= 0:
-                        shift = round(repeat * 64 / packet.time_base)
+                        shift = round(repeat * seconds / packet.time_base)
                         packet.pts, packet.dts = packet.pts + shift, packet.dts + shift
                         packet.stream = streams[packet.stream_index]
                         file.mux(packet)
@@ -110,7 +115,7 @@ def long_video(folder):
 
 
 def long(given):
-    path = str(given.folder / "long.mp4") if (given.folder / "long.mp4").exists() else long_video(given.folder)
+    path = long_video(given.folder / "long.mp4", "aac", 64)
     began = time.process_time()
     stretches = plan("long", path, ReadOptions(), 30).stretches
     print(f"plan: {time.process_time() - began:.2f} s")
@@ -122,22 +127,31 @@ def long(given):
     lengths = [len(excerpt.samples) / RATE for stretch in stretches[:10] for excerpt in stretch.read()]
     cost = (time.process_time() - began) * 3600 / stretches[9].end
     print(f"read, find speech and cut: {cost:.1f} s an hour; excerpts of {np.mean(lengths):.1f} s on average")
-    if given.recogniser:
-        command = [*KWSFST, "index", path, "-o", given.folder / "long.idx", "--recogniser", given.recogniser]
-        _, status, usage = os.wait4(subprocess.Popen([*map(str, command), "--replace"]).pid, 0)
-        print(f"index: status {status}, {usage.ru_utime + usage.ru_stime:.0f} s, peak {usage.ru_maxrss / 1024:.0f} MB")
+
+
+def memory(given):
+    """The sound is lossless and repeats within a stretch, so all but a few minutes come from the cache of decodes."""
+    path = long_video(given.folder / "long.mov", "pcm_s16le", 26)
+    with tempfile.TemporaryDirectory() as folder:
+        command = [*KWSFST, "index", path, "-o", f"{folder}/long.idx", "--recogniser", given.recogniser, "--jobs", "2"]
+        process, peak = psutil.Popen(command, env=os.environ | {"KWSFST_DECODES": folder}), 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+            time.sleep(0.1)
+    print(f"status {process.returncode}; peak memory of all processes {peak / 1e6:.0f} MB")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["voice", "long"])
+    parser.add_argument("what", choices=["voice", "long", "memory"])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--split", default="dev")
     parser.add_argument("--clips", type=Path, help="MP3 clips that all hold speech")
     parser.add_argument("--detector", action="append")
-    parser.add_argument("--recogniser")
+    parser.add_argument("--recogniser", default="openai/whisper-base")
     given = parser.parse_args()
-    {"voice": voice, "long": long}[given.what](given)
+    {"voice": voice, "long": long, "memory": memory}[given.what](given)
 
 
 if __name__ == "__main__":

@@ -220,13 +220,13 @@ def _promised(piece: Piece, media: Any, container: str) -> Seconds | None:
     """The length that the header states. For other formats, FFmpeg's figure may be a guess from the size."""
     if container == "mp3":
         with piece.open() as file:
+            # An ID3 tag gives its size in four bytes of seven bits. The first frame after it may count the rest.
             head = file.at(0, 10)
             tag = 10 + sum(byte << 7 * i for i, byte in enumerate(head[:5:-1])) if head.startswith(b"ID3") else 0
             frame = file.at(tag, 48)
         at = max(frame.find(b"Xing"), frame.find(b"Info"))
         stated = at > 0 and frame[at + 7 : at + 8] >= b"\x01" and any(frame[at + 8 : at + 12])
-        # A file that is longer than its header says is two that were joined.
-        return media.duration / 1e6 if stated and media.duration and media.bit_rate else None
+        return media.duration / 1e6 if stated and media.duration else None
     return media.duration / 1e6 if container in ("flac", "asf", "flv") and media.duration else None
 
 
@@ -237,7 +237,7 @@ def _last_timestamp(track: Track, near: Seconds) -> Seconds:
         with suppress(require("av", "audio").InvalidDataError, EOFError):
             for packet in packets_from(media, stream, track.origin + near, track.origin):
                 if packet.pts is not None:
-                    end = packet.pts + (packet.duration or 0)
+                    end = max(end or 0, packet.pts + (packet.duration or 0))
         return 0.0 if end is None else max(0.0, float(end * stream.time_base) - track.origin)
 
 
@@ -266,8 +266,8 @@ def _decoded_blocks(track: Track, start: Seconds, end: Seconds) -> Iterator[Bloc
     due = math.inf
     for at, rate, frames in _runs(_frames(track, start, end), start):
         samples = np.concatenate(frames, axis=1).T
-        if at > max(due, start) + 0.5 and isinstance(track.piece.source, str):
-            _warn_of_gap(track.piece.source, due, at)
+        if at > max(due, start) + 0.5:
+            _warn_once(track, f"has no sound from {due:.1f} to {at:.1f} s. It is damaged, or was paused there.")
         due = at + len(samples) / rate
         if samples.dtype.kind != "f":
             half = 2.0 ** (8 * samples.itemsize - 1)
@@ -278,10 +278,10 @@ def _decoded_blocks(track: Track, start: Seconds, end: Seconds) -> Iterator[Bloc
             yield Block(at + first / rate, rate, samples.astype(np.float32, copy=False))
 
 
-def _warn_of_gap(path: str, start: Seconds, end: Seconds) -> None:
-    if path not in _warned:
+def _warn_once(track: Track, fault: str) -> None:
+    if isinstance(path := track.piece.source, str) and path not in _warned:
         _warned.add(path)
-        log.warning("%s has no sound from %.1f to %.1f s. It is damaged, or was paused there.", path, start, end)
+        log.warning("%s %s", path, fault)
 
 
 def _runs(frames: Iterator[tuple[Seconds | None, Any]], start: Seconds) -> Iterator[tuple[Seconds, int, list[Array]]]:
@@ -332,3 +332,6 @@ def _frames(track: Track, start: Seconds, end: Seconds) -> Iterator[tuple[Second
                     yield None if frame.pts is None else frame.pts * tick - origin, frame
     if failed > 1 and not heard:
         raise InputError("cannot decode the audio. The file is damaged or protected.")
+    # A frame or two fail at a join, and after a seek.
+    if failed > 25:
+        _warn_once(track, f"is damaged: some of its sound after {start:.0f} s cannot be decoded.")

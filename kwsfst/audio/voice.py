@@ -107,7 +107,7 @@ def _installed_silero() -> str | None:
 def _silero_file() -> str:
     if installed := _installed_silero():
         return installed
-    hub = require("huggingface_hub", "whisper")
+    hub = require("huggingface_hub", "ctc")
     if isinstance(kept := hub.try_to_load_from_cache(*_SILERO_ON_HUB), str):
         return kept
     try:

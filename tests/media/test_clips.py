@@ -12,6 +12,7 @@ from kwsfst import Index, InputError, Lattice
 from kwsfst.api.clips import plan_clips, save_clips
 from kwsfst.audio.cutting import Span, cut
 from kwsfst.audio.media import probe, read_audio
+from kwsfst.cli.main import run
 from tests.media.making import RATE, frame_numbers, place_of, speech, write
 
 WORDS = [("lost", 1.0, 1.5), ("card", 1.5, 2.0), ("new", 6.0, 6.5), ("card", 6.5, 7.0)]
@@ -127,3 +128,13 @@ def test_the_timeline_refers_to_the_recordings_and_marks_each_hit(index, media, 
     assert (film.source_range.start_time.to_seconds(), film.duration().to_seconds()) == (5.0, 2.5)
     assert [(mark.name, mark.marked_range.start_time.to_seconds()) for mark in film.markers] == [("new", 6.0)]
     assert sounds[1].range_in_parent() == film.range_in_parent()
+
+
+def test_the_command_saves_the_likely_hits(index, tmp_path):
+    assert run(["clips", str(index.path), "new card", "--exact", "--audio-only", "--join", "-o", str(tmp_path)]) == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["clips.csv", "joined.wav", "timeline.otio"]
+
+
+def test_hits_under_the_least_probability_are_not_saved(index, tmp_path):
+    hits = index.search("new", exact=True).replace(probability=np.array([0.4, 0.6]))
+    assert [clip.probability for clip in index.clips(hits, tmp_path, video=False)] == [0.6]

@@ -23,6 +23,8 @@ FORMATS = {
     "wav": {"codec": "pcm_mulaw", "rate": 8000},
     "aiff": {"codec": "pcm_s16be"},
 }
+USUAL = ("mp4", "mkv", "mp3", "ogg", "wav")
+EACH_FORMAT = [pytest.param(suffix, marks=() if suffix in USUAL else pytest.mark.slow) for suffix in FORMATS]
 # Formats with no timestamps cannot say how long their encoder's delay is.
 DELAY = 0.07
 
@@ -37,7 +39,7 @@ def phrase(start=1.0):
     return speech(seconds=8)[round(start * RATE) :][:RATE]
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("suffix", EACH_FORMAT)
 def test_media_is_told_by_its_content(files, suffix, tmp_path):
     (tmp_path / "a.txt").write_bytes(files[suffix].read_bytes())
     assert is_audio(tmp_path / "a.txt")
@@ -53,14 +55,14 @@ def test_text_and_photographs_are_not_media(tmp_path, content):
     assert not is_audio(tmp_path / "a.ts")
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("suffix", EACH_FORMAT)
 def test_a_seek_lands_where_reading_from_the_start_does(files, suffix):
     part = read_audio(files[suffix], start=6.5, end=7.5)
     assert len(part) == RATE
     assert place_of(part, read_audio(files[suffix])) == pytest.approx(6.5, abs=0.002)
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("suffix", EACH_FORMAT)
 def test_two_files_end_to_end_are_both_heard(files, suffix, tmp_path):
     (joined := tmp_path / f"a.{suffix}").write_bytes(files[suffix].read_bytes() * 2)
     length = audio_duration(files[suffix])
@@ -68,6 +70,7 @@ def test_two_files_end_to_end_are_both_heard(files, suffix, tmp_path):
     assert place_of(phrase(6), read_audio(joined, start=length + 5)) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix, codec", [("mp3", "mp3"), ("aac", "aac"), ("ogg", "libopus")])
 def test_the_rate_and_the_channels_may_change_at_a_join(files, tmp_path, suffix, codec):
     other = speech("parcel", 3)
@@ -174,6 +177,7 @@ def test_a_playlist_that_is_named_like_a_video_opens_no_other_file(files, tmp_pa
         read_audio(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_damage_anywhere_gives_sound_or_a_clear_error(files, suffix, tmp_path):
     random, data = np.random.default_rng(0), files[suffix].read_bytes()
