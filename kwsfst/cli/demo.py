@@ -36,6 +36,7 @@ def command(
     from kwsfst.api.index import Index
     from kwsfst.cli.hit_table import LIKELY, write_table
     from kwsfst.ingest.finder import read_lattices
+    from kwsfst.precompile.searching import compile_to_search
 
     print("The sample is three synthetic calls, spoken by Flite and decoded by PocketSphinx.", flush=True)
     with ExitStack() as stack:
@@ -47,6 +48,7 @@ def command(
         index = Index.build(path, read_lattices(SAMPLE / "phones.ctm", unit="phone", **places))
         info = index.info()
         print(f"Indexed {info['utterances']} utterances, {info['seconds']:.0f} seconds of speech.\n", flush=True)
+        compile_to_search(index)
         for title, term in _SEARCHES:
             hits = index.search(term)
             print(title)

@@ -8,6 +8,7 @@ import typer
 
 from kwsfst.cli.display import counted
 from kwsfst.errors import InputError
+from kwsfst.library.ledger import ATTACHMENT
 
 log = logging.getLogger(__name__)
 
@@ -30,5 +31,7 @@ def command(
     if not recordings and listed is None:
         raise InputError("name the recordings to remove, or give --list FILE.")
     names = [*(recordings or ()), *(line for _, line in (read_lines(listed, encoding) if listed else ()))]
-    count = Index.open(index).remove(names)
-    log.info("%s: removed %s.", index, counted(count, "utterance"))
+    opened = Index.open(index)
+    log.info("%s: removed %s.", index, counted(opened.remove(names), "utterance"))
+    if ATTACHMENT in opened.snapshot.manifest.attachments:
+        log.info("This index follows a folder. The next sync adds back any recording whose file is still there.")

@@ -1,7 +1,6 @@
 """Compiling every kernel ahead of its use. A kernel's types are known only from a call, so each feature is run once."""
 
 import logging
-import os
 import struct
 import tempfile
 from collections.abc import Callable, Iterator
@@ -18,11 +17,11 @@ from kwsfst.errors import KwsfstError, MissingExtraError
 from kwsfst.formats.kaldi.binary_fst import MAGIC
 from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.source import Source
-from kwsfst.index.access import block_checksum
 from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.nbest import written_lists
+from kwsfst.precompile.searching import PHRASE, UNKNOWN_WORD, kernels_folder
 from kwsfst.query.g2p import G2P
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress, unreported
@@ -30,7 +29,7 @@ from kwsfst.runtime.workers import running
 from kwsfst.training.train import train
 
 _DEMO = Path(__file__).parent.parent / "demo"
-_TERMS = ["card", "credit card", "albuquerque", "refund my money"]
+_TERMS = ["card", PHRASE, UNKNOWN_WORD, "refund my money"]
 # The last has too many phrases to try one by one.
 _PATTERNS = ["(credit | debit) card", "credit *", "(my | the | credit | card | late | fee) " * 4]
 _SLF = "VERSION=1.0\nN=2 L=1\nI=0 t=0\nI=1 t=1\nJ=0 S=0 E=1 W=yes a=-1 l=-1\n"
@@ -56,8 +55,7 @@ _BINARY_LATTICE = b"".join(
 
 def compile_kernels(jobs: int | None = None) -> Path:
     """Compile all that kwsfst would compile on first use, on all cores. Returns the folder that keeps the result."""
-    kept = block_checksum.stats.cache_path  # type: ignore[attr-defined]
-    if not kept or not os.access(kept, os.W_OK):
+    if not (kept := kernels_folder()):
         raise KwsfstError(
             "there is nowhere to keep the kernels. Set NUMBA_CACHE_DIR to a folder that you can write to."
         )
@@ -69,7 +67,7 @@ def compile_kernels(jobs: int | None = None) -> Path:
             ):
                 for _ in results:
                     advance(1)
-    return Path(kept).parent.parent if Path(kept).name == "__pycache__" else Path(kept).parent
+    return kept.parent.parent if kept.name == "__pycache__" else kept.parent
 
 
 def _rehearse(scratch: Path, rehearsal: Callable[[Path], object]) -> None:
@@ -133,12 +131,14 @@ def _search_exactly(scratch: Path) -> None:
 
 def _search_by_sound(scratch: Path) -> None:
     (scratch / "talk.vtt").write_text(_CAPTIONS)
-    Index.build(scratch / "talk", read_lattices(scratch / "talk.vtt", language="en"), jobs=1).search(_TERMS, jobs=1)
-    Index.open(scratch / "calls").search(_TERMS, jobs=1)
+    Index.build(scratch / "talk", read_lattices(scratch / "talk.vtt", language="en"), jobs=1)
+    for index in ("calls", "talk"):
+        Index.open(scratch / index).search(UNKNOWN_WORD, jobs=1)
 
 
 def _search_for_patterns(scratch: Path) -> None:
-    Index.open(scratch / "calls").search(_PATTERNS, pattern=True, jobs=1)
+    for index in ("calls", "talk"):
+        Index.open(scratch / index).search(_TERMS + _PATTERNS, pattern=True, jobs=1)
 
 
 def _make_sausages(scratch: Path) -> None:
@@ -161,6 +161,6 @@ def _train_a_model(scratch: Path) -> None:
 # Those of one round share few kernels, so that none is compiled twice. Each round needs the one before.
 _ROUNDS: dict[str, list[Callable[[Path], None]]] = {
     "Compiling to index": [_index_lattices, _learn_pronunciations, _read_other_lattices, _train_a_network],
-    "Compiling to search": [_search_by_sound, _make_sausages, _search_exactly],
+    "Compiling to search": [_search_exactly, _search_by_sound, _make_sausages],
     "Compiling for patterns and models": [_search_with_a_model, _search_for_patterns, _train_a_model],
 }

@@ -24,6 +24,7 @@ from tests.library.talks import write_captions
 from tools.kill_writers import SyncTrial, kill_at_random
 
 WORDS = ["red", "green", "blue", "gold"]
+STAND_IN = {"recogniser": "loudness", "voice_detector": "none"}
 
 
 class Loudness(Recogniser):
@@ -56,7 +57,7 @@ class Library:
         (self.folder / old).rename(self.folder / new)
 
     def sync(self, **options):
-        return Index.sync(self.path, self.folder, recogniser="loudness", voice_detector="none", tiers="word", **options)
+        return Index.sync(self.path, self.folder, tiers="word", **STAND_IN, **options)
 
     @property
     def index(self):
@@ -239,7 +240,7 @@ def test_a_recording_keeps_its_name_when_another_file_has_it_too(talks):
 
 def test_what_was_indexed_without_a_sync_is_taken_over(talks):
     talks.write("a.wav", "red"), talks.write("b.vtt", "blue"), talks.write("c.vtt", "blue")
-    Index.build(talks.path, read_lattices(talks.folder, recogniser="loudness", voice_detector="none"), tiers="word")
+    Index.build(talks.path, read_lattices(talks.folder, **STAND_IN), tiers="word")
     shutil.rmtree(cache_folder())
     talks.write("b.vtt", "gold")
     (talks.folder / "c.vtt").unlink()
@@ -320,12 +321,7 @@ def test_broken_files_are_listed_until_they_are_mended_and_lose_nothing(talks):
 def test_a_file_that_vanishes_during_a_sync_is_listed(talks, name):
     vanishing = talks.write(name, "red")
     talks.write("b.vtt", "blue")
-    report = sync(
-        talks.path,
-        talks.folder,
-        {"recogniser": "loudness", "voice_detector": "none"},
-        tell=lambda _: vanishing.unlink(True),
-    )
+    report = sync(talks.path, talks.folder, STAND_IN, tell=lambda _: vanishing.unlink(True))
     assert [failure.file for failure in report.failed] == [name]
     assert talks.sync().failed == []
     assert talks.said == {"b": "blue"}
