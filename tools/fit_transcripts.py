@@ -114,7 +114,11 @@ def examples_of(recogniser: Recogniser, work: Path, model: str) -> Examples:
         return Examples(hits, correct, term_folds(terms)[hits.term], PICKED_WEIGHT**picked, recogniser.weak, picked)
 
     found = kept(work / f"{model}-{recogniser.name}.pickle", make)
-    return found._replace(hits=with_evidence(found.hits, in_english))
+    hits = with_evidence(found.hits, in_english)
+    # Where only the spaces differ, as in "JP Morgan" for "jpmorgan", the reference cannot tell what was said.
+    respaced = (hits.features["spelling.edits"] == 0) & (hits.features["spelling.extra_words"] != 0)
+    untold = respaced & (hits.features["spelling.letters"] >= 7) & ~found.correct
+    return found._replace(hits=hits, weight=found.weight * ~untold)
 
 
 def fit_exact(examples: list[Examples]) -> None:
@@ -123,7 +127,7 @@ def fit_exact(examples: list[Examples]) -> None:
     for each in examples:
         rows = ~np.isnan(each.hits.features["exact"])
         hits = each.hits[rows]
-        inputs.append(exact.exact_inputs(hits, each.weak))
+        inputs.append(exact.exact_inputs(hits.posterior, each.weak))
         correct.append(each.correct[rows])
         weight.append(1 / np.sqrt(np.bincount(hits.term)[hits.term]))
     coefficients = fit_logistic(*map(np.concatenate, (inputs, correct, weight)))

@@ -19,6 +19,8 @@ def tier_fst(snapshot: Snapshot, tier: str, max_silence: float) -> Any:
 
 
 def confusion_fst(snapshot: Snapshot, tier: str, model: Any, form: str | None) -> Any:
+    from kwsfst.confidence.calibrators.protocol import Setting
+    from kwsfst.confidence.calibrators.shipped import for_transcripts
     from kwsfst.confidence.model import Model
     from kwsfst.query import confusion_fst as transducer
     from kwsfst.search.tier import TierSearch
@@ -26,5 +28,8 @@ def confusion_fst(snapshot: Snapshot, tier: str, model: Any, form: str | None) -
     unit, tiers = choose_tiers(snapshot, [tier])
     if unit:
         raise InputError("confusions are between sub-words. Name a tier such as phone or grapheme.")
+    if not model and form in (None, "extended"):
+        # What a search of this index would use.
+        model = for_transcripts(Setting(snapshot.segments[0].info.origin, snapshot, snapshot.tiers))
     confusions = (Model.of(model) if model else Model.built_in(())).confusions_in(tiers[0], form)
     return transducer.confusion_fst(TierSearch(snapshot, tiers[0], confusions).channel)

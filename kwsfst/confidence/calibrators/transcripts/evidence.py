@@ -43,7 +43,9 @@ def with_evidence(hits: Hits, in_english: bool) -> Hits:
     cost = english.costs(ids).round() if in_english else np.full(len(words), np.nan)
     capital = np.array([word[:1].isupper() for word in words], float) + (0 if _marks_names(snapshot) else np.nan)
     cost[0] = capital[0] = np.nan
-    pairs, of_pair = np.unique(said * len(texts) + heard, return_inverse=True)
+    # An exact hit is the term's own speech, however it is written: "50%" is "fifty percent".
+    spelled = np.where(np.isnan(hits.features["exact"]), heard, said)
+    pairs, of_pair = np.unique(said * len(texts) + spelled, return_inverse=True)
     spelling = compare(Words.of(list(words), cost, capital), listed, *np.divmod(pairs, len(texts)))
     sizes, first, last = np.diff(listed.first), listed.words[listed.first[:-1]], listed.words[listed.first[1:] - 1]
     features = {f"spelling.{name}": column[of_pair] for name, column in spelling.items()} | {

@@ -18,17 +18,23 @@ from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits
 
 COEFFICIENTS = Path(__file__).with_name("exact.json")
+# In nats: how much likelier than its confidence a word may be. The fits saw few words with very low ones.
+MOST_GAIN = 2.5
 
 
-def exact_inputs(hits: Hits, weak: Array | float) -> Array:
-    return np.column_stack([logit(hits.posterior.clip(1e-4, 0.98)), np.broadcast_to(weak, len(hits))])
+def exact_inputs(posterior: Array, weak: Array | float) -> Array:
+    return np.column_stack([logit(posterior.clip(1e-4, 0.98)), np.broadcast_to(weak, len(posterior))])
+
+
+def exact_log_odds(posterior: Array, weak: Array | float) -> Array:
+    return np.minimum(linear(exact_inputs(posterior, weak), _coefficients()), logit(posterior) + MOST_GAIN)
 
 
 def with_exact_probabilities(snapshot: Snapshot, hits: Hits) -> Hits:
     if not len(hits) or all(segment.info.origin.kind in ("lattice", "ctc") for segment in snapshot.segments):
         return hits
     weak = snapshot.memo("weakness by row", lambda: _weakness_by_row(snapshot))[hits.utterance]
-    probability = sigmoid(linear(exact_inputs(hits, np.nan_to_num(weak)), _coefficients()))
+    probability = sigmoid(exact_log_odds(hits.posterior, np.nan_to_num(weak)))
     return hits.replace(probability=np.where(np.isnan(weak), hits.probability, probability))
 
 

@@ -1,18 +1,20 @@
 """Fitting the trees of `TranscriptWeights` to candidates whose truth is known."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.confidence.calibrators.transcripts import spelling
 from kwsfst.confidence.calibrators.transcripts.weights import (
+    OF_SPELLING,
     PICKED,
     PRIOR,
     WEAK,
     Company,
     TranscriptWeights,
     columns,
+    hidden,
     inputs_of,
     second_columns,
 )
@@ -35,7 +37,7 @@ NAMES = (
 )
 # Other things being equal, these can only raise a probability, or only lower it.
 _DIRECTIONS = dict.fromkeys(
-    "phone grapheme phone.rate grapheme.rate fuzzy.right spelling.intact spelling.intact_cost context.gain".split(), 1
+    "verbatim phone grapheme phone.rate grapheme.rate fuzzy.right spelling.intact spelling.intact_cost".split(), 1
 ) | dict.fromkeys("spelling.edits spelling.error spelling.consonant_error spelling.worst_error".split(), -1)
 _ALONE = {"learning_rate": 0.06, "num_leaves": 16, "feature_fraction": 0.3, "num_iterations": 300}
 _TOGETHER = {"learning_rate": 0.05, "num_leaves": 8, "feature_fraction": 0.7, "num_iterations": 80}
@@ -43,8 +45,12 @@ _TOGETHER = {"learning_rate": 0.05, "num_leaves": 8, "feature_fraction": 0.7, "n
 _THINNING = 10
 # The second trees see each recording whole and in pieces of these seconds, so that they suit any length.
 _PIECES = (np.inf, 600.0, 60.0)
-# Not every recogniser gives these, so each is hidden from a share of the examples.
-_OPTIONAL, _HIDDEN = ("confidence", "capital"), 0.25
+# Not every recogniser or term gives these, so each kind is hidden from a share of the examples.
+_HIDDEN = {
+    ("heard.confidence", "heard.least_confidence"): 0.25,
+    ("heard.capitals", "context.capital", "spelling.new_capitals"): 0.25,
+    OF_SPELLING: 0.08,
+}
 
 
 class Examples(NamedTuple):
@@ -69,7 +75,9 @@ def fit(
     table = np.concatenate([columns(each, names) for each in inputs])
     correct, fold = (np.concatenate([getattr(each, name) for each in examples]) for name in ("correct", "fold"))
     weight = np.concatenate([np.broadcast_to(each.weight, len(each.hits)) for each in examples])
-    close = np.concatenate([(each["spelling.error"] < 0.3) | (each["phone"] > 11) for each in inputs])
+    close = np.concatenate(
+        [(each["spelling.error"] < 0.3) | (each["phone"] > 11) | (each["verbatim"] > 0) for each in inputs]
+    )
     thinned = weight * _thinned(correct | close, random)
     settings = _ALONE | {"monotone_constraints": [_DIRECTIONS.get(name, 0) for name in names]}
 
@@ -105,8 +113,7 @@ def _thinned(kept: Array, random: np.random.Generator) -> Array:
     return np.where(kept, 1, _THINNING * (random.random(len(kept)) < 1 / _THINNING))
 
 
-def _partly_hidden(inputs: dict[str, Any], random: np.random.Generator) -> dict[str, Array]:
-    for kind in _OPTIONAL:
-        hidden = random.random(len(inputs[WEAK])) < _HIDDEN
-        inputs |= {name: np.where(hidden, np.nan, column) for name, column in inputs.items() if kind in name}
+def _partly_hidden(inputs: dict[str, Array], random: np.random.Generator) -> dict[str, Array]:
+    for prefixes, share in _HIDDEN.items():
+        inputs = hidden(inputs, prefixes, random.random(len(inputs[WEAK])) < share)
     return inputs

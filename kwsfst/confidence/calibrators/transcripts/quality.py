@@ -13,12 +13,13 @@ from kwsfst.runtime.arrays import Array
 from kwsfst.text.language import ENGLISH, detect_language
 
 # The sample takes at most so many words from an utterance, and in all, and so many utterances.
-_WORDS_AN_UTTERANCE, _WORDS, _UTTERANCES = 2000, 16_000, 400
-# Two words are common if their costs add up to less than this. People and good recognisers say about 1 in 90 such
-# pairs in an order that the language model lacks; recognisers that get a third of the words wrong, 1 in 50.
-_COMMON_PAIR, _USUAL_SLIPS, _SLIPS = 15.0, 0.011, (0.0135, 0.017)
+_WORDS_AN_UTTERANCE, _WORDS, _UTTERANCES = 2500, 24_000, 400
+# Two words are common if their costs add up to less than this. Of such pairs with no pause between, the language
+# model lacks about 1 in 120 of a good recogniser's, and 1 in 60 of one that gets half of the words wrong.
+_COMMON_PAIR, _USUAL_SLIPS, _SLIPS = 15.0, 0.009, (0.012, 0.015)
 # With few pairs to judge by, a recogniser is taken to be good. This is that belief's worth, in pairs.
-_BELIEF = 1500
+_BELIEF = 1000
+_PAUSE_MS = 100
 _MEAN_CONFIDENCE = (0.65, 0.8)
 
 
@@ -76,7 +77,7 @@ def _slips(sample: _Sample) -> float:
     distinct, which = np.unique(np.array(sample.words, object), return_inverse=True)
     ids = english.word_ids(distinct.tolist())[which]
     costs = english.costs(ids)
-    common = sample.follows[1:] & (costs[:-1] + costs[1:] < _COMMON_PAIR)
+    common = sample.follows[1:] & (ids[:-1] != ids[1:]) & (costs[:-1] + costs[1:] < _COMMON_PAIR)
     slips = ~english.are_usual_pairs(ids[:-1][common], ids[1:][common])
     return (slips.sum() + _BELIEF * _USUAL_SLIPS) / (len(slips) + _BELIEF)
 
@@ -92,7 +93,7 @@ def _sample(snapshot: Snapshot) -> _Sample:
         start, end = graph.state_time[source[arcs]], graph.state_time[target[arcs]]
         words += map(record.vocabulary.folded.__getitem__, label[arcs].tolist())
         confidence.append(np.exp(graph.state_posterior[source[arcs]] + graph.arc_probability[arcs]))
-        follows.append(start >= np.append(np.inf, end)[:-1])
+        follows.append((0 <= (pause := start - np.append(np.inf, end)[:-1])) & (pause < _PAUSE_MS))
         if len(words) >= _WORDS:
             break
     return _Sample(words, np.concatenate(confidence), np.concatenate(follows))

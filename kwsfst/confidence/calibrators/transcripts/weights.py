@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.confidence.calibrators.transcripts.evidence import with_evidence
+from kwsfst.confidence.calibrators.transcripts.exact import MOST_GAIN, exact_log_odds
 from kwsfst.confidence.calibrators.transcripts.quality import weakness
-from kwsfst.confidence.logistic import linear, sigmoid
+from kwsfst.confidence.logistic import linear, logit, sigmoid
 from kwsfst.confidence.trees import Trees
 from kwsfst.formats.columns import encode
 from kwsfst.index.snapshot import Snapshot, snapshot_of
@@ -24,6 +25,11 @@ from kwsfst.values.hits import Hits
 WEAK, PICKED = "weak", "picked"
 # What the second trees see of the first ones' inputs.
 _SEEN_AGAIN = (WEAK, PICKED, "verbatim", "spelling.error", "spelling.new_most_cost", "spelling.term_cost")
+# What says nothing of the term's own words, and what says nothing of a term that is given by its sound.
+_OF_RESEMBLANCE = ("phone", "grapheme", "fuzzy.")
+OF_SPELLING = ("spelling.", "grapheme", "context.term", "context.gain")
+# Whatever the trees say, a good recogniser's own sure word is likelier right than not. Captions are written by people.
+_LEAST_VERBATIM = 0.63
 _MOST_REPEATS = 5
 # The log odds from which the first trees start.
 PRIOR = -4.0
@@ -99,7 +105,18 @@ class TranscriptWeights:
                 first = PRIOR + self.alone(columns(inputs, self.names))
                 beside = company.evidence(first, inputs["verbatim"])
                 log_odds += weight * (first + self.together(second_columns(inputs, first, beside)))
-        return hits.with_features(beside), log_odds
+        return hits.with_features(beside), self._with_verbatim(log_odds, inputs, share)
+
+    def _with_verbatim(self, log_odds: Array, inputs: Mapping[str, Array], weak: float) -> Array:
+        """The log odds, held within bounds where the recogniser wrote the term's own words."""
+        verbatim = inputs["verbatim"]
+        sure = np.nan_to_num(verbatim)
+        if not self.in_english:
+            # The trees would judge a word by its number of letters, which means something else in each script.
+            return np.where(np.isnan(verbatim), log_odds, exact_log_odds(sure, weak))
+        least = (_LEAST_VERBATIM + sigmoid(log_odds) / 10) * sure**2 * (1 - weak)
+        most = logit(verbatim ** (1 / inputs["spelling.words"])) + MOST_GAIN
+        return np.fmin(np.where(least > sigmoid(log_odds), logit(least), log_odds), most)
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"alone": self.alone.as_json(), "together": self.together.as_json()}
@@ -121,15 +138,24 @@ def inputs_of(hits: Hits, weak: Array | float, picked: Array | bool) -> dict[str
     same = (features["spelling.edits"] == 0) & (features["spelling.new_words"] == 0)
     as_heard = np.where(same, np.nan_to_num(features["heard.least_confidence"], nan=1.0), np.nan)
     letters, seconds = np.where(np.isnan(letters), sound, letters), features.get("fuzzy.length", missing)
-    return features | {
+    verbatim = np.where(np.isnan(features["exact"]), as_heard, np.minimum(features["exact"], 1))
+    inputs = features | {
         "phone": sound,
         "grapheme": letters,
         "phone.rate": sound / seconds,
         "grapheme.rate": letters / seconds,
-        "verbatim": np.where(np.isnan(features["exact"]), as_heard, np.minimum(features["exact"], 1)),
+        "verbatim": verbatim,
         WEAK: np.broadcast_to(weak, size) * 1.0,
         PICKED: np.broadcast_to(picked, size) * 1.0,
     }
+    by_sound = np.array([term.unit == "phone" or bool(term.pronunciations) for term in hits.terms], bool)[hits.term]
+    return hidden(hidden(inputs, _OF_RESEMBLANCE, verbatim > 0), OF_SPELLING, by_sound & ~(verbatim > 0))
+
+
+def hidden(inputs: dict[str, Array], prefixes: tuple[str, ...], rows: Array) -> dict[str, Array]:
+    """The inputs without those of some kinds, in some rows."""
+    names = [name for name in inputs if name.startswith(prefixes)] if rows.any() else []
+    return inputs | {name: np.where(rows, np.nan, inputs[name]) for name in names}
 
 
 def columns(inputs: Mapping[str, Array], names: Sequence[str]) -> Array:
