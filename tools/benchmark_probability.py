@@ -138,7 +138,7 @@ def calls_alone(bench: Bench) -> None:
     print_truth("Each call indexed alone", truths)
 
 
-def sizes(bench: Bench, copies: int = 30, step: int = 4) -> None:
+def sizes(bench: Bench, copies: int = 20, step: int = 4) -> None:
     """Google's calls as recordings of a minute; and some of the terms, with the calls hidden among others."""
     calls, minutes = bench.lines("google"), defaultdict(list)
     for call, lines in calls.items():
@@ -166,10 +166,13 @@ def left_out(bench: Bench) -> None:
 def context(bench: Bench) -> None:
     figures = []
     for name in RECOGNISERS:
-        for label, model in (("in context", None), ("context-free", bench.work / "context-free")):
-            hits = bench.index(name).search(bench.terms, model=model, normalise="kst")
-            figures.append([f"{name}, {label}", *bench.likely(rows_of(hits)), bench.decided(hits)[0]])
-    print_table("Confusions", ["", *LIKELY, "ATWV by kst"], figures)
+        hits = bench.index(name).search(bench.terms, model=bench.work / "context-free", normalise="kst")
+        figures.append([name, *bench.likely(rows_of(hits)), bench.decided(hits)[0]])
+    print_table(
+        "With the same confusions counted without context, and the trees fitted again",
+        ["", *LIKELY, "ATWV by kst"],
+        figures,
+    )
 
 
 def letters(bench: Bench) -> None:
