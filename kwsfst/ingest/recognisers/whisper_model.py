@@ -12,6 +12,7 @@ from scipy import fft, sparse
 
 from kwsfst.audio.stretches import RATE
 from kwsfst.errors import InputError, require
+from kwsfst.ingest.decode_cache import Clip, cached
 from kwsfst.ingest.recognisers.model_files import ModelFiles
 from kwsfst.ingest.recognisers.protocol import Decode, Hardware
 from kwsfst.runtime.arrays import Array
@@ -38,7 +39,7 @@ class WhisperModel:
     """
 
     def __init__(self, files: ModelFiles, converted: Path, hardware: Hardware) -> None:
-        self._runtime = require("ctranslate2", "whisper")
+        self._files, self._runtime = files, require("ctranslate2", "whisper")
         device, _, number = hardware.device.partition(":")
         try:
             self._tokenizer = require("tokenizers", "whisper").Tokenizer.from_file(str(files.folder / "tokenizer.json"))
@@ -65,7 +66,9 @@ class WhisperModel:
 
     @cached_property
     def _silence(self) -> Array:
-        return self._encode(np.zeros(0, np.float32), WINDOW)
+        nothing = Clip(self._files.name, np.zeros(0, np.float32))
+        key = f"silence {self._files.fingerprint()}"
+        return cached(key, [nothing], lambda clips: [{"frames": self._encode(clips[0], WINDOW)}])[0]["frames"]
 
     def _windows(self, encodings: Sequence[Array]) -> Any:
         """Clips of one `_span`, each filled out to a window. Every second frame of the silence is enough."""
@@ -155,8 +158,7 @@ def _batches(encodings: Sequence[Array]) -> list[list[int]]:
     by_span: dict[int, list[int]] = {}
     for number, encoding in enumerate(encodings):
         by_span.setdefault(_span(encoding), []).append(number)
-    size = _CLIPS_A_BATCH
-    return [numbers[at : at + size] for numbers in by_span.values() for at in range(0, len(numbers), size)]
+    return [same[at : at + _CLIPS_A_BATCH] for same in by_span.values() for at in range(0, len(same), _CLIPS_A_BATCH)]
 
 
 def _loudness(samples: Array) -> Array:
