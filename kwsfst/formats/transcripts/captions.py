@@ -9,6 +9,8 @@ from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import ENDS_A_SENTENCE, UNTIMED, Turn, Word, text_of
 
 _TOUCHING: Seconds = 0.05
+# A caption's lines are joined up to this many characters, so that a huge one is still read in linear time.
+_LONGEST_TEXT = 2000
 # Where this share of a file's captions go on from the one before, the others are taken to roll too.
 _ROLLING_SHARE = 0.25
 
@@ -122,7 +124,7 @@ def _timed(cue: Cue) -> list[Turn]:
         for word in line.words:
             if not math.isnan(word.start) or not spans:
                 spans.append([])
-            if spans[-1] and spans[-1][-1][0] == line.speaker:
+            if spans[-1] and spans[-1][-1][0] == line.speaker and len(spans[-1][-1][1].text) < _LONGEST_TEXT:
                 last = spans[-1].pop()[1]
                 word = last._replace(text=text_of([last, word]))
             spans[-1].append((line.speaker, word))

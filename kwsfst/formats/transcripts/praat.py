@@ -13,7 +13,7 @@ from kwsfst.lattice.origin import Origin
 from kwsfst.values.transcript import Transcript, Word
 
 # As in Praat itself, only free-standing numbers and quoted texts count. So both formats are read alike.
-_TOKEN = re.compile(r'"(?P<text>(?:[^"]|"")*+)"|![^\n]*|\[[^\]\n]*\]|(?<![^\s=])(?P<number>[-+.0-9][^\s"]*)')
+_TOKEN = re.compile(r'"(?P<text>(?:[^"]|"")*+)"|![^\n]*|\[[^\]\n]{0,20}\]|(?<![^\s=])(?P<number>[-+.0-9][^\s"]*)')
 _HIT = re.compile(r' \(-?\d+\.\d\d\)"$')
 
 
