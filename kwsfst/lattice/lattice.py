@@ -202,7 +202,11 @@ class Lattice:
     @cached_property
     def posteriors(self) -> Posteriors:
         """The result of forward-backward."""
-        return Posteriors(*kernels.push(self.source, self.target, self.cost, self.num_states))
+        posteriors = Posteriors(*kernels.push(self.source, self.target, self.cost, self.num_states))
+        if abs(posteriors.total) > _LARGEST_TOTAL:
+            cause = f"its paths cost about {-posteriors.total:.3g}, too much to be compared. Check its weights."
+            raise InputError(cause, utterance=self.utterance)
+        return posteriors
 
     @property
     def arc_posterior(self) -> Array:
@@ -243,6 +247,8 @@ class Lattice:
 
 
 _NONE = np.empty(0)
+# Beyond this, rounding hides the differences between paths.
+_LARGEST_TOTAL = 1e12
 _PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "speaker", "origin"})
 _FAULTS = {
     kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",

@@ -113,6 +113,12 @@ def test_a_pynini_fst_is_a_lattice_with_no_real_times(caplog):
     assert posteriors(lattice) == pytest.approx({"yes": 0.6, "no": 0.4, "sir": 1}, abs=1e-5)
 
 
+def test_a_weight_that_drowns_the_others_is_refused(tmp_path):
+    lattice = read_one(tmp_path / "a", "0 1 yes 1.5\n0 1 no 0.5\n1 1e20\n")
+    with pytest.raises(InputError, match="too much to be compared"):
+        posteriors(lattice)
+
+
 def test_k2s_openfst_text_counts_its_blanks_as_frames(tmp_path, words):
     arcs = "0 1 0 0 0.1\n1 2 0 0 0.1\n2 3 5 1 0.1\n3 4 6 0 0.1\n4 5 0 0 0.1\n5 -0\n"
     assert timed(read_one(tmp_path / "k2", arcs, words=words)) == [("yes", 0.08, 0.16)]
