@@ -2,7 +2,7 @@
 
 python -m tools.benchmark_media voice MUSIC_FOLDER [--split dev] [--clips FOLDER] [--detector NAME]...
 python -m tools.benchmark_media long WORK_FOLDER
-python -m tools.benchmark_media memory WORK_FOLDER [--recogniser NAME]
+python -m tools.benchmark_media memory WORK_FOLDER [--recogniser NAME] [--hours N]
 """
 
 import argparse
@@ -87,7 +87,7 @@ def voice(given):
     print("CPU seconds an hour:", *(f"{cost * 3600 * RATE / len(music):.1f}" for cost in costs))
 
 
-def long_video(path, codec, seconds):
+def long_video(path, codec, seconds, hours=HOURS):
     """Some seconds of video with speech in stereo, repeated for hours without encoding it again."""
     part = path.with_stem("part")
     if path.exists():
@@ -102,7 +102,7 @@ def long_video(path, codec, seconds):
         frame.sample_rate, frame.pts = 48000, 0
         file.mux([*picture.encode(), *sound.encode(frame), *sound.encode()])
     with av.open(str(path), "w") as file:
-        for repeat in range(round(HOURS * 3600 / seconds)):
+        for repeat in range(round(hours * 3600 / seconds)):
             with av.open(str(part)) as source:
                 streams = list(file.streams) or [file.add_stream_from_template(stream) for stream in source.streams]
                 for packet in source.demux():
@@ -131,15 +131,17 @@ def long(given):
 
 def memory(given):
     """The sound is lossless and repeats within a stretch, so all but a few minutes come from the cache of decodes."""
-    path = long_video(given.folder / "long.mov", "pcm_s16le", 26)
+    path = long_video(given.folder / f"{given.hours:g}-hours.mov", "pcm_s16le", 26, given.hours)
     with tempfile.TemporaryDirectory() as folder:
         command = [*KWSFST, "index", path, "-o", f"{folder}/long.idx", "--recogniser", given.recogniser, "--jobs", "2"]
-        process, peak = psutil.Popen(command, env=os.environ | {"KWSFST_DECODES": folder}), 0
+        process, sizes = psutil.Popen(command, env=os.environ | {"KWSFST_DECODES": folder}), []
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(each.memory_info().rss for each in [process, *process.children(recursive=True)]))
+                sizes.append([each.memory_info().rss / 1e6 for each in [process, *process.children(recursive=True)]])
             time.sleep(0.1)
-    print(f"status {process.returncode}; peak memory of all processes {peak / 1e6:.0f} MB")
+    peak = max(sizes, key=sum)
+    print(f"status {process.returncode}; peak resident memory {sum(peak):.0f} MB in {len(peak)} processes")
+    print(f"the largest single process: {max(map(max, sizes)):.0f} MB")
 
 
 def main():
@@ -150,6 +152,7 @@ def main():
     parser.add_argument("--clips", type=Path, help="MP3 clips that all hold speech")
     parser.add_argument("--detector", action="append")
     parser.add_argument("--recogniser", default="openai/whisper-base")
+    parser.add_argument("--hours", type=float, default=HOURS)
     given = parser.parse_args()
     {"voice": voice, "long": long, "memory": memory}[given.what](given)
 
