@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from kwsfst.errors import require
+from kwsfst.errors import InputError, require
 
-_ACCESS = "Access from other machines"
+_WATCH, _ACCESS = "A folder that grows", "Access from other machines"
 
 
 def command(
@@ -20,6 +20,21 @@ def command(
         bool, typer.Option("--allow-commands", help="Run the commands that the index's wav.scp gave for its audio.")
     ] = False,
     timeout: Annotated[int, typer.Option(help="Stop a search after so many seconds.", min=1)] = 60,
+    watch: Annotated[
+        Path | None,
+        typer.Option(help="Keep this folder indexed meanwhile. The index is made if need be.", rich_help_panel=_WATCH),
+    ] = None,
+    recogniser: Annotated[
+        list[str] | None,
+        typer.Option(help="As in kwsfst index. By default the best installed.", metavar="NAME", rich_help_panel=_WATCH),
+    ] = None,
+    language: Annotated[
+        str | None, typer.Option(help="The speech's language, such as en.", metavar="CODE", rich_help_panel=_WATCH)
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="Where the recogniser runs.", rich_help_panel=_WATCH)] = None,
+    jobs: Annotated[
+        int | None, typer.Option("--jobs", "-j", help="Cores to index with.", min=1, rich_help_panel=_WATCH)
+    ] = None,
     host: Annotated[
         str, typer.Option(help="The address to listen on. All but loopback need a token.", rich_help_panel=_ACCESS)
     ] = "127.0.0.1",
@@ -37,12 +52,17 @@ def command(
         typer.Option(help="Believe X-Forwarded-For from this address or network.", rich_help_panel=_ACCESS),
     ] = None,
 ) -> None:
-    """Search, listen and mark hits in a browser, or through a JSON API.
+    """Search, read, play and cut recordings in a browser, or through a JSON API.
 
     \b
     kwsfst serve calls.idx --open
+    kwsfst serve talks.idx --watch recordings/
     curl 'http://127.0.0.1:8000/api/search?q=credit+card&limit=5'
     """
+    options = {"recogniser": recogniser, "language": language, "device": device, "jobs": jobs}
+    options = {name: value for name, value in options.items() if value}
+    if options and watch is None:
+        raise InputError(f"--{next(iter(options))} is for indexing. Name the folder to index with --watch.")
     for module in ("fastapi", "uvicorn"):
         require(module, "serve")
     from kwsfst.web.limits import Limits
@@ -60,4 +80,6 @@ def command(
         limits=Limits(rate=rate, seconds=timeout),
         trusted_proxies=trust_proxy or (),
         open_browser=browser,
+        watch=watch,
+        watch_options=options,
     )

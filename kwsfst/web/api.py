@@ -1,47 +1,45 @@
-"""The routes of the JSON API."""
+"""The JSON API: its routes for searching and marking, joined with those for recordings and media."""
 
 import io
-import logging
 from dataclasses import asdict
-from typing import Annotated
+from typing import Annotated, Any
 
-from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from kwsfst.confidence.marks import Mark
-from kwsfst.errors import InputError
+from kwsfst.library.watch import Watcher
 from kwsfst.query.pattern_syntax import parse
-from kwsfst.web import catalogue, schemas
+from kwsfst.web import catalogue, clips, media, recordings, schemas
 from kwsfst.web.finder import Finder, term_of
-from kwsfst.web.lanes import Lane
-from kwsfst.web.limits import has_wildcard, over_limit
+from kwsfst.web.guard import MediaKeys
+from kwsfst.web.lanes import Lane, Lanes
+from kwsfst.web.limits import has_wildcard
 from kwsfst.web.wire import Json, Route, attachment, gives
 
-log = logging.getLogger(__name__)
+
+def _progress(watcher: Watcher | None) -> dict[str, Any] | None:
+    if watcher is None:
+        return None
+    status = watcher.status.as_dict() | {"folder": watcher.folder.name}
+    return {name: status[name] for name in schemas.Watch.model_fields}
 
 
-def routes(finder: Finder, allow_commands: bool) -> APIRouter:
+def routes(finder: Finder, keys: MediaKeys, allow_commands: bool, watcher: Watcher | None) -> APIRouter:
     router = APIRouter(
         prefix="/api", route_class=Route, responses={"4XX": {"model": schemas.Refusal, "description": "Refused"}}
     )
-    limits, marks = finder.limits, finder.marks
-    exact = Lane("exact searches", 4, limits.waiting, limits.seconds)
-    fuzzy = Lane("fuzzy searches", 4, limits.waiting, limits.seconds)
-    patterns = Lane("patterns", 2, limits.waiting, limits.seconds)
-    wildcards = Lane("patterns with wildcards", 2, limits.waiting, limits.seconds)
-    reranking = Lane("searches with feedback", 2, limits.waiting, limits.seconds)
-    downloads = Lane("downloads", 2, limits.waiting, limits.download_seconds)
-    sound = Lane("clips", 4, limits.waiting, limits.seconds)
-    quick = Lane("requests", 4, limits.waiting, limits.seconds)
+    limits, marks, lanes = finder.limits, finder.marks, Lanes(finder.limits)
+    quick = lanes.quick
 
     def lane_for(query: schemas.Query) -> Lane:
-        limits.check_cost(term_of(query), query.exact)
+        limits.check_cost(term_of(query.q, query), query.exact)
         if isinstance(query, schemas.DownloadQuery):
-            return downloads
+            return lanes.downloads
         if query.pattern:
-            return wildcards if has_wildcard(parse(query.q)) else patterns
+            return lanes.wildcards if has_wildcard(parse(query.q)) else lanes.patterns
         if query.feedback and marks.of(query.q):
-            return reranking
-        return exact if query.exact else fuzzy
+            return lanes.reranking
+        return lanes.exact if query.exact else lanes.fuzzy
 
     @router.get("/search", response_model=schemas.Results)
     async def search(query: Annotated[schemas.PageQuery, Query()], client: Request) -> Response:
@@ -53,26 +51,25 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
         """One recording's length, and a search's hits in it."""
         return await lane_for(query).run(lambda: Json(finder.timeline(query)), client)
 
-    @router.get("/download", **gives("text/csv", "application/jsonl", "application/zip", "text/plain"))
+    @router.get(
+        "/download", **gives("text/csv", "application/jsonl", "application/zip", "text/plain", "video/mp4", "audio/wav")
+    )
     async def download(query: Annotated[schemas.DownloadQuery, Query()], client: Request) -> Response:
-        """All of a search's hits as CSV, JSON Lines, Audacity labels or Praat TextGrids."""
-        return attachment(*await lane_for(query).run(lambda: finder.download(query), client))
+        """All of a search's hits as a table or as labels; or its likely hits as clips or a timeline."""
 
-    @router.get("/audio", **gives("audio/wav"))
-    async def audio(clip: Annotated[schemas.Clip, Query()]) -> Response:
-        """A stretch of one channel of a recording, as 16 kHz WAV."""
-        end = clip.start + limits.clip_seconds if clip.end is None else clip.end
-        if end <= clip.start:
-            raise HTTPException(422, "the clip must end after it starts.")
-        if end - clip.start > limits.clip_seconds + 1e-6:
-            raise over_limit(f"the clip lasts {end - clip.start:,.0f} seconds", limits.clip_seconds)
-        try:
-            wav = await sound.run(lambda: catalogue.wav_clip(finder.snapshot(), clip, end, allow_commands))
-        except InputError as error:
-            # Only the log names the file.
-            log.warning("%r", str(error))
-            raise HTTPException(404, error.cause) from None
-        return Response(wav, media_type="audio/wav")
+        def make() -> Response:
+            if query.format not in clips.FORMATS:
+                return attachment(*finder.download(query))
+            hits = finder.all_hits(
+                query.model_copy(update={"min_probability": max(query.likely, query.min_probability)})
+            )
+            with media.without_paths():
+                return clips.download_clips(hits, query, limits, allow_commands)
+
+        return await lane_for(query).run(make, client)
+
+    recordings.add_routes(router, finder, lanes, keys, allow_commands)
+    media.add_routes(router, finder, lanes, allow_commands)
 
     @router.get("/words", response_model=schemas.Words)
     async def words(stretch: Annotated[schemas.Stretch, Query()]) -> Response:
@@ -84,14 +81,14 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
         """What the index holds now, and the server's limits."""
         snapshot = await quick.run(finder.snapshot)
         summary = await quick.run(lambda: snapshot.memo("web summary", lambda: catalogue.summary(snapshot)))
-        return Json(summary | {"limits": asdict(limits)})
+        return Json(summary | {"limits": asdict(limits), "watch": _progress(watcher)})
 
     @router.post("/marks", status_code=204)
     async def mark(new: schemas.NewMark) -> None:
         """Mark a hit right or wrong, or withdraw its mark."""
 
         def save() -> None:
-            catalogue.recording_length(finder.snapshot(), new.recording)
+            catalogue.check_recording(finder.snapshot(), new.recording)
             marks.add([Mark(**new.model_dump())])
 
         await quick.run(save)
@@ -106,7 +103,7 @@ def routes(finder: Finder, allow_commands: bool) -> APIRouter:
     async def references() -> Response:
         """The words of every hit that is marked right, as a reference for `kwsfst train`."""
         stream = io.StringIO()
-        await downloads.run(lambda: marks.write_rttm(stream))
+        await lanes.downloads.run(lambda: marks.write_rttm(stream))
         return attachment("marks.rttm", stream.getvalue().encode(errors="replace"))
 
     return router

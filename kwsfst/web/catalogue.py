@@ -1,45 +1,47 @@
-"""What an index holds, as the page shows it: its recordings, their sound, and the words around a hit."""
+"""What an index holds, as the page shows it: its recordings, and the words around a hit."""
 
-import io
-import wave
 from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 from fastapi import HTTPException
 
-from kwsfst.audio.media import read_audio
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.vocabulary import SILENCE, WORD
+from kwsfst.library.recordings import Recording, recordings_of
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.text.folding import fold
-from kwsfst.web.schemas import Clip, Stretch
+from kwsfst.web.schemas import Stretch
 
-_RATE = 16000
+_VALUES_LISTED = 50
 _SPEAKERS_LISTED = 200
 _COMPETITORS = 5
 _SLOTS = 12
 _AROUND: Seconds = 10.0
 
 
-def rows_named(snapshot: Snapshot, kind: str, name: str) -> Array:
-    """The rows of a "recording" or a "speaker"."""
-    return np.flatnonzero((snapshot.column(f"{kind}_key") == key_of(name)) & snapshot.live)
+def rows_of(snapshot: Snapshot, recording: str) -> Array:
+    return np.flatnonzero((snapshot.column("recording_key") == key_of(recording)) & snapshot.live)
 
 
-def recording_length(snapshot: Snapshot, recording: str) -> Seconds:
-    """The end of a recording's last utterance."""
-    rows = rows_named(snapshot, "recording", recording)
-    if not len(rows):
+def check_recording(snapshot: Snapshot, name: str) -> None:
+    if not len(rows_of(snapshot, name)):
         raise HTTPException(404, "the index has no such recording.")
-    return float((snapshot.column("offset")[rows] + snapshot.column("duration")[rows]).max())
+
+
+def recording_named(snapshot: Snapshot, name: str) -> Recording:
+    if name not in (recordings := recordings_of(snapshot)):
+        raise HTTPException(404, "the index has no such recording.")
+    return recordings[name]
 
 
 def summary(snapshot: Snapshot) -> dict[str, Any]:
     rows = np.flatnonzero(snapshot.live & (snapshot.primary == np.arange(len(snapshot.live))))
-    first = np.unique(snapshot.column("speaker_key")[rows], return_index=True)[1]
-    speakers = {snapshot.utterances[row].speaker for row in rows[np.sort(first)[:_SPEAKERS_LISTED]].tolist()}
+    values: dict[str, set[str]] = {}
+    for fields in snapshot.fields.values():
+        for name, value in fields.items():
+            values.setdefault(name, set()).add(value[:200])
     return {
         "name": snapshot.path.name,
         "generation": snapshot.manifest.generation,
@@ -47,7 +49,8 @@ def summary(snapshot: Snapshot) -> dict[str, Any]:
         "utterances": len(rows),
         "recordings": len(np.unique(snapshot.column("recording_key")[rows])),
         "audio": bool(snapshot.audio),
-        "speakers": sorted(speakers - {""}),
+        "speakers": sorted(set(snapshot.speakers) - {""})[:_SPEAKERS_LISTED],
+        "fields": {name: sorted(held)[:_VALUES_LISTED] for name, held in values.items()},
         "examples": example_words(snapshot),
     }
 
@@ -75,20 +78,6 @@ def similar_terms(snapshot: Snapshot, text: str) -> list[str]:
             near = get_close_matches(fold(word), heard, 3, 0.8)
             return [" ".join([*words[:at], other, *words[at + 1 :]]) for other in near]
     return []
-
-
-def wav_clip(snapshot: Snapshot, clip: Clip, end: Seconds, allow_commands: bool) -> bytes:
-    recording_length(snapshot, clip.recording)
-    if clip.recording not in snapshot.audio:
-        raise HTTPException(404, "this recording was indexed without audio. Add it with: kwsfst index --audio")
-    samples = read_audio(snapshot.audio[clip.recording], clip.channel, _RATE, clip.start, end, allow_commands)
-    if not len(samples):
-        raise HTTPException(404, "the audio ends before this time.")
-    file = io.BytesIO()
-    with wave.open(file, "wb") as sound:
-        sound.setparams((1, 2, _RATE, len(samples), "NONE", ""))
-        sound.writeframes(np.rint(samples * 32768).clip(-32768, 32767).astype(np.int16).tobytes())
-    return file.getvalue()
 
 
 def words_at(snapshot: Snapshot, stretch: Stretch) -> dict[str, Any]:

@@ -18,19 +18,29 @@ from kwsfst.confidence.normalise import decide
 from kwsfst.formats.hit_lists import write_hits
 from kwsfst.formats.label_files import file_name, label_files, write_zip
 from kwsfst.index.snapshot import Snapshot, snapshot_of
+from kwsfst.library.recordings import sort_hits
+from kwsfst.runtime.stopping import checkpoint
 from kwsfst.search.filters import Filter
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
-from kwsfst.web.catalogue import recording_length, rows_named, similar_terms
+from kwsfst.web.catalogue import recording_named, rows_of, similar_terms
 from kwsfst.web.kept import KeptHits
 from kwsfst.web.limits import Limits, over_limit
 from kwsfst.web.memory import release_old_versions
-from kwsfst.web.schemas import DownloadQuery, PageQuery, Query, TimelineQuery
+from kwsfst.web.schemas import DownloadQuery, PageQuery, Query, Scope, TimelineQuery
 
 # A search goes this deep unless a page lies deeper. It is kept, so that paging and thresholds cost nothing.
 _DEPTH = 1000
 _VERDICTS = {"right": RIGHT, "wrong": WRONG, "unmarked": UNMARKED}
-_NO_FILTERS = {"recording": [], "speaker": [], "start": 0.0, "end": None, "min_probability": 0.0, "show": "all"}
+_NO_FILTERS = {
+    "recording": [],
+    "speaker": [],
+    "where": [],
+    "start": 0.0,
+    "end": None,
+    "min_probability": 0.0,
+    "show": "all",
+}
 
 
 class Found(NamedTuple):
@@ -40,18 +50,29 @@ class Found(NamedTuple):
     complete: bool
 
 
-def term_of(query: Query) -> Term:
-    if not query.q.strip():
+def term_of(text: str, scope: Scope) -> Term:
+    if not text.strip():
         raise HTTPException(422, "q is empty. Give a word or a phrase.")
-    return Term(query.q, keep_case=query.keep_case, pattern=query.pattern, pronunciations=tuple(query.pronunciation))
+    pronunciations = tuple(scope.pronunciation) if isinstance(scope, Query) else ()
+    return Term(text, keep_case=scope.keep_case, pattern=scope.pattern, pronunciations=pronunciations)
 
 
-def filter_of(query: Query) -> Filter:
-    return Filter.of(query.recording, query.speaker, query.start, query.end)
+def filter_of(scope: Scope) -> Filter:
+    return Filter.of(scope.recording, scope.speaker, scope.start, scope.end, scope.where)
 
 
 def _sorted(hits: Hits, query: Query) -> Hits:
-    return hits if query.sort == "score" else hits[np.argsort(-hits.probability, kind="stable")]
+    if query.sort == "score":
+        return hits
+    hits = hits[np.argsort(-hits.probability, kind="stable")]
+    if query.sort == "probability" or not (snapshot := snapshot_of(hits)):
+        return hits
+    likely = hits.probability >= query.likely
+    return Hits.concatenate([sort_hits(snapshot, hits[likely], query.sort), hits[~likely].replace(problems=())])
+
+
+def _quoted(names: list[str]) -> str:
+    return " or ".join(f"“{name}”" for name in names)
 
 
 class Finder:
@@ -79,7 +100,8 @@ class Finder:
         last = query.offset + query.limit
         if query.limit > most or last > limits.hits:
             raise over_limit(f"the page reaches hit {last:,}", most if query.limit > most else limits.hits)
-        hits, complete = self._find(query, _DEPTH if query.limit and last <= _DEPTH else limits.hits)
+        best_will_do = query.limit and last <= _DEPTH and query.sort in ("score", "probability")
+        hits, complete = self._find(query, _DEPTH if best_will_do else limits.hits)
         if not query.limit and (not complete or len(hits) - query.offset > most):
             raise over_limit("there are too many hits to give them all", most)
         shown = hits[query.offset : last if query.limit else None]
@@ -90,6 +112,7 @@ class Finder:
             "accepted": int(hits.decision.sum()),
             "likely": int((hits.probability >= query.likely).sum()),
             "complete": complete,
+            "notes": [note.reason for note in hits.notes],
             "generation": snapshot.manifest.generation,
         }
         if query.context:
@@ -103,11 +126,11 @@ class Finder:
 
     def timeline(self, query: TimelineQuery) -> dict[str, Any]:
         snapshot = self.snapshot()
-        duration = recording_length(snapshot, query.of)
+        duration = recording_named(snapshot, query.of).duration
         hits, complete = self._find(query, _DEPTH)
         if not complete:
-            hits = self._find(query.model_copy(update={"recording": [query.of]}), _DEPTH).hits
-        hits = hits[np.isin(hits.utterance, rows_named(snapshot_of(hits) or snapshot, "recording", query.of))]
+            hits = self._find(query.model_copy(update={"recording": [query.of]}), self.limits.hits).hits
+        hits = hits[np.isin(hits.utterance, rows_of(snapshot_of(hits) or snapshot, query.of))]
         return {"duration": duration, "hits": self._as_json(hits), "right": self._right(hits)}
 
     def download(self, query: DownloadQuery) -> tuple[str, bytes]:
@@ -129,6 +152,19 @@ class Finder:
         if not complete and not (query.show in ("accepted", "likely") and len(hits) < most):
             raise over_limit("there are too many hits to take them all", most)
         return hits
+
+    def of_terms(self, scope: Scope, terms: list[str]) -> tuple[Snapshot, Hits]:
+        """All the hits of several terms, however unlikely, in one version of the index."""
+        shared: dict[str, Any] = {name: getattr(scope, name) for name in Scope.model_fields} | {"min_probability": 0.0}
+        while True:
+            snapshot = self.snapshot()
+            parts = [self.all_hits(Query(q=text, **shared)) for text in terms]
+            if all((snapshot_of(part) or snapshot) is snapshot for part in parts):
+                break
+            checkpoint()
+        searched = [part.terms[0] for part in parts]
+        numbered = [part.replace(terms=searched, term=part.term + at, features={}) for at, part in enumerate(parts)]
+        return snapshot, Hits.concatenate(numbered)
 
     def _find(self, query: Query, depth: int) -> Found:
         searched = self._search(query, depth)
@@ -154,7 +190,7 @@ class Finder:
         snapshot, kept, where = self.snapshot(), self._kept, filter_of(query)
         marks = tuple(self.marks.of(query.q)) if query.feedback else ()
         request = Request(
-            (term_of(query),),
+            (term_of(query.q, query),),
             exact=query.exact,
             model=self.model,
             limit=_DEPTH + 1,
@@ -181,10 +217,13 @@ class Finder:
         write_hits(hits, stream, "jsonl", explain)
         rows: list[dict[str, Any]] = json.loads("[" + stream.getvalue().rstrip("\n").replace("\n", ",") + "]")
         if context and (snapshot := snapshot_of(hits)):
-            around, verdicts = self.index.contexts(hits), self._right(hits)
-            for row, words, right, utterance in zip(rows, around, verdicts, hits.utterance.tolist(), strict=True):
+            about = zip(rows, self.index.contexts(hits), hits.speakers().tolist(), self._right(hits), strict=True)
+            for row, words, speaker, right in about:
+                fields = snapshot.fields.get(row["recording"], {})
                 row["context"] = words._asdict() | {
-                    "speaker": hits.utterances[utterance].speaker,
+                    "speaker": speaker,
+                    "title": fields.get("title", ""),
+                    "date": fields.get("date", ""),
                     "audio": row["recording"] in snapshot.audio,
                     "right": right,
                 }
@@ -196,9 +235,10 @@ class Finder:
     def _why_nothing(self, query: Query, hits: Hits, snapshot: Snapshot) -> str:
         if not snapshot.live.any():
             return "The index is empty. Add speech to it with: kwsfst index"
-        for kind, names in (("recording", query.recording), ("speaker", query.speaker)):
-            if names and not any(len(rows_named(snapshot, kind, name)) for name in names):
-                return f"The index has no {kind} {' or '.join(f'“{name}”' for name in names)}."
+        if query.recording and not any(len(rows_of(snapshot, name)) for name in query.recording):
+            return f"The index has no recording {_quoted(query.recording)}."
+        if query.speaker and not any(name in snapshot.speakers for name in query.speaker):
+            return f"The index has no speaker {_quoted(query.speaker)}."
         if hits.problems:
             return hits.problems[0].reason + (" Fuzzy search can find such words by their sound." * query.exact)
         if query.show != "all" and len(self._find(query.model_copy(update={"show": "all"}), _DEPTH).hits):

@@ -3,6 +3,7 @@
 import hmac
 import ipaddress
 import re
+import secrets
 from collections.abc import Iterable
 
 import anyio
@@ -11,10 +12,12 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kwsfst.web.limits import Limits, RateLimiter
+from kwsfst.web.wire import parameters_of
 
 _POLICY = (
-    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; media-src blob:; "
-    "base-uri 'none'; form-action 'self'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+    "media-src 'self' blob:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'"
 )
 _HEADERS = [
     (b"content-security-policy", _POLICY.encode()),
@@ -26,6 +29,8 @@ _HEADERS = [
 ]
 _HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::[0-9]{1,5})?")
 _BODY_SECONDS = 10
+
+PAGES = {"/": "index.html", "/recording": "recording.html", "/docs": "docs.html"}
 
 
 def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
@@ -50,6 +55,22 @@ def _refusal(status: int, reason: str, headers: dict[str, str] | None = None) ->
     return JSONResponse({"detail": reason}, status, headers)
 
 
+class MediaKeys:
+    """A video element cannot send the token. Its address holds a key, which opens one recording's media alone."""
+
+    def __init__(self) -> None:
+        self._secret = secrets.token_bytes()
+
+    def of(self, recording: str) -> str:
+        return hmac.new(self._secret, recording.encode(errors="surrogateescape"), "sha256").hexdigest()[:32]
+
+    def admit(self, scope: Scope) -> bool:
+        if scope["path"] != "/api/media":
+            return False
+        given = parameters_of(scope["query_string"])
+        return hmac.compare_digest(given.get("key", "").encode(), self.of(given.get("recording", "")).encode())
+
+
 class Guard:
     """Checks the rate, the size, the Host, the origin and the token. The page's own files hold no data, and are open.
 
@@ -57,8 +78,8 @@ class Guard:
     an address, so any address will do once there is a token.
     """
 
-    def __init__(self, app: ASGIApp, token: str | None, hosts: Iterable[str], limits: Limits) -> None:
-        self._app, self._token, self._limits = app, token, limits
+    def __init__(self, app: ASGIApp, token: str | None, hosts: Iterable[str], limits: Limits, keys: MediaKeys) -> None:
+        self._app, self._token, self._limits, self._keys = app, token, limits, keys
         self._hosts = {host_name(host) for host in hosts} - {""}
         self._rate = RateLimiter(limits.rate)
 
@@ -92,15 +113,14 @@ class Guard:
         senders = [client, *",".join(headers.getlist("x-forwarded-for")).replace(",", " ").split()]
         if not self._token and any(_address(one) and not is_loopback(one.removeprefix("::ffff:")) for one in senders):
             return _refusal(403, "other machines are served only when the server has a token.")
-        if scope["method"] in ("GET", "HEAD") and (path in ("/", "/docs") or path.startswith("/static/")):
+        if scope["method"] in ("GET", "HEAD") and (path in PAGES or path.startswith("/static/")):
             return None
         foreign = headers.get("origin", f"://{host}").partition("://")[2].lower() != host.lower()
         if foreign or headers.get("sec-fetch-site", "none") not in ("none", "same-origin"):
             return _refusal(403, "requests from other sites' pages are refused.")
         scheme, _, sent = headers.get("authorization", "").partition(" ")
-        if self._token and not (
-            scheme.lower() == "bearer" and hmac.compare_digest(sent.encode(), self._token.encode())
-        ):
+        has_token = scheme.lower() == "bearer" and hmac.compare_digest(sent.encode(), (self._token or "").encode())
+        if self._token and not (has_token or self._keys.admit(scope)):
             reason = "this server needs its token. Send the header Authorization: Bearer TOKEN."
             return _refusal(401, reason, {"WWW-Authenticate": "Bearer"})
         # No form can send this type, and no script elsewhere can without a preflight, which is refused.

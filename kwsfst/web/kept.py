@@ -25,7 +25,7 @@ class KeptHits:
 
     def get(self, key: Hashable, search: Callable[[], Hits]) -> Hits:
         with self._lock:
-            slot = self._slots[key] = self._slots.pop(key, None) or _Slot()
+            slot = self._slots[key] = self._slots.pop(key, _Slot())
         # If the request at work is stopped, the next in line takes over.
         while not slot.lock.acquire(timeout=0.1):
             checkpoint()

@@ -9,6 +9,7 @@ import anyio
 from fastapi import HTTPException, Request
 
 from kwsfst.runtime.stopping import Stop, Stopped
+from kwsfst.web.limits import Limits
 
 Result = TypeVar("Result")
 
@@ -49,3 +50,21 @@ class Lane:
                 while (await client.receive())["type"] != "http.disconnect":
                     pass
         stop.set()
+
+
+class Lanes:
+    def __init__(self, limits: Limits) -> None:
+        def lane(name: str, threads: int, seconds: float = limits.seconds) -> Lane:
+            return Lane(name, threads, limits.waiting, seconds)
+
+        self.exact = lane("exact searches", 4)
+        self.fuzzy = lane("fuzzy searches", 4)
+        self.patterns = lane("patterns", 2)
+        self.wildcards = lane("patterns with wildcards", 2)
+        self.reranking = lane("searches with feedback", 2)
+        self.questions = lane("questions about recordings", 2)
+        self.transcripts = lane("transcripts", 2)
+        self.downloads = lane("downloads", 2, limits.download_seconds)
+        self.sound = lane("clips", 4)
+        self.pictures = lane("pictures", 2)
+        self.quick = lane("requests", 4)

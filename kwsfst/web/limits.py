@@ -18,6 +18,7 @@ class Limits:
     """`rate` is requests a second from one address, which may save up two seconds' worth.
 
     A search is stopped after `seconds`, and the making of a file to download after `download_seconds`.
+    `clip_seconds` bounds what is converted to be played, and `saved_seconds` the clips of one download.
     """
 
     rate: int = 500
@@ -34,6 +35,9 @@ class Limits:
     waiting: int = 64
     seconds: int = 60
     download_seconds: int = 600
+    terms: int = 8
+    clips: int = 500
+    saved_seconds: int = 3600
 
     def check_cost(self, term: Term, exact: bool) -> None:
         """Refuse a query by its text alone, before any work."""

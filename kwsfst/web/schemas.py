@@ -28,41 +28,60 @@ class _Answer(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True)
 
 
-class Query(_Asked):
+class _OneTerm(_Asked):
     q: str
     """A word, a phrase or a pattern."""
+
+
+class _SeveralTerms(_Asked):
+    q: list[str] = []
+    """A term that must have been said; may be repeated."""
+    without: list[str] = []
+    """A term that must not have been said; may be repeated."""
+    within: Time | None = None
+    """The most seconds between the two terms of `q`."""
+
+
+class Scope(_Asked):
+    """How terms are matched, and where."""
+
     exact: bool = False
     """Match words exactly, and nothing else."""
     pattern: bool = False
     """Read the term as a pattern."""
     keep_case: bool = False
     """Match upper and lower case as typed."""
-    pronunciation: list[Name] = Field(default=[], max_length=4)
-    """The term's phones, between spaces; may be repeated."""
     recording: list[Id] = []
     """Only this recording; may be repeated."""
     speaker: list[Id] = []
     """Only this speaker; may be repeated."""
+    where: list[Name] = []
+    """A condition on recordings' fields, such as `date>=2024-03` or `title~budget`; may be repeated."""
     start: Time = 0.0
     """Only from this second of each recording."""
     end: Time | None = None
     """Only up to this second of each recording."""
     max_silence: float = Field(default=0.5, ge=0, le=10)
     """The longest pause in a phrase, in seconds."""
+    min_probability: Probability = 0.0
+    """Leave out what is less likely than this."""
+    likely: Probability = 0.5
+    """The probability from which a hit or a recording counts as likely."""
+    feedback: bool = False
+    """Re-rank by the term's marks."""
+
+
+class Query(Scope, _OneTerm):
+    pronunciation: list[Name] = Field(default=[], max_length=4)
+    """The term's phones, between spaces; may be repeated."""
     normalise: Literal["kst", "sto", "none"] | None = None
     """How scores are made: by keyword threshold, to a sum of one, or not. By default as `kwsfst search` does."""
     threshold: float = Field(default=0.5, ge=0, le=1)
     """The score that accepts a hit."""
-    min_probability: Probability = 0.0
-    """Leave out the hits that are less likely than this."""
-    likely: Probability = 0.5
-    """The probability from which a hit counts as likely."""
-    feedback: bool = False
-    """Re-rank by the term's marks."""
     show: Literal["all", "likely", "accepted", "unmarked", "right", "wrong"] = "all"
     """Keep only these hits."""
     sort: Name = "score"
-    """The order of the hits: `score` or `probability`."""
+    """The order of the hits: `score`, `probability`, or a field such as `title` or `-date`, with the likely first."""
 
 
 class PageQuery(Query):
@@ -82,18 +101,49 @@ class TimelineQuery(Query):
 
 
 class DownloadQuery(Query):
-    format: Literal["csv", "jsonl", "audacity", "textgrid"] = "csv"
-    """Label files come one for each recording, and zipped if there are several."""
+    format: Literal["csv", "jsonl", "audacity", "textgrid", "clips", "joined", "otio"] = "csv"
+    """Label files come one for each recording, and zipped if there are several. The last three take the likely hits."""
+    around: float = Field(default=2.0, ge=0, le=60)
+    """A clip's seconds on each side of its hit."""
 
 
-class Clip(_Asked):
+class Question(Scope, _SeveralTerms):
+    sort: Name | None = None
+    """A field such as `title`, or `-date` for the newest first."""
+    limit: int = Field(default=20, ge=1, le=10_000)
+    offset: int = Field(default=0, ge=0)
+
+
+class CountsQuery(Scope, _OneTerm):
+    by: Name = "recording"
+    """`recording`, `day`, `month`, `year`, or a field."""
+
+
+class OfRecording(_Asked):
     recording: Id
     """A recording's id, as hits give it."""
-    channel: Name = "1"
+
+
+class TranscriptQuery(OfRecording):
+    format: Literal["txt", "srt", "vtt", "json"] = "txt"
+
+
+class MediaQuery(OfRecording):
+    wav: bool = False
+    """Give the sound as WAV, whatever the file's own format."""
+    key: str = ""
+    """From /api/recording. It stands in for the token, which a player cannot send."""
+
+
+class Passage(OfRecording):
     start: Time = 0.0
     """Seconds in the recording."""
     end: Time | None = None
     """By default the recording's end, or the longest clip."""
+
+
+class Clip(Passage):
+    channel: Name = "1"
 
 
 class Stretch(_Asked):
@@ -128,6 +178,8 @@ class Context(_Answer):
     during: list[str]
     after: list[str]
     speaker: str
+    title: str
+    date: str
     audio: bool
     right: bool | None
     """The hit's mark, if it has one."""
@@ -151,6 +203,10 @@ class Hit(_Answer):
     """The chance that the term was said here."""
     matched: str
     """What the recogniser heard."""
+    speaker: str | None = None
+    """Only where it is known."""
+    phrase: str | None = None
+    """Only for a pattern: which of its phrases this is."""
     features: dict[str, float] | None = None
     """Only with `explain`."""
     context: Context | None = None
@@ -168,6 +224,8 @@ class Results(_Answer):
     complete: bool
     generation: int
     """The version of the index that was searched."""
+    notes: list[str]
+    """Limits that may have left hits out."""
     reason: str | None = None
     """Why nothing was found."""
     suggestions: list[str] | None = None
@@ -206,6 +264,92 @@ class Words(_Answer):
     """For each word in the stretch, the likeliest words at its middle."""
 
 
+class Recording(_Answer):
+    name: str
+    """Its id."""
+    title: str
+    date: str
+    duration: float
+    fields: dict[str, str]
+
+
+class FoundRecording(Recording):
+    probability: float | None = None
+    """With terms: the chance that this recording answers the question."""
+    start: float | None = None
+    """With terms: the time of the best evidence."""
+    counts: dict[str, float] | None = None
+    """With terms: how often each of `q` is expected to have been said."""
+
+
+class Recordings(_Answer):
+    recordings: list[FoundRecording]
+    total: int
+    likely: int | None = None
+
+
+class Count(_Answer):
+    group: str
+    """Empty for the recordings that lack the field."""
+    title: str
+    """By recording: its title."""
+    expected: float
+    recordings: int
+    hours: float
+
+
+class Counts(_Answer):
+    by: str
+    counts: list[Count]
+
+
+class Playable(_Answer):
+    type: str | None
+    """The file's media type, or null if a browser had better ask for `wav`."""
+    video: bool
+    duration: float
+    origin: float
+    """Where the file's own clock stands at the recording's time 0."""
+    key: str
+    """Opens /api/media for this recording, until the server stops."""
+
+
+class Turn(_Answer):
+    speaker: str
+    channel: str
+    words: list[tuple[str, float, float, bool]]
+    """Each word's text, start and end, and whether it follows the last with no space."""
+
+
+class WholeRecording(Recording):
+    media: Playable | None
+    no_media: str | None
+    """Why it cannot be played."""
+    turns: list[Turn]
+
+
+class Failure(_Answer):
+    file: str
+    cause: str
+
+
+class Watch(_Answer):
+    folder: str
+    busy: bool
+    done: int
+    """How many of the `total` files of the present run have been read."""
+    total: int
+    current: str
+    activity: str
+    fraction: float | None
+    """How far the activity has got."""
+    waiting: list[str]
+    """Files that are still being copied."""
+    failed: list[Failure]
+    error: str | None
+    """Why the last run stopped early."""
+
+
 class Info(_Answer):
     name: str
     generation: int
@@ -218,7 +362,11 @@ class Info(_Answer):
     """The first 200."""
     examples: list[str]
     """Some words that the index holds."""
+    fields: dict[str, list[str]]
+    """The recordings' fields, each with its first 50 values."""
     limits: dict[str, int]
+    watch: Watch | None
+    """With `--watch`, what is being indexed."""
 
 
 class MarkList(_Answer):

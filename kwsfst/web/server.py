@@ -1,7 +1,7 @@
 """The server: the API and the page over one index."""
 
+import asyncio
 import errno
-import gc
 import ipaddress
 import logging
 import re
@@ -10,8 +10,8 @@ import socket
 import threading
 import time
 import webbrowser
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,13 +26,15 @@ from kwsfst import __version__
 from kwsfst.api.index import Index
 from kwsfst.confidence.marks import Marks
 from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
+from kwsfst.library.watch import Watcher
+from kwsfst.runtime.arrays import Seconds
 from kwsfst.runtime.progress import show_progress_with
-from kwsfst.web import catalogue, schemas
 from kwsfst.web.api import routes
 from kwsfst.web.finder import Finder
-from kwsfst.web.guard import Guard, host_name, is_loopback
+from kwsfst.web.guard import PAGES, Guard, MediaKeys, host_name, is_loopback
 from kwsfst.web.limits import Limits
 from kwsfst.web.memory import keep_the_heap_small
+from kwsfst.web.warming import warmed, warmed_meanwhile
 from kwsfst.web.wire import Json
 
 log = logging.getLogger(__name__)
@@ -42,6 +44,7 @@ PathName = str | PathLike[str]
 _STATIC = Path(__file__).with_name("static")
 # Not from `mimetypes`, which on Windows may call a script plain text.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_GRACE: Seconds = 0.5
 _SEE_NO_TERMS = ("kwsfst.web", "kwsfst.library.watch", "kwsfst.runtime")
 _MAKE_TOKEN = 'export KWSFST_TOKEN=$(python -c "import secrets; print(secrets.token_urlsafe())")'
 
@@ -55,8 +58,9 @@ def create_app(
     allowed_hosts: Sequence[str] = (),
     allow_commands: bool = False,
     limits: Limits | None = None,
+    watcher: Watcher | None = None,
 ) -> FastAPI:
-    """The ASGI application. Without a `token`, it answers only to loopback names."""
+    """The ASGI application. Without a `token`, it answers only to loopback names. It shows a `watcher`'s progress."""
     for name in allowed_hosts:
         if not host_name(name):
             raise InputError(f"{name!r} is not a host's name. Give one such as search.example.org.")
@@ -68,24 +72,24 @@ def create_app(
     marks = marks if isinstance(marks, Marks) else Marks(marks or index.path)
     if not marks.path.absolute().parent.is_dir():
         raise InputError("its folder does not exist.", marks.path)
-    finder = Finder(index, model, marks, limits or Limits())
+    finder, keys = Finder(index, model, marks, limits or Limits()), MediaKeys()
 
     # FastAPI's own documentation pages load their scripts from a CDN.
     app = FastAPI(title="kwsfst", summary="Search speech.", version=__version__, docs_url=None, redoc_url=None)
     app.state.finder = finder
-    app.include_router(routes(finder, allow_commands))
-    app.add_middleware(Guard, token=token, hosts=allowed_hosts, limits=finder.limits)
+    app.include_router(routes(finder, keys, allow_commands, watcher))
+    app.add_middleware(Guard, token=token, hosts=allowed_hosts, limits=finder.limits, keys=keys)
     for kind in (KwsfstError, RequestValidationError, Refused):
         app.add_exception_handler(kind, _refuse)
     files = {file.name: (file.read_bytes(), _TYPES[file.suffix]) for file in _STATIC.iterdir() if file.suffix in _TYPES}
 
     async def static(request: Request) -> Response:
-        name = request.path_params.get("name", "docs.html" if request.url.path.endswith("/docs") else "index.html")
+        name = request.path_params.get("name") or PAGES["/" + request.url.path.rpartition("/")[2]]
         if name not in files:
             raise HTTPException(404, "there is no such file.")
         return Response(files[name][0], media_type=files[name][1])
 
-    for path in ("/", "/docs", "/static/{name}"):
+    for path in (*PAGES, "/static/{name}"):
         app.add_route(path, static, include_in_schema=False)
     return app
 
@@ -119,10 +123,13 @@ def serve(
     limits: Limits | None = None,
     open_browser: bool = False,
     trusted_proxies: Sequence[str] = (),
+    watch: PathName | None = None,
+    watch_options: Mapping[str, Any] | None = None,
 ) -> None:
     """Serve until interrupted. A `port` of 0 picks a free one. Any `host` but loopback needs a `token`.
 
-    Only requests from the addresses in `trusted_proxies` may name their client in X-Forwarded-For.
+    Only requests from the addresses in `trusted_proxies` may name their client in X-Forwarded-For. The folder
+    `watch` is kept indexed meanwhile, by `Index.sync` with the `watch_options`. The index is then made if need be.
     """
     if not is_loopback(host):
         if not token:
@@ -130,24 +137,46 @@ def serve(
                 f"on {host}, other machines could hear the recordings. Pass --token, or run: {_MAKE_TOKEN}"
             )
         allowed_hosts = [*allowed_hosts, *filter(host_name, (host, socket.gethostname()))]
-    app = create_app(
-        index, model, token, marks, allowed_hosts=allowed_hosts, allow_commands=allow_commands, limits=limits
-    )
-    config = configure(app, trusted_proxies)
-    with _listen(host, port) as listener, _until_signalled():
-        log.info("Warming up the search kernels.")
-        began = time.monotonic()
+    path = index.path if isinstance(index, Index) else index
+    watching = nullcontext() if watch is None else Watcher(path, watch, **(watch_options or {}))
+    with _until_signalled(), watching as watcher:
+        app = create_app(
+            index,
+            model,
+            token,
+            marks,
+            allowed_hosts=allowed_hosts,
+            allow_commands=allow_commands,
+            limits=limits,
+            watcher=watcher,
+        )
+        config, began = configure(app, trusted_proxies), time.monotonic()
         keep_the_heap_small()
         show_progress_with(None)
-        with _quiet_searches(), _warmed(app.state.finder):
-            shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(
-                host, f"[{host}]" if ":" in host else host
-            )
-            url = f"http://{shown}:{listener.getsockname()[1]}/"
+        warm = warmed_meanwhile if watcher else warmed
+        with _listen(host, port) as listener, _quiet_searches(), warm(app.state.finder):
+            url = _address(host, listener)
             log.info("Ready in %.1f s. Serving at %s (Ctrl+C stops it).", time.monotonic() - began, url)
             if open_browser:
                 webbrowser.open(url + (f"#token={quote(token, safe='')}" if token else ""))
-            uvicorn.Server(config).run([listener])
+            Server(config).run([listener])
+
+
+def _address(host: str, listener: socket.socket) -> str:
+    shown = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "[::1]"}.get(host, f"[{host}]" if ":" in host else host)
+    return f"http://{shown}:{listener.getsockname()[1]}/"
+
+
+class Server(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        """A paused player never takes the rest of its file, so what is still open after a moment is hung up on."""
+
+        def hang_up() -> None:
+            for connection in list(self.server_state.connections):
+                connection.transport.abort()
+
+        asyncio.get_running_loop().call_later(_GRACE, hang_up)
+        await super().shutdown(sockets)
 
 
 def configure(app: FastAPI, trusted_proxies: Sequence[str] = ()) -> uvicorn.Config:
@@ -180,38 +209,6 @@ def _until_signalled() -> Iterator[None]:
     finally:
         if previous is not None:
             signal.signal(signal.SIGTERM, previous)
-
-
-@contextmanager
-def _warmed(finder: Finder) -> Iterator[None]:
-    """Numba's many objects are frozen, or collecting each old version of the index would stall every request.
-
-    They are loaded through an index that is then dropped, since a frozen version would never be freed.
-    """
-    warm_up(Finder(Index.open(finder.index.path), finder.model, finder.marks, finder.limits))
-    gc.collect()
-    gc.freeze()
-    try:
-        warm_up(finder)
-        yield
-    finally:
-        gc.unfreeze()
-
-
-def warm_up(finder: Finder) -> None:
-    """Run each kind of search once, so that no user waits for kernels to load, and a bad model fails now."""
-    word = next(iter(catalogue.example_words(finder.snapshot())), "information")
-    for text, exact in ((word, False), (f"{word} {word}", True), ("unknowable kwyjibo 42", False), (word, True)):
-        with suppress(HTTPException):
-            for hit in finder.page(schemas.PageQuery(q=text, exact=exact, limit=1, context=True))["hits"]:
-                stretch = schemas.Stretch.model_construct(
-                    utterance=hit["utterance"], start=hit["start"], end=hit["end"]
-                )
-                catalogue.words_at(finder.snapshot(), stretch)
-    if finder.snapshot().audio and len(hits := finder.index.search(word, exact=True, limit=3)):
-        from kwsfst.confidence.acoustic.feedback import rerank
-
-        rerank(hits, [(hits[0].recording, hits[0].channel, hits[0].start, hits[0].end, True)])
 
 
 def _listen(host: str, port: int) -> socket.socket:

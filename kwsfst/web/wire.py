@@ -11,7 +11,16 @@ from fastapi.routing import APIRoute
 from starlette.datastructures import QueryParams
 
 _NAMES = ("recording", "of", "utterance", "speaker")
-_TYPES = {"csv": "text/csv", "jsonl": "application/jsonl", "zip": "application/zip"}
+_TYPES = {
+    "csv": "text/csv; charset=utf-8",
+    "json": "application/json",
+    "jsonl": "application/jsonl",
+    "mp4": "video/mp4",
+    "otio": "application/json",
+    "vtt": "text/vtt; charset=utf-8",
+    "wav": "audio/wav",
+    "zip": "application/zip",
+}
 
 
 class Json(Response):
@@ -23,12 +32,16 @@ class Json(Response):
         return json.dumps(content, allow_nan=False, separators=(",", ":")).encode()
 
 
-def saved_as(name: str) -> dict[str, str]:
-    return {"Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='', errors='replace')}"}
+def headers_of(name: str) -> dict[str, str]:
+    """For a file that is to be saved under this name."""
+    return {
+        "Content-Disposition": f"attachment; filename*=UTF-8''{quote(name, safe='')}",
+        "Content-Type": _TYPES.get(name.rpartition(".")[2], "text/plain; charset=utf-8"),
+    }
 
 
 def attachment(name: str, content: bytes) -> Response:
-    return Response(content, headers=saved_as(name), media_type=_TYPES.get(name.rpartition(".")[2], "text/plain"))
+    return Response(content, headers=headers_of(name))
 
 
 def gives(*types: str) -> dict[str, Any]:

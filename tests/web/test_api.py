@@ -92,7 +92,7 @@ def test_the_api_gives_the_hits_of_the_command_line(corpus, tmp_path, cli):
 def test_context_gives_the_words_around_and_the_competing_words(client):
     hit = search(client, **CARD, context=True)["hits"][2]
     around = {"before": ["a"], "during": ["guard"], "after": ["came"], "speaker": "a", "audio": True, "right": None}
-    assert hit["context"] == around
+    assert hit["context"] == around | {"title": "", "date": ""}
     words = client.get("/api/words", params={"utterance": "ann-2", "start": 10.5, "end": 11}).json()
     assert words["best"][1] == {"word": "guard", "start": 10.5, "end": 11}
     (slot,) = client.get("/api/words", params={"utterance": "bobby", "start": 0.5, "end": 1}).json()["competing"]
@@ -348,7 +348,7 @@ def test_the_pages_load_nothing_from_elsewhere(client):
 def test_answers_fit_the_openapi_description(client):
     described = client.get("/openapi.json").json()["components"]["schemas"]
     answer = search(client, **CARD, context=True, explain=True)
-    assert set(answer["hits"][0]) == set(described["Hit"]["properties"])
+    assert set(answer["hits"][0]) == set(described["Hit"]["properties"]) - {"phrase"}
     assert schemas.Results(**answer).model_dump(exclude_unset=True) == answer
     info = client.get("/api/info").json()
     assert schemas.Info(**info).model_dump() == info

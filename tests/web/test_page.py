@@ -2,48 +2,15 @@
 
 import re
 import zipfile
-from contextlib import ExitStack
-from pathlib import Path
 from urllib.parse import quote
 
 import pytest
 
 from kwsfst import Index
 from kwsfst.confidence.marks import Marks
-from kwsfst.web.server import create_app
-from tests.web.conftest import MARKUP, ODD_RECORDING, running, sausage
+from tests.web.conftest import MARKUP, ODD_RECORDING, sausage, saved_by
 
 expect = pytest.importorskip("playwright.sync_api", reason="needs the package playwright").expect
-
-
-@pytest.fixture(scope="module")
-def tab(browser):
-    tab = browser.new_page(reduced_motion="reduce")
-    tab.set_default_timeout(60_000)
-    tab.faults = []
-    tab.on("pageerror", lambda error: tab.faults.append(str(error)))
-    tab.on("dialog", lambda dialog: (tab.faults.append(dialog.message), dialog.dismiss()))
-    tab.on("console", lambda message: "Security Policy" in message.text and tab.faults.append(message.text))
-    tab.on("request", lambda request: "//127.0.0.1:" in request.url or tab.faults.append(request.url))
-    return tab
-
-
-@pytest.fixture
-def visit(tab, index):
-    """Opens an address on a new server. A script error, an alert or a request elsewhere fails the test."""
-    with ExitStack() as stack:
-
-        def visit(address="/", width=1100, **options):
-            # Compiled first, so that the page waits for no kernel.
-            index.search(["card", "credit card"], exact=True)
-            tab.set_viewport_size({"width": width, "height": 700})
-            tab.goto(stack.enter_context(running(create_app(index, **options))) + address)
-            return tab
-
-        tab.faults.clear()
-        yield visit
-        tab.goto("about:blank")
-    assert not tab.faults
 
 
 def recordings(page):
@@ -52,9 +19,7 @@ def recordings(page):
 
 def downloaded(page, name):
     page.get_by_text("Download", exact=True).click()
-    with page.expect_download() as download:
-        page.get_by_role("button", name=name).click()
-    return Path(download.value.path())
+    return saved_by(page, page.get_by_role("button", name=name).click)
 
 
 def test_a_search_is_shown_filtered_and_kept_in_the_address(visit):
@@ -69,16 +34,60 @@ def test_a_search_is_shown_filtered_and_kept_in_the_address(visit):
     expect(page.locator(".slots li")).to_have_text(["card90%", "cart10%"])
     expect(page.locator(".timeline button")).to_have_count(2)
 
-    page.get_by_label("Threshold").first.fill("1")
-    expect(page.locator("#summary")).to_have_text("0 accepted of 4 hits")
+    page.get_by_label("Likely from").first.fill("1")
+    expect(page.locator("#summary")).to_have_text("0 likely of 4 hits")
     page.get_by_role("button", name="Filters").click()
-    page.get_by_label("From").fill("0:10")
+    page.get_by_label("From", exact=True).fill("0:10")
     page.keyboard.press("Enter")
     expect(recordings(page)).to_have_text(["ann"])
     page.reload()
-    expect(page.locator("#summary")).to_have_text("0 accepted of 1 hit")
+    expect(page.locator("#summary")).to_have_text("0 likely of 1 hit")
     page.go_back()
     expect(recordings(page)).to_have_count(4)
+
+
+def test_with_no_likely_hit_the_term_was_probably_not_said(visit):
+    page = visit("/?q=cart&exact=true")
+    expect(page.get_by_role("heading", level=1)).to_have_text("“cart” was probably not said")
+    expect(page.locator(".cut")).to_have_text("Nearest guesses")
+    expect(page.locator(".rejected .score")).to_have_text(["30%", "10%"])
+    page.keyboard.press("y")
+    expect(page.locator(".accepted .score")).to_have_text(["100%"])
+    expect(page.get_by_role("heading", level=1)).to_have_count(0)
+
+
+@pytest.mark.slow
+def test_recordings_are_listed_filtered_questioned_and_counted(visit, talks):
+    talks.search("audit")
+    page, titles = visit(index=talks), "#list .title"
+    expect(page.locator(titles)).to_have_text([MARKUP, "An older talk", "long"])
+    page.get_by_label("Word or phrase").fill("audit")
+    page.keyboard.press("Enter")
+    page.get_by_label("Order").select_option("Oldest first")
+    expect(page.locator(".accepted .recording")).to_have_text(["An older talk", MARKUP, "long"])
+    page.get_by_role("button", name="Recordings").click()
+    page.get_by_label("Not said").fill("morning, either")
+    page.keyboard.press("Enter")
+    expect(page.locator("#list > :not(.rejected) .title")).to_have_text(["long"])
+    page.get_by_role("button", name="Counts").click()
+    expect(page.locator(".tally bdi")).to_have_text(["Jan 2023", "Mar 2024", "No date"])
+    page.get_by_role("button", name="Mar 2024").click()
+    expect(page.locator(".accepted .recording")).to_have_text([MARKUP])
+    expect(page.get_by_label("Since")).to_have_value("2024-03")
+    assert page.locator("main :is(img, script, b, i)").count() == 0
+
+
+@pytest.mark.slow
+def test_a_name_that_is_not_utf8_survives_the_pages_address(visit, built, tmp_path):
+    name = b"caf\xe9 \xc3\xa9".decode(errors="surrogateescape")
+    index = Index.build(tmp_path / "i", [sausage(name, ["card"])], audio={name: str(built.parent / "0.wav")}, jobs=1)
+    page = visit("/?q=card&exact=true&recording=caf%E9+%C3%A9", index=index)
+    expect(page.get_by_role("img", name="Waveform")).to_be_visible()
+    page.keyboard.press("y")
+    expect(page.locator("#summary")).to_contain_text("1 mark")
+    assert [mark.recording for mark in Marks(index.path)] == [name]
+    page.keyboard.press("r")
+    expect(page.locator("#media")).to_have_js_property("duration", 16)
 
 
 def test_a_fuzzy_hit_shows_what_was_heard(visit, index):
@@ -108,7 +117,9 @@ def test_keys_mark_hits_and_the_marks_and_hits_export(visit, index):
     expect(recordings(page)).to_have_text(["bobby", "ann", "mute", "ann"])
     assert [(mark.recording, mark.right) for mark in Marks(index.path)] == [("ann", False), ("bobby", True)]
     assert downloaded(page, "Training references").read_text() == "LEXEME bobby 1 0.500 0.500 card lex <NA> <NA>\n"
-    assert downloaded(page, "CSV").read_text().splitlines()[1].startswith("card,card,bobby,1,bobby,0.5,1.0,")
+    assert (
+        downloaded(page, "for a spreadsheet").read_text().splitlines()[1].startswith("card,card,bobby,1,bobby,0.5,1.0,")
+    )
     assert zipfile.ZipFile(downloaded(page, "Audacity")).read("bobby.txt") == b"0.500000\t1.000000\tcard (1.00)\n"
     assert len(zipfile.ZipFile(downloaded(page, "TextGrid")).namelist()) == 3
     page.keyboard.press("u")

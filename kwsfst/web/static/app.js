@@ -2,18 +2,23 @@
 import { download, get, post } from "./api.js";
 import { showDetail } from "./detail.js";
 import { $, counted, fill, h, toast } from "./dom.js";
+import { copyLink, listenForKeys, onChoice } from "./frame.js";
+import { showCounts, showFields, showRecordings, showWatch } from "./library.js";
 import * as notices from "./notices.js";
 import * as player from "./player.js";
-import { fromAddress, fromForm, keyOf, NO_FILTERS, PAGE, parameters, toAddress, toForm } from "./query.js";
+import { fromAddress, fromForm, keyOf, NO_FILTERS, PAGE, parameters, question, recordingLink, scope, toAddress, toForm } from "./query.js";
 import { rowOf, showHits, showSummary, showThreshold } from "./results.js";
 
 const POLL_MS = 4000;
+const WATCHING_POLL_MS = 1000;
+const CLIP_CONTEXT = 2;
 const narrow = matchMedia("(max-width: 899px)");
 const detail = $("detail");
 const undos = [];
 
 let query = fromAddress();
 let info = null;
+let fieldsShown = "";
 let results = null;
 let selected = null;
 let listening = false;
@@ -25,8 +30,9 @@ const position = () => results.hits.findIndex((hit) => keyOf(hit) === keyOf(sele
 
 const actions = {
   search(changes = {}, asNewEntry = true) {
-    query = { ...fromForm(), page: 1, hit: "", ...changes };
+    query = { ...fromForm(), view: query.view, page: 1, hit: "", ...changes };
     toForm(query);
+    if (changes.where?.length || changes.recording) showFilters(true);
     toAddress(query, asNewEntry);
     return load();
   },
@@ -35,6 +41,8 @@ const actions = {
     if (hit.context.audio) player.play(hit, from, until).catch(complain);
   },
   playAlone: (hit) => actions.play(hit, hit.start - 0.05, hit.end + 0.05),
+  saveClip: ({ recording, start, end }) => download("api/clip", { recording, start: Math.max(start - CLIP_CONTEXT, 0), end: end + CLIP_CONTEXT }),
+  choose,
   toggle(hit) {
     const wasPlaying = player.playingKey() === keyOf(hit);
     choose(hit);
@@ -49,43 +57,82 @@ const actions = {
   },
 };
 
+// What each view asks of the server, and how it shows the answer.
+const VIEWS = {
+  library: {
+    ask: (page, signal) => get("api/recordings", { ...scope(query), sort: query.sort || "-date", ...page }, signal),
+    show(found) {
+      notices.welcome(info, actions);
+      $("answer").hidden = !info.utterances;
+      showRecordings(found, query);
+    },
+  },
+  hits: {
+    ask: (page, signal) => get("api/search", { ...parameters(query), ...page, context: true, explain: true }, signal),
+    show: showFound,
+  },
+  recordings: {
+    ask: (page, signal) => get("api/recordings", { ...question(query), sort: query.sort, ...page }, signal),
+    show: (found) => showRecordings(found, query),
+  },
+  counts: {
+    ask: (_, signal) => get("api/counts", { ...scope(query), by: query.by || (info.fields.date ? "month" : "recording") }, signal),
+    show: (found) => showCounts(found, query, actions),
+  },
+};
+
+const viewName = () => (!query.q ? "library" : ["recordings", "counts"].includes(query.view) ? query.view : "hits");
+
 async function load({ reranked = false, pick = 0 } = {}) {
   pending.abort();
   const { signal } = (pending = new AbortController());
+  const view = viewName();
   $("changed").hidden = true;
   document.body.className = reranked ? "busy reranking" : "busy";
-  const slow = setTimeout(() => query.q && info && $("results").hidden && notices.searching(), 200);
+  const slow = setTimeout(() => query.q && info && ($("answer").hidden || !$("notice").hidden) && notices.searching(), 200);
   try {
     if (!info) await refreshInfo();
-    const page = { limit: PAGE, offset: (query.page - 1) * PAGE, context: true, explain: true };
-    const found = query.q ? await get("api/search", { ...parameters(query), ...page }, signal) : null;
+    const found = await VIEWS[view].ask({ limit: PAGE, offset: (query.page - 1) * PAGE }, signal);
     if (signal.aborted) return;
-    if (found?.total && !found.hits.length) return void turnTo(Math.ceil(found.total / PAGE));
-    show(found && { ...found, reranked }, pick);
+    const lastPage = Math.ceil((found.total ?? found.counts.length) / PAGE);
+    if (lastPage && query.page > lastPage) return void turnTo(lastPage);
+    enter(view, found);
+    VIEWS[view].show({ ...found, reranked }, pick);
   } catch (error) {
     if (signal.aborted) return;
-    results = selected = null;
-    player.stop();
+    enter(view, null);
     notices.failure(error, load);
+    // The fault may be in the question, which must stay within reach.
+    $("answer").hidden = view !== "recordings";
   } finally {
     clearTimeout(slow);
     if (!signal.aborted) document.body.classList.remove("busy");
   }
 }
 
-function show(found, pick) {
-  results = found;
-  if (!found?.hits.length) {
-    selected = null;
+function enter(view, found) {
+  if (view !== "hits" || !found?.hits.length) {
+    results = selected = null;
     player.stop();
-    return found ? notices.nothingFound(found, query, actions) : notices.welcome(info, actions);
   }
-  for (const hit of found.hits) hit.verbatim = Boolean(query.exact || hit.features.exact);
   $("notice").hidden = true;
-  $("results").hidden = $("toolbar").hidden = false;
-  showSummary(found);
+  $("answer").hidden = false;
+  $("views").hidden = view === "library";
+  $("toolbar").hidden = $("results").hidden = !found;
+  $("results").dataset.view = view;
+  for (const part of document.querySelectorAll("[data-views]")) part.hidden = !part.dataset.views.split(" ").includes(view);
+  for (const tab of $("views").children) tab.setAttribute("aria-current", tab.value === view);
+  if (fieldsShown) $("sort").options[0].text = view !== "library" ? "Likeliest" : info.fields.date ? "Latest" : "By name";
+}
+
+function showFound(found, pick) {
+  if (!found.hits.length) return notices.nothingFound(found, query, actions);
+  results = found;
+  for (const hit of found.hits) hit.verbatim = Boolean(query.exact || hit.features.exact);
+  showSummary(found, query);
   const unmarked = found.reranked && found.hits.find((hit) => hit.context.right === null);
   draw(found.hits.find((hit) => keyOf(hit) === query.hit) || unmarked || found.hits.at(pick));
+  if (keyOf(selected) === query.hit && !found.reranked) rowOf(query.hit).scrollIntoView({ block: "nearest" });
   found.reranked = false;
 }
 
@@ -102,7 +149,7 @@ function select(hit) {
   for (const row of $("hits").children) {
     const current = row.dataset.key === keyOf(hit);
     row.setAttribute("aria-current", current);
-    for (const stop of row.querySelectorAll(".hit, .hit button")) stop.tabIndex = current ? 0 : -1;
+    for (const stop of row.querySelectorAll(".hit, .hit :is(button, a)")) stop.tabIndex = current ? 0 : -1;
   }
   placeDetail();
   showPlaying();
@@ -151,7 +198,7 @@ function turnTo(page, pick = 0) {
 // The mark shows at once. Marks go to the server one at a time, so that they arrive in order.
 function save(hit, right, message) {
   const { term, recording, channel, start, end } = hit;
-  const words = query.pattern ? hit.matched : "";
+  const words = query.pattern ? (hit.phrase ?? hit.matched) : "";
   for (const shown of [hit, selected, ...(results?.hits ?? [])]) {
     if (shown?.term === term && keyOf(shown) === keyOf(hit)) shown.context.right = right;
   }
@@ -190,8 +237,16 @@ function nudge(by) {
 
 async function refreshInfo() {
   const latest = await get("api/info");
-  if (latest.generation === info?.generation) return false;
+  const [before, changed] = [info, latest.generation !== info?.generation];
   info = latest;
+  showWatch(info.watch);
+  // Not while someone is using the controls that would be made anew.
+  if (JSON.stringify(info.fields) !== fieldsShown && !document.activeElement.matches("input:not(#q), select")) {
+    fieldsShown = JSON.stringify(info.fields);
+    showFields(info.fields);
+    toForm({ ...query, q: $("q").value.trim() });
+  }
+  if (!changed) return !info.utterances && info.watch?.busy !== before.watch?.busy;
   fill($("about"), h("strong", {}, info.name),
     h("span", {}, `${notices.lengthOf(info.seconds)} in ${counted(info.recordings, "recording")}${info.audio ? "" : ", without audio"}`));
   fill($("speakers"), info.speakers.map((value) => h("option", { value })));
@@ -200,9 +255,18 @@ async function refreshInfo() {
 
 // A list that someone is working through is not changed under them.
 async function poll() {
-  if (document.hidden || !info || !(await refreshInfo().catch(() => false))) return;
-  if (!selected) load();
-  else $("changed").hidden = results.generation === info.generation;
+  if (!document.hidden && info && (await refreshInfo().catch(() => false))) {
+    if (selected) $("changed").hidden = results.generation === info.generation;
+    else if ($("list").contains(document.activeElement)) $("changed").hidden = false;
+    else load();
+  }
+  setTimeout(poll, info?.watch === null ? POLL_MS : WATCHING_POLL_MS);
+}
+
+// In a list of recordings or counts, the arrows move the focus.
+function stepInList(by) {
+  const rows = [...$("list").querySelectorAll("a, button:enabled")];
+  (rows[rows.indexOf(document.activeElement) + by] ?? (by < 0 ? $("q") : rows.at(-1)))?.focus();
 }
 
 function showFilters(open) {
@@ -212,55 +276,51 @@ function showFilters(open) {
 
 const ALWAYS = {
   "/": () => $("q").select(),
-  "?": () => $("keys").showModal(),
   e: () => actions.search({ exact: query.exact ? "" : "true" }),
   u: undo,
+  1: () => actions.search({ view: "hits" }),
+  2: () => actions.search({ view: "recordings" }),
+  3: () => actions.search({ view: "counts" }),
+  j: () => move(1),
+  k: () => move(-1),
+  arrowdown: () => move(1),
+  arrowup: () => move(-1),
+  arrowleft: () => $("previous").checkVisibility() && $("previous").click(),
+  arrowright: () => $("next").checkVisibility() && $("next").click(),
 };
 const WITH_HITS = {
-  j: () => step(1),
-  k: () => step(-1),
-  arrowdown: () => step(1),
-  arrowup: () => step(-1),
-  arrowleft: () => $("previous").click(),
-  arrowright: () => $("next").click(),
   " ": () => actions.toggle(selected),
   enter: () => actions.toggle(selected),
   h: () => actions.playAlone(selected),
+  r: () => {
+    choose(selected);
+    location.href = recordingLink(selected.recording, query, selected.start);
+  },
+  c: () => actions.saveClip(selected),
   y: () => judge(true),
   n: () => judge(false),
   "[": () => nudge(-0.05),
   "]": () => nudge(0.05),
 };
 
-function onKey(event) {
-  const { target } = event;
-  const key = event.key?.toLowerCase() ?? "";
-  const typedWithAltGr = event.getModifierState?.("AltGraph");
-  if (((event.ctrlKey || event.altKey) && !typedWithAltGr) || event.metaKey || event.isComposing || $("keys").open) return;
-  if (key === "escape" && $("downloads").open) {
-    $("downloads").open = false;
-    return $("downloads").firstElementChild.focus();
-  }
-  if (target === $("q") && key === "arrowdown" && selected) {
-    event.preventDefault();
-    return choose(selected);
-  }
-  if (target.matches("select, input:not([type=radio], [type=range], [type=checkbox])")) return;
-  if (target.matches("input") && key.startsWith("arrow")) return;
-  if (target.matches("input, button, a, summary") && (key === " " || key === "enter")) return;
-  const action = ALWAYS[key] ?? (selected && WITH_HITS[key]);
-  if (!action) return;
-  event.preventDefault();
-  if (!(event.repeat && "ynu".includes(key))) action();
-}
+const move = (by) => (selected ? step(by) : stepInList(by));
 
+listenForKeys((key) => ALWAYS[key] ?? (selected && WITH_HITS[key]));
+$("q").onkeydown = (event) => {
+  if (event.key !== "ArrowDown") return;
+  event.preventDefault();
+  event.stopPropagation();
+  if (selected) choose(selected);
+  else stepInList(1);
+};
 $("query").onsubmit = (event) => {
   event.preventDefault();
   if (matchMedia("(pointer: coarse)").matches) $("q").blur();
   actions.search();
 };
 $("query").onchange = ({ target }) => target !== $("q") && $("query").reportValidity() && actions.search();
-$("show").onchange = () => actions.search();
+for (const id of ["show", "sort", "by", "question"]) $(id).onchange = () => actions.search();
+$("views").onclick = ({ target }) => target.value && actions.search({ view: target.value });
 $("threshold").oninput = showThreshold;
 $("threshold").onchange = setThreshold;
 $("show-filters").onclick = () => showFilters($("filters").hidden);
@@ -268,38 +328,16 @@ $("clear-filters").onclick = () => actions.search(NO_FILTERS);
 $("previous").onclick = () => turnTo(query.page - 1);
 $("next").onclick = () => turnTo(query.page + 1);
 $("refresh").onclick = () => load();
-$("show-keys").onclick = ALWAYS["?"];
-$("keys").onclick = ({ target, offsetX, offsetY }) => {
-  const outside = offsetX < 0 || offsetY < 0 || offsetX > target.offsetWidth || offsetY > target.offsetHeight;
-  if (target === $("keys") && outside) target.close();
-};
-$("downloads").onclick = ({ target }) => {
-  const format = target.closest("[data-format]")?.dataset.format;
-  if (!format) return;
-  $("downloads").open = false;
-  const saved = () => (format === "rttm" ? download("api/marks.rttm") : download("api/download", { ...parameters(query), format }));
-  saving.then(saved).catch(complain);
-};
-$("share").onclick = async () => {
-  try {
-    await navigator.clipboard.writeText(location.href);
-    toast("Link copied");
-  } catch {
-    toast("Copy the address from the browser's bar to share this search.");
-  }
-};
-$("theme").onclick = () => {
-  const root = document.documentElement;
-  const dark = root.dataset.theme ? root.dataset.theme === "dark" : matchMedia("(prefers-color-scheme: dark)").matches;
-  root.dataset.theme = dark ? "light" : "dark";
-  localStorage.setItem("theme", root.dataset.theme);
-};
-document.addEventListener("keydown", onKey);
-document.addEventListener("click", ({ target }) => $("downloads").contains(target) || ($("downloads").open = false));
+$("share").onclick = copyLink;
+onChoice($("downloads"), async (format) => {
+  await saving;
+  if (format === "rttm") return download("api/marks.rttm");
+  download("api/download", { ...parameters(query), format });
+});
 player.events.addEventListener("change", showPlaying);
 narrow.addEventListener("change", placeDetail);
 addEventListener("popstate", start);
-setInterval(poll, POLL_MS);
+setTimeout(poll, WATCHING_POLL_MS);
 
 function start() {
   query = fromAddress();

@@ -1,9 +1,9 @@
 // The selected hit: its waveform, the words that competed for it, and its recording's other hits.
 import { get } from "./api.js";
-import { $, clock, counted, fill, h, icon, percent, svg } from "./dom.js";
+import { $, chance, clock, counted, fill, h, icon, percent, svg } from "./dom.js";
 import * as player from "./player.js";
-import { keyOf, parameters } from "./query.js";
-import { isFuzzy, markButton, placeOf } from "./results.js";
+import { keyOf, parameters, recordingLink } from "./query.js";
+import { isFuzzy, isLikely, markButton, placeOf } from "./results.js";
 
 const BARS = 130;
 
@@ -39,18 +39,18 @@ function competitors(slots, hit) {
   return slots.map((slot) => h("ol", {}, slot.map(entry)));
 }
 
-function timeline({ duration, hits, right }, hit, actions) {
+function timeline({ duration, hits, right }, hit, query, actions) {
   const pin = (other, at) => {
-    const label = `${clock(other.start)}, confidence ${other.score.toFixed(2)}`;
-    const context = { audio: hit.context.audio, right: right[at] };
+    const label = `${clock(other.start)}, probability ${chance(other.probability)}`;
+    const context = { ...hit.context, right: right[at] };
     return h("button", {
       type: "button",
-      class: other.decision ? "accepted" : "rejected",
+      class: isLikely(other, query) ? "accepted" : "rejected",
       "aria-current": keyOf(other) === keyOf(hit),
       "aria-label": label,
       title: label,
       tabindex: at < 10 ? 0 : -1,
-      style: { left: percent((other.start + other.end) / 2 / duration), height: percent(0.3 + 0.7 * other.score) },
+      style: { left: percent((other.start + other.end) / 2 / duration), height: percent(0.3 + 0.7 * other.probability) },
       onclick: () => actions.toggle({ ...other, context, verbatim: hit.verbatim }),
     });
   };
@@ -72,12 +72,13 @@ function build(hit, actions, signal) {
   const wave = h("div", { class: "wave", onclick: seek }, h("span", { class: "region", style: extent(hit) }), playhead);
   const track = h("div", { class: "track" });
   const slots = h("div", { class: "slots" });
+  const rivals = h("section", { hidden: "" }, h("h3", {}, "Competing words"), slots);
   const silent = (why) => wave.replaceWith(h("p", { class: "silent" }, why));
-  const parts = { head: h("header"), controls: h("div", { class: "controls" }), places: h("div", { class: "places" }) };
+  const parts = { head: h("header"), controls: h("div", { class: "controls" }), onward: h("div", { class: "controls onward" }), places: h("div", { class: "places" }) };
   const only = h("button", { type: "button", class: "link", onclick: () => actions.search({ recording: hit.recording }) }, "Search only here");
-  fill($("detail"), parts.head, wave, track, parts.controls,
+  fill($("detail"), parts.head, wave, track, parts.controls, parts.onward,
     h("section", {}, h("h3", {}, "In this recording", only), parts.places),
-    h("section", {}, h("h3", {}, "Competing words"), slots));
+    rivals);
 
   if (!hit.context.audio) silent("This recording was indexed without audio.");
   else player.clipOf(hit).then((clip) => wave.append(bars(clip, hit, span)), (error) => silent(error.message));
@@ -90,8 +91,10 @@ function build(hit, actions, signal) {
         Object.assign(cramped.style, size >= 8 ? { fontSize: `${size}px` } : { color: "transparent" });
       }
       fill(slots, competitors(competing, hit));
+      // A plain transcript has only one word in each place.
+      rivals.hidden = competing.every((slot) => slot.length < 2);
     },
-    (error) => fill(slots, h("p", { class: "scale" }, error.message)));
+    (error) => signal.aborted || rivals.replaceWith(h("p", { class: "scale" }, error.message)));
   return { key: keyOf(hit) + hit.term, playhead, at: (time) => percent(share(time)), ...parts };
 }
 
@@ -101,9 +104,9 @@ export function showDetail(hit, query, actions) {
     pending = new AbortController();
     shown = build(hit, actions, pending.signal);
   }
-  const { head, controls, places } = shown;
+  const { head, controls, onward, places } = shown;
   fill(head,
-    h("h2", { dir: "auto" }, isFuzzy(hit) ? [hit.term, h("span", {}, " heard as "), hit.matched] : hit.matched),
+    h("h2", { dir: "auto" }, isFuzzy(hit) ? [hit.phrase ?? hit.term, h("span", {}, " heard as "), hit.matched] : hit.matched),
     h("p", {}, `${placeOf(hit)} · ${clock(hit.start, 2)} to ${clock(hit.end, 2)}`));
   fill(controls,
     hit.context.audio && [
@@ -112,8 +115,11 @@ export function showDetail(hit, query, actions) {
       h("button", { type: "button", title: "Play the hit alone (H)", onclick: () => actions.playAlone(hit) }, "Hit only"),
     ],
     h("span", { class: "verdicts" }, markButton(hit, true, actions, true), markButton(hit, false, actions, true)));
+  fill(onward,
+    h("a", { class: "button", href: recordingLink(hit.recording, query, hit.start), title: "Read the recording from here (R)" }, icon("read"), "Read from here"),
+    hit.context.audio && h("button", { type: "button", title: "Save the hit as a clip (C)", onclick: () => actions.saveClip(hit) }, icon("cut"), "Save clip"));
   const turn = (shown.turn = Symbol());
   get("api/timeline", { ...parameters(query), of: hit.recording }, pending.signal).then(
-    (found) => shown.turn === turn && fill(places, timeline(found, hit, actions)),
+    (found) => shown.turn === turn && fill(places, timeline(found, hit, query, actions)),
     (error) => fill(places, h("p", { class: "scale" }, error.message)));
 }

@@ -7,6 +7,7 @@ const named = (schema) => schema.$ref.split("/").pop();
 function typeOf(schema) {
   if (schema.$ref) return [h("a", { href: `#${named(schema)}` }, named(schema))];
   if (schema.anyOf) return schema.anyOf.flatMap((one, at) => [at ? " or " : "", ...typeOf(one)]);
+  if (schema.prefixItems) return [`[${schema.prefixItems.map(({ type }) => type).join(", ")}]`];
   if (schema.type === "array") return ["list of ", ...typeOf(schema.items)];
   return [schema.enum ? schema.enum.join(" | ") : schema.type];
 }
@@ -33,7 +34,7 @@ function route(path, method, { description, parameters = [], requestBody, respon
     h("p", {}, prose(description)),
     table(parameters),
     requestBody && h("p", {}, "Takes ", typeOf(requestBody.content["application/json"].schema), "."),
-    h("p", {}, "Gives ", json ? typeOf(json.schema) : Object.keys(content).join(", ") || `status ${status}`, "."));
+    h("p", {}, "Gives ", json?.schema ? typeOf(json.schema) : Object.keys(content).join(", ") || `status ${status}`, "."));
 }
 
 function shape([name, { properties }]) {

@@ -1,13 +1,13 @@
 // What the page says when it has no hits to show.
 import { useToken } from "./api.js";
 import { $, counted, fill, h } from "./dom.js";
-import { NO_FILTERS } from "./query.js";
+import { isFiltered, NO_FILTERS } from "./query.js";
 
 function notice(kind, title, ...content) {
   $("notice").dataset.kind = kind;
   fill($("notice"), h("h1", { dir: "auto" }, title), content);
   $("notice").hidden = false;
-  $("results").hidden = $("toolbar").hidden = true;
+  if ($("answer")) $("answer").hidden = true;
 }
 
 const choice = (label, onclick) => h("button", { type: "button", onclick }, label);
@@ -19,7 +19,10 @@ export function lengthOf(seconds) {
 }
 
 export function welcome(info, actions) {
-  if (!info.utterances) return notice("welcome", "The index is empty", h("p", {}, "Recordings appear here as soon as they are indexed."));
+  if (!info.utterances) {
+    const how = info.watch ? ["Put recordings or transcripts in the folder ", h("code", {}, info.watch.folder), ". They"] : "Recordings";
+    return notice("welcome", info.watch?.busy ? "Getting ready" : "The index is empty", h("p", {}, how, " appear here as soon as they are indexed."));
+  }
   notice("welcome", `Search ${lengthOf(info.seconds)} of speech`,
     h("p", {}, `Type a word, a name or a phrase to find where it was said${info.audio ? ", then listen" : ""}. `,
       "Fuzzy search also finds words that the recogniser got wrong or never knew."),
@@ -31,7 +34,7 @@ export function searching() {
 }
 
 export function nothingFound({ reason, suggestions = [] }, query, actions) {
-  const filtered = query.recording || query.speaker || query.start || query.end || query.show !== "all";
+  const filtered = isFiltered(query) || query.show !== "all";
   notice("nothing", ["No hits for “", h("bdi", {}, query.q), "”"],
     h("p", {}, reason),
     choices("", [
@@ -41,12 +44,12 @@ export function nothingFound({ reason, suggestions = [] }, query, actions) {
     choices("Did you mean", suggestions.map((q) => choice(q, () => actions.search({ q })))));
 }
 
-export function failure(error, retry) {
+export function failure(error, retry, title) {
   if (error.status === 401) return askForToken(retry);
   // A pattern's error goes on to point at the fault, in lines that need fixed widths.
   const [cause, ...pointer] = error.message.split("\n");
   const refused = error.status >= 400 && error.status < 429;
-  notice("failure", refused ? "That cannot be searched" : "The search failed",
+  notice("failure", title ?? (refused ? "That cannot be searched" : "The search failed"),
     h("p", {}, cause), pointer.length > 0 && h("pre", {}, pointer.join("\n")),
     choices("", [!refused && choice("Try again", retry)]));
 }
