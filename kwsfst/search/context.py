@@ -1,10 +1,12 @@
 """The words around a hit."""
 
 from bisect import bisect_right
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from kwsfst.index.manifest import StoredFile
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import TimedWord
 from kwsfst.runtime.arrays import Seconds
@@ -32,9 +34,18 @@ def written_words(snapshot: Snapshot, row: int) -> Written:
     segment, u = snapshot.utterances.locate(row)
     if written := segment.written(u):
         return written
-    path = best_words(snapshot, row)
-    start, end = np.array([word.start for word in path]), np.array([word.end for word in path])
-    return Written([f" {word.word}" for word in path], start, end, np.zeros(1, np.int64), [""])
+    kept = _kept_path(segment.info.file, u)
+    if not kept:
+        path = best_words(snapshot, row)
+        start, end = np.array([word.start for word in path]), np.array([word.end for word in path])
+        kept.append(Written([f" {word.word}" for word in path], start, end, np.zeros(1, np.int64), [""]))
+    return kept[0]
+
+
+@lru_cache(maxsize=4096)
+def _kept_path(file: StoredFile, utterance: int) -> list[Written]:
+    """A place for one best path. It outlives the snapshot, as the segment's file does, and does not hold it open."""
+    return []
 
 
 class _Passage:
