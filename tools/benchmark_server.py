@@ -1,6 +1,8 @@
 """Sixteen clients on loopback, each asking again as soon as it is answered, while recordings are being added.
 
-python -m tools.benchmark_server [CORPUS] [--seconds 60] [--clients 16]
+python -m tools.benchmark_server [CORPUS] [--seconds 60] [--clients 16] [--beside OTHER_PYTHON]
+
+OTHER_PYTHON is an interpreter that has another release installed, which is then put under the same load.
 
 It fails if any request gets a 5xx or no answer, or if the server's own memory grows by over a tenth from the
 run's second quarter to its last.
@@ -8,9 +10,7 @@ run's second quarter to its last.
 
 import argparse
 import http.client
-import itertools
 import json
-import multiprocessing
 import random
 import re
 import subprocess
@@ -19,7 +19,9 @@ import tempfile
 import threading
 import time
 from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
@@ -27,13 +29,21 @@ from urllib.parse import urlencode
 import numpy as np
 import psutil
 
-import kwsfst
 from kwsfst.formats.term_list import read_terms
-from tools.measure import CORPUS, KWSFST, inflate
+from tools.measure import CORPUS, inflate
 
 MOST_REQUESTS = 100_000
-ADD_EVERY = 2.0
-ADD_AT_ONCE = 5
+FUZZY, RERANKED = "fuzzy search", "search re-ranked by marks"
+# Each release writes its own index. This adds five recordings every two seconds, and prints a line each time.
+ADD_RECORDINGS = """
+import itertools, sys, time, kwsfst
+index, words, *archives = sys.argv[1:]
+lattices = iter(kwsfst.read_lattices(archives, words=words, acoustic_scale=0.05))
+while batch := list(itertools.islice(lattices, 5)):
+    kwsfst.Index.build(index, batch, jobs=1)
+    print(flush=True)
+    time.sleep(2)
+"""
 
 
 class Answer(NamedTuple):
@@ -43,18 +53,12 @@ class Answer(NamedTuple):
     term: str
 
 
-def _lattices(corpus: Path, split: str) -> Any:
-    archives = sorted((corpus / split).glob("lat.*.gz"))
-    return kwsfst.read_lattices(archives, words=corpus / "lang/words.txt", acoustic_scale=0.05)
+class Run(NamedTuple):
+    """`slowdown` is the median time of a re-ranked search over that of a fuzzy one."""
 
-
-def _add_recordings(corpus: Path, index: Path, ready: Any, done: Any) -> None:
-    lattices = iter(_lattices(corpus, "train"))
-    while batch := list(itertools.islice(lattices, ADD_AT_ONCE)):
-        kwsfst.Index.build(index, batch, jobs=1)
-        ready.set()
-        if done.wait(ADD_EVERY):
-            return
+    rate: float
+    slowdown: float
+    passed: bool
 
 
 def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> list[Answer]:
@@ -79,10 +83,10 @@ def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> 
     while time.monotonic() < until and len(answers) < most:
         exact, then = chance.random() < 0.5, chance.random()
         query = {"q": chance.choice(terms), "exact": exact, "context": True, "feedback": True}
-        found = ask("exact search" if exact else "fuzzy search", "/api/search", query)
+        found = ask("exact search" if exact else FUZZY, "/api/search", query)
         results = json.loads(found or b"{}")
         if results.get("marks"):
-            answers[-1] = answers[-1]._replace(kind="search re-ranked by marks")
+            answers[-1] = answers[-1]._replace(kind=RERANKED)
         if then < 0.25 and results.get("hits"):
             hit = results["hits"][0]
             span = {"start": hit["start"], "end": hit["end"]}
@@ -96,25 +100,18 @@ def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> 
     return answers
 
 
-def _load(corpus: Path, index: Path, server: "subprocess.Popen[str]", seconds: float, clients: int) -> bool:
+def _port_of(server: "subprocess.Popen[str]") -> int:
     assert server.stderr is not None
     for line in server.stderr:
-        sys.stderr.write(line)
         if found := re.search(r"127\.0\.0\.1:(\d+)", line):
-            port = int(found[1])
-            break
-    else:
-        sys.exit("The server did not start.")
-    threading.Thread(target=sys.stderr.writelines, args=(server.stderr,), daemon=True).start()
-    terms = [term.text for term in read_terms(corpus / "dev/kwlist.xml")]
-    spawn = multiprocessing.get_context("spawn")
-    ready, done = spawn.Event(), spawn.Event()
-    writer = spawn.Process(target=_add_recordings, args=(corpus, index, ready, done), daemon=True)
-    writer.start()
-    if not ready.wait(300):
-        sys.exit("No recording could be added.")
+            threading.Thread(target=sys.stderr.writelines, args=(server.stderr,), daemon=True).start()
+            return int(found[1])
+        sys.stderr.write(line)
+    sys.exit("The server did not start.")
 
-    process, memory, before = psutil.Process(server.pid), [], kwsfst.Index.open(index).info()
+
+def _load(corpus: Path, process: psutil.Process, port: int, seconds: float, clients: int) -> Run:
+    terms, memory = [term.text for term in read_terms(corpus / "dev/kwlist.xml")], []
     began, cpu = time.monotonic(), sum(process.cpu_times()[:2])
     with ThreadPoolExecutor(clients) as pool:
         work = [pool.submit(_client, port, terms, n, began + seconds, MOST_REQUESTS // clients) for n in range(clients)]
@@ -124,14 +121,13 @@ def _load(corpus: Path, index: Path, server: "subprocess.Popen[str]", seconds: f
             memory.append(((usage.rss - getattr(usage, "shared", 0)) / 1e6, usage.rss / 1e6))
             time.sleep(0.25)
     elapsed, cpu = time.monotonic() - began, sum(process.cpu_times()[:2]) - cpu
-    done.set()
-    writer.join()
-    after, answers = kwsfst.Index.open(index).info(), [answer for one in work for answer in one.result()]
+    answers, medians = [answer for one in work for answer in one.result()], {}
 
     print("| Request | Count | Median, ms | 99th percentile, ms |\n|---|---|---|---|")
     for kind in [*sorted({answer.kind for answer in answers}), "all"]:
         times = [1000 * answer.seconds for answer in answers if kind in (answer.kind, "all")]
-        print(f"| {kind} | {len(times):,} | {np.median(times):.0f} | {np.percentile(times, 99):.0f} |")
+        medians[kind] = np.median(times)
+        print(f"| {kind} | {len(times):,} | {medians[kind]:.0f} | {np.percentile(times, 99):.0f} |")
     statuses = Counter(answer.status for answer in answers)
     own, resident = np.array([np.median(quarter, axis=0) for quarter in np.array_split(np.array(memory), 4)]).T
     print(f"\n{len(answers) / elapsed:.0f} requests a second from {clients} clients over {elapsed:.0f} s")
@@ -139,11 +135,44 @@ def _load(corpus: Path, index: Path, server: "subprocess.Popen[str]", seconds: f
     print("slowest:", "; ".join(f"{one.kind} {one.term} ({one.seconds:.1f} s)" for one in slowest))
     print(f"statuses (0 is no answer): {dict(sorted(statuses.items()))}")
     print(f"server CPU: {cpu:.1f} s, {1000 * cpu / len(answers):.1f} ms a request; 1 inflate = {inflate(corpus):.2f} s")
-    added, commits = (after[name] - before[name] for name in ("utterances", "generation"))
-    print(f"added meanwhile: {added} recordings in {commits} commits")
     print(f"own memory by quarter, MB: {own.round().tolist()}; with mapped files: {resident.round().tolist()}")
-    sound = all(200 <= status < 500 for status in statuses) and writer.exitcode == 0
-    return bool(sound and own[3] <= 1.1 * own[1])
+    passed = all(200 <= status < 500 for status in statuses) and own[3] <= 1.1 * own[1]
+    return Run(len(answers) / elapsed, medians.get(RERANKED, np.nan) / medians[FUZZY], bool(passed))
+
+
+@contextmanager
+def _running(*command: Any, **streams: Any) -> Iterator["subprocess.Popen[str]"]:
+    with subprocess.Popen(command, text=True, **streams) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+def _run(python: str, corpus: Path, seconds: float, clients: int) -> Run:
+    # Without -P, both interpreters would import the clone in which this runs.
+    program, words = (python, "-P", "-m", "kwsfst"), corpus / "lang/words.txt"
+    dev, train = (sorted((corpus / split).glob("lat.*.gz")) for split in ("dev", "train"))
+    with tempfile.TemporaryDirectory() as folder:
+        index, more = (
+            Path(folder, "dev.idx"),
+            ["--lexicon", corpus / "lang/lexicon.txt", "--audio", corpus / "dev/audio"],
+        )
+        build = [*program, "index", *dev, "-o", index, "--words", words, "--acoustic-scale", "0.05", *more]
+        subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+        with (
+            _running(*program, "serve", index, "--port", "0", stderr=subprocess.PIPE) as server,
+            _running(python, "-P", "-c", ADD_RECORDINGS, index, words, *train, stdout=subprocess.PIPE) as writer,
+        ):
+            assert writer.stdout is not None
+            port = _port_of(server)
+            if not writer.stdout.readline():
+                sys.exit("No recording could be added.")
+            run = _load(corpus, psutil.Process(server.pid), port, seconds, clients)
+            writing = writer.poll() in (None, 0)
+            writer.terminate()
+            print(f"commits meanwhile: {len(writer.stdout.read())}\n")
+    return run._replace(passed=run.passed and writing)
 
 
 def main() -> None:
@@ -151,18 +180,16 @@ def main() -> None:
     parser.add_argument("corpus", nargs="?", type=Path, default=CORPUS)
     parser.add_argument("--seconds", type=float, default=60.0)
     parser.add_argument("--clients", type=int, default=16)
+    parser.add_argument("--beside", metavar="OTHER_PYTHON")
     arguments = parser.parse_args()
-    corpus = arguments.corpus
-    with tempfile.TemporaryDirectory() as folder:
-        index, lexicon = Path(folder, "dev.idx"), corpus / "lang/lexicon.txt"
-        kwsfst.Index.build(index, _lattices(corpus, "dev"), lexicon=lexicon, audio=corpus / "dev/audio", jobs=1)
-        with subprocess.Popen([*KWSFST, "serve", index, "--port", "0"], stderr=subprocess.PIPE, text=True) as server:
-            try:
-                passed = _load(corpus, index, server, arguments.seconds, arguments.clients)
-            finally:
-                server.terminate()
-                server.wait()
-    sys.exit(0 if passed else "FAILED: a request failed, or memory grew.")
+    load = arguments.corpus, arguments.seconds, arguments.clients
+    ours = _run(sys.executable, *load)
+    print(f"A re-ranked search takes {ours.slowdown:.2f} times as long as a fuzzy one.\n")
+    if arguments.beside:
+        theirs = _run(arguments.beside, *load)
+        print(f"In the other release it takes {theirs.slowdown:.2f} times as long.")
+        print(f"This code answers {ours.rate / theirs.rate:.2f} times as many requests a second.")
+    sys.exit(0 if ours.passed else "FAILED: a request failed, or memory grew.")
 
 
 if __name__ == "__main__":
