@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.api.pipeline import search
-from kwsfst.api.request import Request
+from kwsfst.api.request import MOST_CANDIDATES, Request
 from kwsfst.confidence.logistic import sigmoid
 from kwsfst.confidence.model import Model
 from kwsfst.errors import InputError, QueryError
@@ -65,7 +65,9 @@ def _nothing(snapshot: Snapshot) -> Best:
 
 def by_search(snapshot: Snapshot, names: list[Term], rows: Array, model: Any, tiers: Sequence[str] | None) -> Best:
     """The name's share of the odds of all the names and of none."""
-    wanted = min(max(kept_for(snapshot.duration), 6 * len(rows) // len(names)), 100_000)
+    # Where few names share many utterances, each needs more candidates than a search keeps.
+    share = min(6 * len(rows) // len(names), MOST_CANDIDATES)
+    wanted = share if share > kept_for(snapshot.duration) else None
     hits = search(snapshot, Request(names, model=model, tiers=tiers, candidates=wanted, normalise="none"))
     hits, best = hits[np.argsort(hits.score, kind="stable")], _nothing(snapshot)
     odds = _EXPECTED * hits.score / (1 - hits.score + 1e-4)

@@ -94,6 +94,7 @@ def assemble(searcher: Searcher, phrases: Phrases, parts: Parts, matching: Match
     )
     if not phrases.are_plain:
         weighed = _one_at_each_place(weighed, parts.wholes.replace(phrase=parts.wholes.matched, problems=()))
+        plain = plain[apart(spans_of(plain), -plain.score)] if len(phrases.wordings) > len(terms) else plain
     weighed = weighed.replace(problems=problems, notes=notes)
     return Assembled(weighed, plain, np.bincount(owner, counts, len(terms)).astype(float))
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from kwsfst.query.phrase_graph import PhraseGraph, Prefix, Wildcard
 from kwsfst.runtime.arrays import Array
 from kwsfst.search.matching import Compiled, Matching, Query, compile_terms
 from kwsfst.search.proposing import Proposals, propose
-from kwsfst.search.searcher import Searcher
+from kwsfst.search.searcher import SPELLINGS, Searcher
 from kwsfst.search.wording import Wording
 from kwsfst.text.folding import fold
 from kwsfst.values.hits import Note, Problem
@@ -82,7 +83,7 @@ def _named(term: Term, reasons: Sequence[tuple[str, str]]) -> list[Note]:
 
 
 def _is_compound(term: Term) -> bool:
-    return term.pattern or term.fst is not None
+    return term.pattern or term.fst is not None or len(term.pronunciations) > SPELLINGS
 
 
 class _Expansion(NamedTuple):
@@ -116,6 +117,11 @@ def phrases_of(searcher: Searcher, terms: Sequence[Term], matching: Matching, ex
 
 
 def _expand(searcher: Searcher, term: Term, matching: Matching, exact: bool) -> _Expansion:
+    if not term.pattern and term.fst is None:
+        own = term.pronunciations
+        shares = (own[first : first + SPELLINGS] for first in range(0, len(own), SPELLINGS))
+        return _Expansion([Wording(replace(term, pronunciations=share)) for share in shares])
+
     def whole() -> tuple[Query, Problem | None]:
         compiled = compile_terms(searcher.snapshot, [term], matching)
         return compiled.queries[0], compiled.problems.get(0)

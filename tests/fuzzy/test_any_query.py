@@ -132,6 +132,11 @@ def test_the_command_line_takes_a_phone_fst(demo_index, cli, tmp_path):
     assert (best["recording"], best["phrase"]) == ("bank", PHONES)
 
 
+def test_every_pronunciation_that_a_user_gives_is_searched(demo_index):
+    others = [f"Z {vowel} Z {vowel} V" for vowel in ("AA", "IY", "UW", "OW", "EH")]
+    assert demo_index.search(Term("city", pronunciations=(*others, PHONES)))[0].matched == "l burger q"
+
+
 def test_a_phone_that_the_lexicon_lacks_is_the_terms_problem(demo_index):
     hits = demo_index.search([Term("bad", fst=pynini.accep("K Q9 T"), unit="phone"), "refund"])
     assert [(problem.term.text, "Q9" in problem.reason) for problem in hits.problems] == [("bad", True)]
