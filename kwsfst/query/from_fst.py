@@ -61,7 +61,7 @@ def compile_fst(source: Any, vocabulary: Vocabulary, keep_case: bool = False) ->
         elif not could_be_ids:
             wrong = max(label for label in labels if label >= len(vocabulary) or not vocabulary[label])
             raise QueryError(f"the FST's label {wrong} is not a word id of the index. Attach its symbol table.")
-        if automaton is None and could_be_ids and not _looks_typed(labels):
+        if automaton is None and could_be_ids and not _looks_typed(acceptor, labels):
             automaton, unknown = finished(acceptor), []
     if automaton is None:
         raise UnknownWordError.naming(unknown) if unknown else QueryError("the FST accepts no word of the index.")
@@ -94,26 +94,13 @@ def fst_graph(term: Term, vocabulary: Vocabulary) -> PhraseGraph:
         narrow = max(labels) < 256
         as_bytes = narrow and any(0x80 <= label < 0xC0 for label in labels)
         text = graph({label: chr(label) for label in labels}, of_characters=True, of_bytes=as_bytes)
-        if not could_be_ids or _looks_typed(labels) or _reads_as_words(text):
+        if not could_be_ids or _looks_typed(acceptor, labels):
             return text
         if to_automaton(_words_of_text(acceptor, narrow, vocabulary, term.keep_case, budget)[0], vocabulary):
             return text
     if not could_be_ids:
         raise QueryError(f"the FST's labels are not text. Attach its symbol table of {term.unit}s.")
     return graph({label: vocabulary[label] for label in labels})
-
-
-def _reads_as_words(text: PhraseGraph) -> bool:
-    """Whether one of its phrases is mostly letters. Word ids that are read as characters seldom are."""
-    letters: list[Any] = []
-    state = 0
-    while text.edges[state] and len(letters) < 60 and not (letters and state in text.final):
-        token, state, _ = text.edges[state][0]
-        letters.append(token)
-    phrase = " ".join(map(str, text.words(tuple(letters))))
-    in_ascii = sum(letter.isascii() and (letter.isalpha() or letter == " ") for letter in phrase)
-    in_utf8 = sum(not letter.isascii() and letter.isalpha() for letter in phrase) * text.of_bytes
-    return len(letters) > 3 and phrase.isprintable() and in_ascii + in_utf8 > 0.7 * len(phrase)
 
 
 def _read(source: Any, budget: Budget) -> _Read:
@@ -178,8 +165,20 @@ def _could_be_text(labels: set[int]) -> bool:
     return max(labels) < 0x110000 and any(chr(label).isprintable() for label in labels)
 
 
-def _looks_typed(labels: set[int]) -> bool:
-    return len(labels) > 2 and all(label < 128 and (chr(label).isalpha() or chr(label) in " '-") for label in labels)
+def _looks_typed(acceptor: Acceptor, labels: set[int]) -> bool:
+    """Whether the labels are all letters, or spell a phrase that mostly is. Word ids seldom do."""
+    if len(labels) > 2 and all(label < 128 and (chr(label).isalpha() or chr(label) in " '-") for label in labels):
+        return True
+    state, path = 0, list[int]()
+    while acceptor.arcs[state] and len(path) < 200 and not (path and state in acceptor.final):
+        label, ((state, _), *_) = next(iter(acceptor.arcs[state].items()))
+        path.append(label)
+    try:
+        phrase = bytes(path).decode()
+    except ValueError:
+        return False
+    letters = sum(letter.isalpha() or letter == " " for letter in phrase)
+    return len(path) > 2 and phrase.isprintable() and letters > 0.7 * len(phrase)
 
 
 def _words_of_text(

@@ -156,6 +156,9 @@ def _one_at_each_place(of_phrases: Hits, of_wholes: Hits) -> Hits:
     # Of repeated positions, an assignment keeps the last: here the best.
     covered = covered[np.argsort(both.score[covered], kind="stable")]
     exact = covered[~np.isnan(both.features["exact"][covered])]
+    # A longer or a shorter phrase is other evidence.
+    pairs = zip(both.matched[exact], both.matched[cover[exact]], strict=True)
+    exact = exact[np.array([own.count(" ") == whole.count(" ") for own, whole in pairs], bool)]
     lender, best = np.arange(size), np.arange(size)
     lender[cover[exact]], best[cover[covered]] = exact, covered
 

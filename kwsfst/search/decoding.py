@@ -48,6 +48,7 @@ class Machine(NamedTuple):
     """A `UnitAutomaton` with its confusions. `substitute` is by heard unit and said unit; its row 0 weighs deletions.
 
     `ending` weighs ending in a state, perhaps by deleting a last unit, whose arc writes `ending_output`.
+    `most_deleted` is the greatest weight of leaving a state by a deletion.
     """
 
     first: Array
@@ -55,13 +56,18 @@ class Machine(NamedTuple):
     final: Array
     ending: Array
     ending_output: Array
+    most_deleted: Array
     substitute: Array
     insert: Array
 
 
 class Pruning(NamedTuple):
-    """Beside the rules' beam: a token is dropped under `drop` times its own peak, and a match under `least` odds."""
+    """A token is dropped under the `floor` for its number of heard units, or under `drop` times its own peak.
 
+    A match needs `least` odds.
+    """
+
+    floor: Array
     drop: float
     least: float
 
@@ -244,10 +250,12 @@ def _hear(decoder: _Decoder, source: int, into: int, heard: _Unit, opening: floa
         state, history = whole_number(token.state), whole_number(token.history)
         if token.units == LONGEST:
             continue
-        least = max(decoder.rules.beam, token.peak * decoder.pruning.drop)
+        least = max(decoder.pruning.floor[token.units], token.peak * decoder.pruning.drop)
         if token.units and token.weight * machine.insert[heard.unit] > least:
             _offer(room, into, state, token.weight * machine.insert[heard.unit], token, history, token.units + 1)
         _read(decoder, into, token, state, float(token.weight), history, heard, least, row)
+        if token.weight * machine.most_deleted[state] <= least:
+            continue
         for arc in machine.arcs[machine.first[state] : machine.first[state + 1]]:
             deleted = float(token.weight * arc.weight * machine.substitute[0, max(arc.said, 0)])
             if deleted > least and arc.said != ANY_WORD:

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
+from types import UnionType
 from typing import NamedTuple
 
 import numpy as np
@@ -128,9 +129,11 @@ def _expand(searcher: Searcher, term: Term, matching: Matching, exact: bool) -> 
 
     try:
         graph = _graph(searcher.snapshot, term, matching)
-        count, is_closed = graph.count(), term.fst is None and not _is_open(graph)
+        count, is_closed = graph.count(), term.fst is None and not _has(graph, Wildcard | Prefix)
         if exact and not (is_closed and count <= _FEW_EXACT):
             return _Expansion([], *whole())
+        if _has(graph, Wildcard) and not any(tier.unit == "word" for tier in searcher.tiers):
+            raise QueryError("a wildcard stands for a heard word, and no tier that is derived from words was searched.")
         if count <= min(max(_FEW_PHRASES, 2 * graph.size), 2 * MAX_LIST_PHRASES):
             proposals = Proposals(graph.phrases(), [])
         else:
@@ -154,8 +157,8 @@ def _graph(snapshot: Snapshot, term: Term, matching: Matching) -> PhraseGraph:
     return pattern_graph(term, matching.lists or {}, cache(partial(_completions, snapshot, unit, term.keep_case)))
 
 
-def _is_open(graph: PhraseGraph) -> bool:
-    return any(isinstance(edge.token, Wildcard | Prefix) for own in graph.edges for edge in own)
+def _has(graph: PhraseGraph, kind: type | UnionType) -> bool:
+    return any(isinstance(edge.token, kind) for own in graph.edges for edge in own)
 
 
 def _completions(snapshot: Snapshot, unit: str, keep_case: bool, prefix: str) -> list[str] | None:

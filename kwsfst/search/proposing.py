@@ -16,7 +16,7 @@ from kwsfst.query.unit_automaton import ANY_WORD, NO_OUTPUT, UnitAutomaton, spel
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import map_in_threads
-from kwsfst.search.decoding import MATCH, Machine, Pruning, decode
+from kwsfst.search.decoding import LONGEST, MATCH, Machine, Pruning, decode
 from kwsfst.search.matching import Matching
 from kwsfst.search.searcher import Searcher
 from kwsfst.search.tier import TierSearch
@@ -24,8 +24,10 @@ from kwsfst.search.windows import Rules
 from kwsfst.values.term import Term
 
 MOST_PROPOSED = 5000
-# In nats: the beam, how far a match may fall from its own best, and the least log odds of one that is proposed.
-_BEAM, _DROP, _LEAST_ODDS = 2.0, 6.0, 3.5
+# A true match gains with nearly every unit, so a partial one must too. The figures are in nats.
+_PRUNING = Pruning(
+    floor=np.exp(np.minimum(0.5 * np.arange(LONGEST + 1) - 1.0, 3.0)), drop=math.exp(-3.0), least=math.exp(3.5)
+)
 _LEAST_MASS = 0.02
 _SPELLINGS = 2
 _SECONDS_A_TASK = 900.0
@@ -95,12 +97,12 @@ def _decode_all(search: TierSearch, automaton: UnitAutomaton, matching: Matching
     if not automaton.units:
         return
     machine, rows = machine_of(automaton, search.channel), search.snapshot.rows(search.tier.unit)
-    rules = search.rules(matching.max_silence, least=_LEAST_MASS)._replace(beam=math.exp(-_BEAM))
+    rules = search.rules(matching.max_silence, least=_LEAST_MASS)
     task = np.cumsum(search.snapshot.column("duration")[rows]) // _SECONDS_A_TASK
     tasks = np.split(rows, np.flatnonzero(np.diff(task)) + 1)
 
     def one(rows: Array) -> Decoded:
-        found = decode_rows(search, rows, machine, rules, Pruning(math.exp(-_DROP), math.exp(_LEAST_ODDS)))
+        found = decode_rows(search, rows, machine, rules, _PRUNING)
         advance(1)
         return found
 
@@ -126,11 +128,12 @@ def machine_of(automaton: UnitAutomaton, channel: Channel) -> Machine:
     # The rows for a context that is not known come first.
     substitute = np.ascontiguousarray(channel.weights([automaton.units])[0][: len(channel.units), 0], np.float32)
     first, arcs, final = automaton.first, automaton.arcs, automaton.final
-    by_deleting = arcs["weight"] * substitute[0, arcs["said"]] * final[arcs["target"]] * (arcs["said"] != ANY_WORD)
-    ending, ending_output = final.copy(), np.full(len(final), NO_OUTPUT)
-    source = np.repeat(np.arange(len(final)), np.diff(first))
+    deleted = arcs["weight"] * substitute[0, arcs["said"]] * (arcs["said"] != ANY_WORD)
+    source, by_deleting = np.repeat(np.arange(len(final)), np.diff(first)), deleted * final[arcs["target"]]
+    ending, ending_output, most_deleted = final.copy(), np.full(len(final), NO_OUTPUT), np.zeros(len(final))
+    np.maximum.at(most_deleted, source, deleted)
     better = np.flatnonzero(by_deleting > final[source])
     # Of repeated positions, an assignment keeps the last: here the best.
     better = better[np.argsort(by_deleting[better], kind="stable")]
     ending[source[better]], ending_output[source[better]] = by_deleting[better], arcs["output"][better]
-    return Machine(first, arcs, final, ending, ending_output, substitute, channel.insertions)
+    return Machine(first, arcs, final, ending, ending_output, most_deleted, substitute, channel.insertions)

@@ -11,7 +11,7 @@ from kwsfst.query.confusion import Confusions
 from kwsfst.query.confusion_fst import confusion_fst
 from kwsfst.query.phrase_graph import Edge, PhraseGraph
 from kwsfst.query.unit_automaton import NO_OUTPUT, spelled_automaton
-from kwsfst.search.decoding import Pruning
+from kwsfst.search.decoding import LONGEST, Pruning
 from kwsfst.search.proposing import decode_rows, machine_of
 from kwsfst.search.tier import TierSearch
 from kwsfst.search.tier_fst import tier_transducer
@@ -126,7 +126,9 @@ def test_an_automaton_with_branches_and_cycles_is_decoded_as_openfst_composes_it
     search, graph = TierSearch(snapshot, snapshot.tiers[0], confusions), random_graph(random.Random(seed))
     automaton = spelled_automaton(graph, lambda word: [(tuple(word), 1.0)])
     machine, rows = machine_of(automaton, search.channel), snapshot.rows()
-    matches = decode_rows(search, rows, machine, search.rules(beam=math.inf), Pruning(0.0, 0.0)).matches
+    matches = decode_rows(
+        search, rows, machine, search.rules(beam=math.inf), Pruning(np.zeros(LONGEST + 1), 0.0, 0.0)
+    ).matches
     ours = {snapshot.utterances[row].name: matches["odds"][matches["row"] == row].max(initial=0) for row in rows}
     assert ours == pytest.approx(by_openfst(search, graph, "standard"), rel=2e-3)
     for outputs in matches["outputs"]:
