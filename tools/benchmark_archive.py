@@ -1,4 +1,4 @@
-"""Indexing and search at an archive's size, on the corpus's `dev` repeated under new ids. It needs Linux.
+"""Indexing and exact search at an archive's size, on the corpus's `dev` repeated under new ids. It needs Linux.
 
 python -m tools.benchmark_archive --hours 36 356 1000
 python -m tools.benchmark_archive --hours 36 --parts word kills
@@ -20,18 +20,13 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst import Hits, Index, Lattice, Term, read_lattices
-from kwsfst.evaluation import Reference, score
+from kwsfst import Index, Lattice, Term, read_lattices
 from kwsfst.formats.source import Part, Source
 from kwsfst.formats.term_list import read_terms
-from kwsfst.index.container import write_container
-from kwsfst.index.manifest import SegmentInfo, new_name
-from kwsfst.index.segment import Segment, key_of
-from kwsfst.index.transaction import writing
 from tools.kill_writers import Trial, kill_at_random
 from tools.measure import CORPUS, inflate
 
-PARTS = ("word", "cores", "fuzzy", "kills")
+PARTS = ("word", "cores", "kills")
 DEV_HOURS = 3.56
 _MARK = "~"
 _ROUNDS = 5
@@ -85,19 +80,6 @@ def grow(corpus: Path, folder: Path, copies: range, jobs: int = 2) -> tuple[floa
     return cpu, elapsed, peak
 
 
-def _copy_segment(segment: Segment, copy: int, folder: Path) -> SegmentInfo:
-    """The same file under new ids, which spares deriving the sub-word tiers again."""
-    places = [segment.place(u) for u in range(segment.info.utterances)]
-    names = [f"{place.name}{_MARK}{copy}" for place in places]
-    texts = ["\0".join([name, name, p.channel, p.speaker]).encode() for name, p in zip(names, places, strict=True)]
-    columns = {name: [segment.container.read(name)] for name in segment.container}
-    columns["key"] = columns["recording_key"] = [np.array([key_of(name) for name in names], np.int64)]
-    columns["place"] = [np.frombuffer(b"".join(texts), np.uint8)]
-    columns["place:bounds"] = [np.cumsum([0, *map(len, texts)], dtype=np.int64)]
-    stored = write_container(folder / new_name(segment.info.unit, "segment"), columns, segment.container.meta)
-    return replace(segment.info, file=stored, recordings=None)
-
-
 def _times(calls: Sequence[Callable[[], object]]) -> tuple[float, float]:
     """The median and the 99th percentile of the calls' CPU seconds."""
     seconds = []
@@ -108,11 +90,11 @@ def _times(calls: Sequence[Callable[[], object]]) -> tuple[float, float]:
     return float(np.median(seconds)), float(np.percentile(seconds, 99))
 
 
-def _best_ten(folder: Path, terms: Sequence[Term], exact: bool) -> tuple[float, float]:
+def _best_ten(folder: Path, terms: Sequence[Term]) -> tuple[float, float]:
     """Each term is asked once, of a newly opened index, so the checks of the blocks that it reads are counted."""
     index = Index.open(folder)
-    index.search(["the", "of the"] if exact else ["zanzibarian", "the zanzibarian"], exact=exact, limit=10)
-    return _times([partial(index.search, term, exact=exact, limit=10) for term in terms])
+    index.search(["the", "of the"], exact=True, limit=10)
+    return _times([partial(index.search, term, exact=True, limit=10) for term in terms])
 
 
 def _ms(times: tuple[float, float]) -> str:
@@ -137,8 +119,6 @@ class Benchmark:
         terms = read_terms(self.corpus / "dev/kwlist.xml")
         words = {line.split()[0].lower() for line in (self.corpus / "lang/words.txt").read_text().splitlines()}
         self.known = [term for term in terms if words.issuperset(term.text.lower().split())]
-        unknown = [term for term in terms if not words.issuperset(term.text.lower().split())]
-        self.unknown = unknown[:: -(-len(unknown) // options.unknown_terms)]
 
     def _check_room(self, index: Index) -> None:
         needed = index.info()["bytes"] * self.sizes[-1]
@@ -157,7 +137,7 @@ class Benchmark:
             index = Index.open(folder)
             if not held:
                 self._check_room(index)
-            times = _best_ten(folder, self.known, exact=True)
+            times = _best_ten(folder, self.known)
             smallest = smallest or times[0]
             words, phrases = ([t for t in self.known if (len(t.words) > 1) == several] for several in (False, True))
             opening = _times([partial(Index.open, folder)] * 21)[0]
@@ -166,7 +146,7 @@ class Benchmark:
                 *(f"{copies * DEV_HOURS:,.1f}", f"{index.info()['bytes'] / 1e9:.2f}"),
                 *(f"{cpu / (copies - held) / self.inflate:.2f}", f"{peak / 1e6:.0f}"),
                 *(f"{1000 * opening:.2f}", f"{1000 * first:.0f}", _ms(times), f"{times[0] / smallest:.1f}"),
-                *(_ms(_best_ten(folder, terms, exact=True)) for terms in (words, phrases)),
+                *(_ms(_best_ten(folder, terms)) for terms in (words, phrases)),
             )
 
     def cores(self) -> None:
@@ -181,39 +161,6 @@ class Benchmark:
         seconds = grow(self.corpus, self.scratch / "timed", copies, jobs)[1]
         shutil.rmtree(self.scratch / "timed")
         return seconds
-
-    def fuzzy(self) -> None:
-        _heading(
-            f"All tiers, and {len(self.unknown)} unknown terms. Search times are CPU ms: median / 99th percentile.",
-            *("Hours", "GB", "Best ten", "Median in inflates", "ATWV / STWV"),
-        )
-        folder = self.scratch / "index"
-        index = Index.build(folder, _dev(self.corpus), lexicon=self.corpus / "lang/lexicon.txt", jobs=1)
-        self._check_room(index)
-        originals, reference = index.snapshot.segments, Reference.read(self.corpus / "dev/ref.rttm")
-        uncapped = self._values(
-            index.search(self.unknown, model=self.options.model, candidates=self.options.uncapped), reference, 1
-        )
-        for held, copies in zip([1, *self.sizes], self.sizes, strict=False):
-            with writing(folder) as transaction:
-                new = [_copy_segment(segment, copy, folder) for copy in range(held, copies) for segment in originals]
-                transaction.commit(replace(transaction.manifest, segments=transaction.manifest.segments + new))
-            times = _best_ten(folder, self.unknown, exact=False)
-            values = self._values(index.search(self.unknown, model=self.options.model), reference, copies)
-            size = f"{index.info()['bytes'] / 1e9:.2f}"
-            _row(f"{copies * DEV_HOURS:,.1f}", size, _ms(times), f"{times[0] / self.inflate:.3f}", values)
-        print(f"\nWith {self.options.uncapped:,} candidates a term, ATWV / STWV is {uncapped} on one copy.")
-
-    def _values(self, hits: Hits, reference: Reference, copies: int) -> str:
-        """Means over up to five evenly spaced copies, each scored as `dev` with the whole archive's decisions."""
-        rows, which = np.unique(hits.utterance, return_inverse=True)
-        places = [hits.utterances[row] for row in rows.tolist()]
-        copy = np.array([int(place.name.partition(_MARK)[2] or 0) for place in places], int)[which]
-        places = [place._replace(recording=place.recording.partition(_MARK)[0]) for place in places]
-        folded = hits.replace(utterances=places, utterance=which, snapshot=None)
-        chosen = np.unique(np.linspace(0, copies - 1, 5).round())
-        reports = [score(folded[copy == c], reference, self.corpus / "dev/ecf.xml") for c in chosen]
-        return f"{np.mean([r.atwv for r in reports]):.4f} / {np.mean([r.stwv for r in reports]):.4f}"
 
     def kills(self) -> None:
         lattices = list(islice(_dev(self.corpus), 150))
@@ -248,9 +195,6 @@ def main() -> None:
     parser.add_argument("--hours", type=float, nargs="+", default=[36, 356, 1000])
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--kills", type=int, default=100)
-    parser.add_argument("--unknown-terms", type=int, default=150, help="at most this many, evenly spaced")
-    parser.add_argument("--uncapped", type=int, default=1000, help="candidates a term, to compare the usual cap with")
-    parser.add_argument("--model", type=Path, help="the model with which ATWV is measured")
     parser.add_argument("--scratch", type=Path, help="where to make the indices, which are deleted afterwards")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(prefix="kwsfst-archive-", dir=options.scratch) as root:
