@@ -12,7 +12,6 @@ from kwsfst.index.tiers import Tier
 from kwsfst.query.confusion import Confusions
 from kwsfst.search.candidates import kept_for
 from kwsfst.search.gathering import Gathered, gather
-from kwsfst.search.matching import Compiled, compile_terms, search_exactly
 from kwsfst.search.phrases import Phrases, phrases_of
 from kwsfst.search.searcher import Searcher
 
@@ -21,11 +20,11 @@ _CANDIDATES_A_BATCH = 400_000
 
 
 class Queries(NamedTuple):
-    """`compiled` has a query for each of the `phrases`; or with no calibrator, for each term."""
+    """The plain phrases that the terms stand for, with what finds their candidates and what weighs them."""
 
-    compiled: Compiled
-    phrases: Phrases | None = None
-    searcher: Searcher | None = None
+    phrases: Phrases
+    searcher: Searcher
+    calibrator: Calibrator
 
 
 class Batch(NamedTuple):
@@ -35,21 +34,13 @@ class Batch(NamedTuple):
     found: Gathered
 
 
-def compile_queries(plan: Plan, request: Request) -> Queries:
-    if plan.calibrator is None:
-        return Queries(compile_terms(plan.speech.snapshot, request.terms, plan.matching))
-    searcher = _searcher(plan.speech.snapshot, plan.tiers, plan.calibrator, plan.confusions)
-    phrases = phrases_of(searcher, request.terms, plan.matching, request.exact)
-    return Queries(phrases.compiled, phrases, searcher)
+def compile_queries(plan: Plan, calibrator: Calibrator, request: Request) -> Queries:
+    searcher = _searcher(plan.speech.snapshot, plan.tiers, calibrator, plan.confusions)
+    return Queries(phrases_of(searcher, request.terms, plan.matching, request.exact), searcher, calibrator)
 
 
 def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
-    snapshot, compiled, searcher = plan.speech.snapshot, queries.compiled, queries.searcher
-    if searcher is None:
-        hits, counts = search_exactly(snapshot, compiled, plan.matching, plan.limit, plan.where)
-        hits = hits.replace(problems=(*compiled.problems.values(), *hits.problems))
-        yield Batch(0, Gathered(hits[:0], hits, counts))
-        return
+    snapshot, compiled, searcher = plan.speech.snapshot, queries.phrases.compiled, queries.searcher
     kept = request.candidates or kept_for(snapshot.duration)
     step = max(_CANDIDATES_A_BATCH // (2 * kept), 1)
     for begin in range(0, max(len(compiled.terms), 1), step):

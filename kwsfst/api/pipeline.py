@@ -5,12 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from kwsfst.api.advice import log_notes, log_problems
-from kwsfst.api.calibration import Scored, calibrate, joined
-from kwsfst.api.candidates import compile_queries, retrieve
 from kwsfst.api.plan import Plan, plans
 from kwsfst.api.request import MOST_HITS, Request
+from kwsfst.api.scored import Scored, exact_hits, joined
 from kwsfst.confidence import normalise
-from kwsfst.confidence.model import Model
 from kwsfst.errors import InputError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.library.recordings import sort_hits
@@ -24,7 +22,14 @@ _GIVEN = "score.given"
 def search(snapshot: Snapshot, request: Request) -> Hits:
     by_origin, parts = plans(snapshot, request), []
     for plan in by_origin:
-        queries = compile_queries(plan, request)
+        if plan.calibrator is None:
+            parts.append(exact_hits(plan, request))
+            continue
+        # Loading fuzzy search would add a tenth to an exact one.
+        from kwsfst.api.calibration import calibrate
+        from kwsfst.api.candidates import compile_queries, retrieve
+
+        queries = compile_queries(plan, plan.calibrator, request)
         candidates = retrieve(plan, queries, request)
         parts.append(calibrate(plan, queries, candidates, request))
     scored = joined(snapshot, by_origin, parts)
@@ -84,8 +89,8 @@ def decide(scored: Scored, request: Request) -> Hits:
 
 def apply_feedback(hits: Hits, by_origin: Sequence[Plan], request: Request) -> Hits:
     """Spoken examples and marks move the hits that sound like them."""
-    models = (plan.calibrator for plan in by_origin if isinstance(plan.calibrator, Model))
-    acoustic = next((model.rescorers["acoustic"] for model in models if "acoustic" in model.rescorers), None)
+    rescorers = (getattr(plan.calibrator, "rescorers", {}) for plan in by_origin)
+    acoustic = next((each["acoustic"] for each in rescorers if "acoustic" in each), None)
     if any(term.example for term in hits.terms):
         from kwsfst.confidence.acoustic.feedback import apply_examples
 

@@ -1,21 +1,21 @@
 """How a request is carried out on the speech of each origin."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from kwsfst.api.request import Request
-from kwsfst.confidence.calibrators.protocol import Calibrator, Setting
-from kwsfst.confidence.calibrators.registry import calibrator_for
-from kwsfst.confidence.model import Model
 from kwsfst.index.origins import Speech, by_origin
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.origin import Origin
-from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import Grammar
-from kwsfst.query.own_confusions import read_confusions, tiers_that_fit
 from kwsfst.search.filters import Filter
 from kwsfst.search.matching import Matching, choose_tiers
+
+# An exact search needs no calibrator or confusions, which are slow to load.
+if TYPE_CHECKING:
+    from kwsfst.confidence.calibrators.protocol import Calibrator
+    from kwsfst.query.confusion import Confusions
 
 
 class Plan(NamedTuple):
@@ -24,11 +24,11 @@ class Plan(NamedTuple):
     speech: Speech
     matching: Matching
     tiers: Sequence[Tier]
-    calibrator: Calibrator | None
+    calibrator: "Calibrator | None"
     limit: int | None
     where: Filter
     # The user's own, by tier's name, in place of the calibrator's.
-    confusions: Mapping[str, Confusions] = {}
+    confusions: "Mapping[str, Confusions]" = {}
 
 
 def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
@@ -43,6 +43,8 @@ def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
     parts = [Speech(Origin(), snapshot)] if whole else by_origin(snapshot)
     confusions = {}
     if request.confusions is not None:
+        from kwsfst.query.own_confusions import read_confusions, tiers_that_fit
+
         own = read_confusions(request.confusions)
         units = {tier.name: snapshot.tier_table(tier).vocabulary.words[2:] for tier in tiers}
         confusions = dict.fromkeys(tiers_that_fit(own, units), own)
@@ -54,15 +56,21 @@ def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Re
     tiers = [tier for tier in tiers if tier in snapshot.tiers]
     if snapshot.units and matching.unit not in snapshot.units:
         matching = matching._replace(unit=None if named else choose_tiers(snapshot, None)[0])
-    calibrator: Calibrator | None = None
-    if request.model is not None:
-        calibrator = Model.of(request.model)
-    elif not request.exact:
-        calibrator = calibrator_for(Setting(speech.origin, snapshot, tiers, named))
-    if isinstance(calibrator, Model) and request.features is not None and (request.model or calibrator.rescorers):
-        calibrator = calibrator.with_matrices(request.features)
+    calibrator = None if request.exact and request.model is None else _calibrator(speech, tiers, request)
     if calibrator is not None and not named:
         tiers = calibrator.tiers_of(snapshot)
     if request.reorders:
         return Plan(speech, matching, tiers, calibrator, None, Filter())
     return Plan(speech, matching, tiers, calibrator, request.page_end, request.where)
+
+
+def _calibrator(speech: Speech, tiers: Sequence[Tier], request: Request) -> "Calibrator | None":
+    from kwsfst.confidence.calibrators.protocol import Setting
+    from kwsfst.confidence.calibrators.registry import calibrator_for
+    from kwsfst.confidence.model import Model
+
+    setting = Setting(speech.origin, speech.snapshot, tiers, request.tiers is not None)
+    calibrator = calibrator_for(setting) if request.model is None else Model.of(request.model)
+    if isinstance(calibrator, Model) and request.features is not None and (request.model or calibrator.rescorers):
+        return calibrator.with_matrices(request.features)
+    return calibrator

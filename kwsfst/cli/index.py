@@ -112,7 +112,6 @@ def command(
     from dataclasses import fields
 
     from kwsfst.api.index import Index
-    from kwsfst.cli.sync import print_alerts, sync_folders
     from kwsfst.formats.source import ReadOptions
 
     reading = {field.name: arguments.get(field.name) for field in fields(ReadOptions)}
@@ -129,6 +128,8 @@ def command(
     terms, added = kwsfst.read_terms(alert, encoding) if alert else [], list[str]()
     try:
         if sync:
+            from kwsfst.cli.sync import sync_folders
+
             sync_folders(output.expanduser(), inputs, reading | building, added)
         else:
             source = kwsfst.read_lattices(inputs, **reading)
@@ -137,6 +138,8 @@ def command(
             added = report.recordings
     finally:
         if terms and added:
+            from kwsfst.cli.sync import print_alerts
+
             print_alerts(output, terms, added, alert_format.value)
     if table is not None:
         Index.open(output).set_fields(table, encoding)

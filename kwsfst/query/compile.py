@@ -6,10 +6,8 @@ from collections.abc import Mapping
 from kwsfst.errors import UnknownWordError
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.from_fst import compile_fst
 from kwsfst.query.grammar import GrammarSource
-from kwsfst.query.labelling import label_phrases
-from kwsfst.query.pattern import Lists, compile_pattern
+from kwsfst.query.labelling import Lists, label_phrases
 from kwsfst.query.readings import readings
 from kwsfst.query.written import Labels, may_be_written
 from kwsfst.values.term import Term
@@ -36,9 +34,14 @@ def compile_query(
 
     `loose` adds the spellings that the default search accepts below the exact ones, such as those with other accents.
     """
+    # FSTs and patterns need Pynini, which is optional and slow to load.
     if term.fst is not None:
+        from kwsfst.query.from_fst import compile_fst
+
         return compile_fst(term.fst, vocabulary, term.keep_case)
     if term.pattern:
+        from kwsfst.query.pattern import compile_pattern
+
         return compile_pattern(term, vocabulary, grammar, lists or {})
     if grammar is None and _is_plain(term.text) and not may_be_written(term.words, vocabulary, loose):
         if all(phrase := [vocabulary.find(word, term.keep_case) for word in term.words]):

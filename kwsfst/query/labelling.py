@@ -1,7 +1,9 @@
 """Plain text as phrases of a vocabulary's labels."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from typing import TypeAlias
 
 from kwsfst.errors import UnknownWordError
 from kwsfst.lattice.units import UNSPACED
@@ -9,6 +11,8 @@ from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.readings import MAX_READINGS, Known, readings
 from kwsfst.query.written import Labels, written_phrases
+
+Lists: TypeAlias = Mapping[str, str | PathLike[str] | Iterable[str]]
 
 # In letters of a script without spaces.
 _LONGEST_WORD = 16

@@ -1,11 +1,11 @@
 """Patterns, compiled with Pynini."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from itertools import islice
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from kwsfst.lattice.vocabulary import WORD, Vocabulary
 from kwsfst.query.acceptor import Budget, determinize, read_acceptor, to_automaton
 from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.query.grammar import Grammar, GrammarSource
-from kwsfst.query.labelling import label_phrases
+from kwsfst.query.labelling import Lists, label_phrases
 from kwsfst.query.pattern_syntax import Node, fail, parse
 from kwsfst.query.phrase_graph import Edge, PhraseGraph, Prefix, Token, Wildcard
 from kwsfst.query.readings import MAX_WORDS
@@ -24,7 +24,6 @@ from kwsfst.values.term import Term
 
 log = logging.getLogger(__name__)
 
-Lists: TypeAlias = Mapping[str, str | PathLike[str] | Iterable[str]]
 
 MAX_LIST_PHRASES = 100_000
 
