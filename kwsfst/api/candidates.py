@@ -10,7 +10,7 @@ from kwsfst.confidence.calibrators.protocol import Calibrator
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.query.confusion import Confusions
-from kwsfst.search.candidates import kept_for
+from kwsfst.search.candidates import Reach
 from kwsfst.search.gathering import Gathered, gather
 from kwsfst.search.phrases import Phrases, phrases_of
 from kwsfst.search.searcher import Searcher
@@ -41,7 +41,7 @@ def compile_queries(plan: Plan, calibrator: Calibrator, request: Request) -> Que
 
 def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
     snapshot, compiled, searcher = plan.speech.snapshot, queries.phrases.compiled, queries.searcher
-    kept = request.candidates or kept_for(snapshot.duration)
+    kept = Reach.of(snapshot.duration, request.candidates).usual
     step = max(_CANDIDATES_A_BATCH // (2 * kept), 1)
     for begin in range(0, max(len(compiled.terms), 1), step):
         batch = compiled.part(begin, begin + step)

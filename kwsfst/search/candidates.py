@@ -56,6 +56,11 @@ class Reach(NamedTuple):
     def of(cls, duration: Seconds, cap: int | None = None) -> "Reach":
         return cls(cap) if cap else cls(kept_for(duration), max(duration / USUAL_DURATION, 1.0))
 
+    @property
+    def usual(self) -> int:
+        """How many a term may keep by chance."""
+        return max(self.fewest, int(_USUAL_KEPT * self.periods))
+
 
 class Candidates(NamedTuple):
     """The exact hits that were given come first, and `matched` is for the rest.
@@ -213,7 +218,7 @@ def _shortlist(leaders: Mapping[TierSearch, Query], places: Places, reach: Reach
     rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
 
     likely, sure = (int(np.count_nonzero(strongest >= odds)) for odds in (_LOW_ODDS, _HIGH_ODDS))
-    wanted = max(reach.fewest, min(likely, int(_USUAL_KEPT * reach.periods)), sure if reach.periods else 0)
+    wanted = max(reach.fewest, min(likely, reach.usual), sure if reach.periods else 0)
     # Some windows will turn out to hold the same match, or none.
     count, keys = wanted + min(wanted // 3, 100), leader.snapshot.column("key")
     best = np.flatnonzero(passing(rough, Bar(count, 0, np.inf, np.inf), places, keys))
