@@ -310,8 +310,8 @@ def _frames(track: Track, start: Seconds, end: Seconds) -> Iterator[tuple[Second
     av = require("av", "audio")
     piece, origin, target = track.piece, track.origin, start - _RUN_UP
     if track.marks and target > 0:
-        time, byte = track.marks[max(0, bisect_right(track.marks, (target, 0)) - 1)]
-        piece, origin, target = piece._replace(first=piece.first + byte), -time, 0
+        mark, byte = track.marks[max(0, bisect_right(track.marks, (target, 0)) - 1)]
+        piece, origin, target = piece._replace(first=piece.first + byte), -mark, 0
     with opened(piece, track.container if track.marks else None) as media:
         stream, failed, heard = sound_of(media), 0, False
         tick = float(stream.time_base)
