@@ -160,6 +160,7 @@ class Index:
         tiers: Sequence[str] | None = None,
         confusions: PathName | Fst | None = None,
         candidates: int | None = None,
+        listen: bool = False,
         rescorers: Sequence[Rescorer] = (),
         marks: Marks | PathName | None = None,
         features: PathName | None = None,
@@ -173,7 +174,7 @@ class Index:
         that cannot be searched is listed in the result's `problems`, and logged. `rescorers` are functions from
         `Hits` to `Hits`, which run before scores are normalised. docs/python.md describes every option.
         """
-        from kwsfst.api.request import Request, as_terms, as_tiers
+        from kwsfst.api.request import Request, as_terms, as_tiers, listening
         from kwsfst.search.filters import Filter
 
         request = Request(
@@ -187,7 +188,7 @@ class Index:
             max_silence=max_silence,
             model=model,
             features=features,
-            rescorers=rescorers,
+            rescorers=[*listening(listen, jobs), *rescorers],
             marks=marks,
             normalise=normalise,
             threshold=threshold,

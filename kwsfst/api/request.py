@@ -121,6 +121,16 @@ def _is_frame(item: object) -> bool:
     return hasattr(item, "to_numpy") and (hasattr(item, "columns") or getattr(item, "hasnans", False))
 
 
+def listening(wanted: bool, jobs: int | None) -> list[Rescorer]:
+    """The rescorer that listens again to doubtful hits, if it is wanted."""
+    if not wanted:
+        return []
+    # Its recognisers are slow to import.
+    from kwsfst.confidence.listening.rescorer import ListenAgain
+
+    return [ListenAgain(jobs)]
+
+
 def _is_fst(item: object) -> bool:
     """Told without importing Pynini, which may not be installed."""
     return hasattr(item, "num_states")

@@ -73,6 +73,9 @@ def command(
     score_by: Annotated[
         str | None, _option(_SCORES, "Score by one method alone, such as nbest or crf.", metavar="METHOD")
     ] = None,
+    listen: Annotated[
+        bool, _option(_SCORES, "Listen again to doubtful hits, knowing the term. It needs the audio.", "--listen")
+    ] = False,
     marks: Annotated[Path | None, _option(_SCORES, "Re-rank by these marks, or by this index's.")] = None,
     features: Annotated[Path | None, _option(_SCORES, "This speech's matrices, if the model takes yours.")] = None,
     tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
@@ -112,7 +115,7 @@ def command(
     """
     from kwsfst.api.advice import paused_phrases
     from kwsfst.api.index import Index
-    from kwsfst.api.request import Request, as_terms, as_tiers
+    from kwsfst.api.request import Request, as_terms, as_tiers, listening
     from kwsfst.formats.hit_lists import write_hits
     from kwsfst.search.filters import Filter
 
@@ -133,7 +136,7 @@ def command(
         raise InputError("--list names the phrases of a pattern's @NAME. Add --pattern.")
     if threshold is not None and threshold > 1:
         log.warning("scores run from 0 to 1, so --threshold %g accepts nothing.", threshold)
-    rescorers = []
+    rescorers = listening(listen, jobs)
     if score_by is not None:
         from kwsfst.confidence.single_method import ScoreBy
 

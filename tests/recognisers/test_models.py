@@ -79,3 +79,15 @@ def test_a_model_that_cannot_be_downloaded_is_named(monkeypatch, build):
 def test_an_english_recogniser_refuses_another_language(build):
     with pytest.raises(InputError, match="knows only the language en, not de"):
         build("wav2vec2", language="de")
+
+
+@pytest.mark.slow
+def test_dasks_workers_decode_as_the_cores_do(model, record, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    source = kwsfst.read_lattices(record("one"), record("two", 0.2, 2), recogniser=model, voice_detector="none")
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(n_workers=1, local_directory=tmp_path, **loopback) as cluster:
+        remote = kwsfst.Index.build(tmp_path / "remote.idx", source, scheduler=cluster)
+    monkeypatch.setenv("KWSFST_DECODES", str(tmp_path / "other decodes"))
+    local = kwsfst.Index.build(tmp_path / "local.idx", source)
+    assert remote.lattice("two").best_words() == local.lattice("two").best_words() != []

@@ -1,6 +1,8 @@
 """The models that this process has in memory. Its threads share them."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -25,3 +27,6 @@ def unload() -> None:
     with _loading:
         for key in [key for key in _models if key[0] == os.getpid()]:
             del _models[key]
+    # glibc keeps freed memory for itself, and each worker that is forked next would start with all of it.
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -157,7 +157,7 @@ def _disputed(edits: Sequence[_Edit], count: int) -> list[tuple[int, int]]:
 
 def _reading(best: Sequence[Word], begin: int, end: int, edits: Sequence[_Edit]) -> list[Word]:
     """One hypothesis's words for a run. New words share the time of those that they replace, by their lengths."""
-    words, done = [], begin
+    words, done = list[Word](), begin
     for edit in (edit for edit in edits if begin <= _span(edit, len(best))[0] < end):
         start = best[edit.begin].start if edit.begin < len(best) else best[-1].end
         finish = best[edit.end - 1].end if edit.end > edit.begin else start

@@ -1,0 +1,1 @@
+"""Listening again, knowing the term: a model is asked, at each doubtful hit, whether the term fits the sound."""
