@@ -20,7 +20,7 @@ from kwsfst.runtime.arrays import Array, Seconds
 
 # A few seconds of accented speech often pass for another language. The language of most recordings gets these odds.
 _USUAL_ODDS = 30.0
-_CLIPS_FOR_LANGUAGE = 3
+_CLIPS_FOR_LANGUAGE = 2
 
 
 class Sound(NamedTuple):

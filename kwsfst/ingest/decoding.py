@@ -258,15 +258,18 @@ def _with_languages(decoder: Decoder, readers: Sequence[_Reader], workers: Worke
         by_file.setdefault(reader.stretch.path, []).append(reader.stretch)
     short = [path for path, stretches in by_file.items() if len(stretches) == 1]
     heard = [path for path, stretches in by_file.items() if len(stretches) > 1] + _spread(short, _RECORDINGS_SAMPLED)
-    tasks = [_spread(by_file[path], _STRETCHES_SAMPLED) for path in heard]
-    chances = list(_run("Telling languages", partial(_chances, decoder), tasks, [1] * len(tasks), decoder, workers))
-    decoder = replace(decoder, usual_language=decoder.likeliest_language(sum(chances, Counter())))
-    return decoder, dict(zip(heard, map(decoder.likeliest_language, chances), strict=True))
+    tasks = [stretch for path in heard for stretch in _spread(by_file[path], _STRETCHES_SAMPLED)]
+    results = _run("Telling languages", partial(_chances, decoder), tasks, [1] * len(tasks), decoder, workers)
+    chances = {path: Counter[str]() for path in heard}
+    for stretch, found in zip(tasks, results, strict=True):
+        chances[stretch.path] += found
+    decoder = replace(decoder, usual_language=decoder.likeliest_language(sum(chances.values(), Counter())))
+    return decoder, {path: decoder.likeliest_language(own) for path, own in chances.items()}
 
 
-def _chances(decoder: Decoder, stretches: Sequence[Stretch]) -> Counter[str]:
+def _chances(decoder: Decoder, stretch: Stretch) -> Counter[str]:
     try:
-        clips = [clip for stretch in stretches for clip in Sound.read(stretch).clips]
+        clips = Sound.read(stretch).clips
     except InputError:
         # Decoding reports it.
         return Counter()
