@@ -49,7 +49,7 @@ def joined(snapshot: Snapshot, plans: Sequence[Plan], parts: Sequence[Scored]) -
     count_scale = float(np.average([part.count_scale for part in parts], weights=seconds))
     floor = np.zeros(len(snapshot.utterances))
     for plan, part in zip(plans, parts, strict=True):
-        floor[plan.speech.rows[plan.speech.snapshot.live]] = part.floor
+        floor[plan.speech.live_rows] = part.floor
     expected = np.sum([part.expected for part in parts], axis=0)
     return Scored(hits.replace(problems=problems), expected, count_scale, floor)
 

@@ -18,6 +18,11 @@ class Speech(NamedTuple):
     snapshot: Snapshot
     rows: Array | None = None
 
+    @property
+    def live_rows(self) -> Array:
+        """The rows of the whole index that hold this speech."""
+        return np.flatnonzero(self.snapshot.live) if self.rows is None else self.rows[self.snapshot.live]
+
     def placed_in(self, whole: Snapshot, hits: Hits) -> Hits:
         """Hits in this speech, as hits in the whole index."""
         if self.rows is None:

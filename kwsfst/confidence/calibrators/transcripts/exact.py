@@ -41,9 +41,9 @@ def with_exact_probabilities(snapshot: Snapshot, hits: Hits) -> Hits:
 def _weakness_by_row(snapshot: Snapshot) -> Array:
     """NaN for what is not a transcript."""
     weak = np.full(len(snapshot.utterances), np.nan)
-    for _, part, rows in by_origin(snapshot):
-        if holds_transcripts(part):
-            weak[slice(None) if rows is None else rows[part.live]] = weakness(part)
+    for speech in by_origin(snapshot):
+        if holds_transcripts(speech.snapshot):
+            weak[speech.live_rows] = weakness(speech.snapshot)
     return weak
 
 

@@ -93,8 +93,8 @@ def fit(
     second = np.stack([_second_table(examples, inputs, parts, piece) for piece in _PIECES])
     weight = weight * _thinned(correct | (first > -5), random) / len(_PIECES)
     rows = weight > 0
-    repeated = (np.tile(column[rows], len(_PIECES)) for column in (correct, weight, first))
-    together = Trees.fit(np.concatenate(second[:, rows]), *repeated, seed, _TOGETHER)
+    truth, counted, start = (np.tile(column[rows], len(_PIECES)) for column in (correct, weight, first))
+    together = Trees.fit(np.concatenate(second[:, rows]), truth, counted, start, seed, _TOGETHER)
     return TranscriptWeights(in_english, tuple(names), trees(np.ones(len(table), bool)), together)
 
 
