@@ -35,10 +35,16 @@ def corrected(
 ) -> tuple[TranscriptWeights, Array]:
     """The weights with a correction that fits the candidates, and the candidates' probabilities.
 
-    If the terms were picked from a reference, `picked_from` is its length. Each is then said at least once in that
-    time, and so the oftener an hour the shorter it is. The correction must not learn that.
+    If the terms were picked from a reference, `picked_from` is its length. A rare term is then said oftener an hour
+    the shorter that is, and a common one is not, so the true prior lies between two. Only what is learned under both
+    is kept.
     """
     hits, log_odds = weights.weigh(hits, picked=picked_from is not None)
-    inputs = correction_inputs(hits, log_odds + math.log(_PICKED_FROM / (picked_from or _PICKED_FROM)))
-    coefficients = fit_logistic(inputs, correct, weight, np.array(UNCORRECTED), _PULL)
-    return replace(weights, correction=tuple(coefficients.round(4).tolist())), sigmoid(linear(inputs, coefficients))
+    usual, shift = np.array(UNCORRECTED), math.log(_PICKED_FROM / (picked_from or _PICKED_FROM))
+    one, other = (
+        fit_logistic(correction_inputs(hits, log_odds + prior), correct, weight, usual, _PULL) - usual
+        for prior in (0.0, shift)
+    )
+    coefficients = usual + np.median([one, other, np.zeros(len(usual))], axis=0)
+    probability = sigmoid(linear(correction_inputs(hits, log_odds), coefficients))
+    return replace(weights, correction=tuple(coefficients.round(4).tolist())), probability
