@@ -79,7 +79,7 @@ export function showFields(fields) {
       h("datalist", { id: `values-${at}` }, fields[name].map((value) => h("option", { value }))),
     ]));
   fill($("sort"), option("", "Likeliest"), fields.date && [option("-date", "Newest first"), option("date", "Oldest first")],
-    option("title", "By title"), own.map((name) => option(name, `By ${name}`)));
+    fields.title ? option("title", "By title") : option("recording", "By name"), own.map((name) => option(name, `By ${name}`)));
   fill($("by"), fields.date ? [option("", "By month"), option("year", "By year"), option("recording", "By recording")] : option("", "By recording"),
     own.map((name) => option(name, `By ${name}`)));
 }
