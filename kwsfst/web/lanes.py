@@ -9,6 +9,7 @@ import anyio
 from fastapi import HTTPException, Request
 
 from kwsfst.runtime.stopping import Stop, Stopped
+from kwsfst.runtime.workers import core_count
 from kwsfst.web.limits import Limits
 
 Result = TypeVar("Result")
@@ -57,11 +58,13 @@ class Lanes:
         def lane(name: str, threads: int, seconds: float = limits.seconds) -> Lane:
             return Lane(name, threads, limits.waiting, seconds)
 
-        self.exact = lane("exact searches", 4)
-        self.fuzzy = lane("fuzzy searches", 4)
+        # More busy threads than cores would do no more work, and would take turns from every other lane.
+        cores = min(max(core_count(), 2), 4)
+        self.exact = lane("exact searches", cores)
+        self.fuzzy = lane("fuzzy searches", cores)
         self.patterns = lane("patterns", 2)
         self.wildcards = lane("patterns with wildcards", 2)
-        self.reranking = lane("searches with feedback", 2)
+        self.reranking = lane("searches with feedback", 4)
         self.questions = lane("questions about recordings", 2)
         self.transcripts = lane("transcripts", 2)
         self.downloads = lane("downloads", 2, limits.download_seconds)
