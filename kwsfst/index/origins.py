@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kwsfst.index.removal import remove_rows
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.writer import remove_rows
 from kwsfst.lattice.origin import Origin
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits

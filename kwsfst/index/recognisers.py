@@ -6,9 +6,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from kwsfst.index.manifest import Manifest, SegmentInfo
+from kwsfst.index.removal import remove_rows
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.writer import SUBWORD_UNITS, remove_rows
+from kwsfst.index.writer import SUBWORD_UNITS
 from kwsfst.ingest.held import Held, HeldFile
 from kwsfst.lattice.origin import AND
 from kwsfst.runtime.arrays import Array

@@ -14,7 +14,8 @@ from kwsfst.index.languages import with_languages
 from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
 from kwsfst.index.names import NameTaken
 from kwsfst.index.record import Record, compile_record
-from kwsfst.index.segment import Segment, SegmentBuilder, key_of
+from kwsfst.index.removal import remove_rows
+from kwsfst.index.segment import SegmentBuilder, key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import KINDS
@@ -178,22 +179,6 @@ def attached(before: Snapshot, manifest: Manifest, attachments: Mapping[str, byt
         elif data != before.attachment(name):
             stored[name] = write_attachment(before.path, name, data)
     return replace(manifest, attachments=stored)
-
-
-def without(segment: Segment, gone: Array) -> SegmentInfo:
-    """The segment's entry, with the utterances marked in `gone` removed."""
-    live = segment.live & ~gone
-    if (live == segment.live).all():
-        return segment.info
-    seconds = float(segment.container.read("duration")[live].sum())
-    return replace(segment.info, removed=np.flatnonzero(~live).tolist(), seconds=seconds)
-
-
-def remove_rows(snapshot: Snapshot, gone: Array) -> Manifest:
-    """The snapshot's manifest without the rows marked in `gone`. A segment with nothing left is dropped."""
-    marks = np.split(gone, snapshot.first_rows[1:-1]) if snapshot.segments else []
-    segments = [without(segment, mark) for segment, mark in zip(snapshot.segments, marks, strict=True)]
-    return replace(snapshot.manifest, segments=[info for info in segments if info.live])
 
 
 def add_segments(folder: Path, manifest: Manifest, new: Iterable[SegmentInfo], replacing: bool) -> tuple[Manifest, int]:

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from kwsfst.index.manifest import Manifest
+from kwsfst.index.removal import remove_rows
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.sources import recordings_in, rows_by_source
 from kwsfst.index.transaction import Transaction
-from kwsfst.index.writer import attached, remove_rows
+from kwsfst.index.writer import attached
 from kwsfst.library.folder import Scan
 from kwsfst.library.ledger import ATTACHMENT, Ledger, speech_of
 from kwsfst.library.report import SyncReport, failures

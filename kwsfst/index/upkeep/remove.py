@@ -10,11 +10,12 @@ from kwsfst.errors import InputError
 from kwsfst.index.caches import forget_features
 from kwsfst.index.fields import StoredFields
 from kwsfst.index.manifest import Manifest
+from kwsfst.index.removal import remove_rows
 from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.transaction import writing
 from kwsfst.index.upkeep.rewriting import audio_bytes
-from kwsfst.index.writer import attached, remove_rows
+from kwsfst.index.writer import attached
 from kwsfst.ingest import decode_cache
 
 
