@@ -53,6 +53,7 @@ def turns(lattice):
         ("[SPEAKER_00]: {}", "[SPEAKER_01]: {}", ["SPEAKER_00", "SPEAKER_01"]),
         ("(speaker 0) {}", "(speaker 1) {}", ["speaker 0", "speaker 1"]),
         ("&gt;&gt; DR. LEE: {}", "- REPORTER:\n{}", ["DR. LEE", "REPORTER"]),
+        ("ANN (whispering): {}", "BO: {}", ["ANN", "BO"]),
         ("田中：{}", "Ольга: {}", ["田中", "Ольга"]),
     ],
 )
@@ -76,6 +77,7 @@ def test_a_label_holds_until_the_next(tmp_path):
         ["Here is the thing: it rained.", "So we left."],
         ["We went to see", "Star Wars: A New Hope.", "It was long."],
         ["We met at 10:30 today."],
+        ["Ingredients: Flour and water.", "Mix them."],
         ["Two cities.", "Paris: the larger.", "Lyon: the smaller."],
         ["HERE'S THE THING: IT RAINED.", "SO WE LEFT."],
     ],
@@ -140,6 +142,11 @@ def test_a_remark_inside_a_long_caption_leaves_its_times(indexed):
 def test_a_caption_that_is_still_shown_ends_at_the_next(tmp_path):
     lattice = read_one(tmp_path / "a", captions((0, 4, "one two"), (2, 6, "six ten")))
     assert timed(lattice) == [("one", 0, 1), ("two", 1, 2), ("six", 2, 4), ("ten", 4, 6)]
+
+
+def test_a_listed_caption_with_a_duration_lasts_until_the_next(tmp_path):
+    listed = [{"text": "it&#39;s", "start": 1, "duration": 6}, {"text": "tea", "start": 3, "duration": 2}]
+    assert timed(read_one(tmp_path / "a", json.dumps(listed))) == [("it's", 1, 3), ("tea", 3, 5)]
 
 
 def test_overlapping_segments_keep_their_own_order_and_times(indexed):

@@ -18,6 +18,7 @@ _NOT_IN_A_NAME = re.compile(r'[!?"。、，]|\w{5}\. ')
 _PARTICLES = frozenset("al bin da de del della den der di dos du el la le ten ter van von y and of the".split())
 # A phrase with one of these is part of a sentence.
 _VERBS = frozenset("is are was it's here's that's i you we this said says asked thing 他说 她说 我说".split())
+_LAST_IN_HEADINGS = ("note", "notice", "news", "tip", "warning")
 _TELEPHONE = re.compile(r"\+?[\d*][\d ()*-]{6,}")
 _HEADINGS = frozenset(
     "note notes warning caution important remember tip hint example step chapter part rule question answer update "
@@ -46,7 +47,10 @@ def label_of(line: str, names: set[str], voice: str) -> Label:
     if not found and (plain := _LABEL.match(line, at)) and (plain[1] in names or plain[1] == voice):
         found = plain
     if found:
-        return Label(next(filter(None, found.groups())).strip(), found.end(), True)
+        name = next(filter(None, found.groups())).strip()
+        # Captions for the deaf add the manner: ANN (whispering).
+        bare = name.partition(" (")[0]
+        return Label(bare if bare.isupper() and not name.isupper() else name, found.end(), True)
     # A dash is part of the text as written, but ">>" is not.
     return Label("", at if line.startswith(">>") else 0, bool(change))
 
@@ -73,7 +77,9 @@ def names_in(captions: Sequence[Sequence[str]]) -> set[str]:
         if label in names and label != label.lower() and before.endswith(ENDS_A_SENTENCE)
         if not rest[:1].islower() or " " in label
     }
-    return sure | likely if sure or len(likely) > 1 or (found and found[0][0] in likely) else set()
+    # A file's only label is taken for speech, unless it is a full name that opens the file.
+    opens = bool(found) and found[0][0] in likely and " " in found[0][0]
+    return sure | likely if sure or len(likely) > 1 or opens else set()
 
 
 def _candidate(line: str) -> tuple[str, str]:
@@ -88,7 +94,7 @@ def _may_be_label(text: str) -> bool:
     words = re.findall(r"[\w']+", text.lower())
     if _TELEPHONE.fullmatch(text):
         return True
-    if all(word in _HEADINGS or word.isdigit() for word in words) or words[-1] in ("note", "notice", "tip", "warning"):
+    if all(word in _HEADINGS or word.isdigit() for word in words) or words[-1] in _LAST_IN_HEADINGS:
         return False
     return len(words) <= 8 and not _NOT_IN_A_NAME.search(text) and _VERBS.isdisjoint(words)
 

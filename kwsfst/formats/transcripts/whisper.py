@@ -1,5 +1,6 @@
 """JSON of timed segments and words, as every kind of Whisper writes it, and as many other programs do."""
 
+import html
 import math
 from collections.abc import Iterator
 from statistics import median
@@ -145,9 +146,8 @@ def _turns(segments: list[Record], text: str) -> list[Turn]:
         tokens = [_in_segment(own, whole)[0] if own else whole for whole, own in zip(wholes, pieces, strict=True)]
         return _by_speaker(tokens, speakers, Word(text), are_tokens)
     if not any(pieces) and not any(doubts) and all(whole.start <= whole.end for whole in wholes):
-        lines = [Word(whole_characters(whole.text).strip(), confidence=whole.confidence) for whole in wholes]
-        cues = zip(wholes, lines, speakers, strict=True)
-        return turns_of_cues([Cue(whole.start, whole.end, [Line([line], name)]) for whole, line, name in cues])
+        is_shown = not any(speakers) and all("duration" in segment and "end" not in segment for segment in segments)
+        return _as_captions(wholes, speakers, is_shown)
     turns = []
     for whole, own, words, name, doubt in zip(wholes, pieces, listed, speakers, doubts, strict=True):
         names = [fields.speaker(first(word, *_SPEAKERS)) for word in words]
@@ -156,6 +156,16 @@ def _turns(segments: list[Record], text: str) -> list[Turn]:
         spoken = _by_speaker(_in_segment(own, whole) if are_tokens else own, names, whole, are_tokens)
         turns += [turn._replace(doubtful=doubt) for turn in spoken or [alone]]
     return turns
+
+
+def _as_captions(lines: list[Word], speakers: list[str], is_shown: bool) -> list[Turn]:
+    """A duration may be how long a line `is_shown`, as in YouTube's lists, whose text also keeps HTML's escapes."""
+    cues = []
+    for line, speaker, following in zip(lines, speakers, [*lines[1:], Word("")], strict=True):
+        text = whole_characters(html.unescape(line.text) if is_shown else line.text).strip()
+        end = following.start if is_shown and line.start < following.start < line.end else line.end
+        cues.append(Cue(line.start, end, [Line([Word(text, confidence=line.confidence)], speaker)]))
+    return turns_of_cues(cues)
 
 
 def _are_of_use(pieces: list[Word], whole: Word) -> bool:
