@@ -161,7 +161,7 @@ def test_a_damaged_cache_only_costs_time(record, build, tmp_path):
 
 def test_a_recording_with_no_speech_keeps_its_length_and_is_named(record, cli, tmp_path):
     path = record("hush", 0.0, seconds=6)
-    result = cli("index", path, "-o", tmp_path / "talks.idx", "--recogniser", "polly", "--voice-detector", "webrtc")
+    result = cli("index", path, "-o", tmp_path / "talks.idx", "--recogniser", "polly")
     assert "hush.wav: no speech was found" in result.err
     assert decoded == []
     assert kwsfst.Index.open(tmp_path / "talks.idx").snapshot.duration == 6
