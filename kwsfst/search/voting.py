@@ -5,7 +5,8 @@ in the steps of a stored cost, so that one fits a byte.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -35,6 +36,8 @@ _SLOTS = 2048
 _EVEN = 512
 _GAIN = np.rint(np.logaddexp(0, STEP * np.arange(-_EVEN, _EVEN)) / STEP).astype(np.int16)
 _gram_key = step(gram_key)
+# An unsigned index is not tested for counting from the end.
+_unsigned = cast(Callable[[Any], int], np.uint64)
 
 CHOICE = np.dtype([("hash", np.int64), ("probability", float), ("odds", float)])
 # `shift` is the ticks from the term's middle to the gram's `position` in it, and `level` its log odds, in steps.
@@ -226,14 +229,14 @@ def _count_votes(postings: Array, grams: Array, low: int, ballots: _Ballots) -> 
 @step
 def _cast(postings: Array, origin: int, level: int, ballots: _Ballots) -> int:
     """Add the postings that lie in the tile, and return how many they are. Its second place is at tick `origin`."""
-    vote, one = ballots.vote, np.uint64(1)
+    vote, one = ballots.vote, _unsigned(1)
     for p in range(len(postings)):
-        tick, cost = np.int64(postings[p]) >> 8, np.int64(postings[p]) & 255
-        place = np.uint64(tick - origin) // np.uint64(_TICKS_A_PLACE) + one
-        if place + one >= np.uint64(len(vote)):
+        tick, cost = whole_number(postings[p]) >> 8, whole_number(postings[p]) & 255
+        place = _unsigned(tick - origin) // _unsigned(_TICKS_A_PLACE) + one
+        if place + one >= _unsigned(len(vote)):
             return p
-        held = np.int64(vote[place])
-        held = min(held + _GAIN[np.uint64(_EVEN + level - cost - held)], 255)
+        held = whole_number(vote[place])
+        held = min(held + _GAIN[_unsigned(_EVEN + level - cost - held)], 255)
         vote[place] = held
         # Speech is uneven, so a vote also counts for most of its worth at the places beside its own.
         _give(ballots, place - one, held * 13 >> 4)
@@ -245,7 +248,7 @@ def _cast(postings: Array, origin: int, level: int, ballots: _Ballots) -> int:
 @step
 def _give(ballots: _Ballots, place: int, vote: int) -> None:
     """A position gives a place the greatest of its votes there."""
-    given = np.int64(ballots.given[place])
+    given = whole_number(ballots.given[place])
     ballots.given[place] = max(vote, given)
     ballots.total[place] += max(vote, given) - given
 
