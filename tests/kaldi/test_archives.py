@@ -84,7 +84,7 @@ def test_scales_penalty_and_frame_shift_apply(read):
 @pytest.mark.parametrize(
     "arcs, cause",
     [
-        ([Arc(0, 1, 99, ids=(1,)), Arc(1, None)], "word id 99 is not in words.txt"),
+        ([Arc(0, 1, 99, ids=(1,)), Arc(1, None)], "words.txt (largest id 5)"),
         ([Arc(0, 1, 1, ids=(1,)), Arc(1, 0, 1, ids=(1,)), Arc(1, None)], "cycle"),
         ([Arc(0, 1, 1, ids=(1,)), Arc(2, None)], "no complete path"),
         ([Arc(0, 1, 1, math.nan, ids=(1,)), Arc(1, None)], "NaN"),
