@@ -141,12 +141,12 @@ def _turns(segments: list[Record], text: str) -> list[Turn]:
     are_tokens = any("offsets" in s or "timestamps" in s or fields.lists(s, "words", "t_dtw") for s in segments)
     speakers = [fields.speaker(first(segment, *_SPEAKERS)) for segment in segments]
     doubts = [_is_invented(segment) for segment in segments]
-    if len(segments) > 1 and not any(doubts) and all(map(_is_one_token, wholes, pieces)):
+    is_shown = all(segment.keys() == {"text", "start", "duration"} for segment in segments)
+    if len(segments) > 1 and not is_shown and not any(doubts) and all(map(_is_one_token, wholes, pieces)):
         # whisper.cpp's --max-len 1, and lists of words alone, make each token a segment.
         tokens = [_in_segment(own, whole)[0] if own else whole for whole, own in zip(wholes, pieces, strict=True)]
         return _by_speaker(tokens, speakers, Word(text), are_tokens)
     if not any(pieces) and not any(doubts) and all(whole.start <= whole.end for whole in wholes):
-        is_shown = not any(speakers) and all("duration" in segment and "end" not in segment for segment in segments)
         return _as_captions(wholes, speakers, is_shown)
     turns = []
     for whole, own, words, name, doubt in zip(wholes, pieces, listed, speakers, doubts, strict=True):
