@@ -8,6 +8,7 @@ from kwsfst.api.candidates import Batch, Queries
 from kwsfst.api.plan import Plan
 from kwsfst.api.request import Request
 from kwsfst.api.scored import Scored, in_order
+from kwsfst.confidence.calibrators.transcripts.acronyms import with_acronyms_doubted
 from kwsfst.confidence.calibrators.transcripts.exact import with_exact_probabilities
 from kwsfst.search.assembling import Parts, assemble, weigh_phrases
 from kwsfst.search.candidates import USUAL_DURATION
@@ -22,7 +23,8 @@ def calibrate(plan: Plan, queries: Queries, batches: Iterable[Batch], request: R
     (phrases, searcher, calibrator), snapshot = queries, plan.speech.snapshot
 
     def as_exact(hits: Hits) -> Hits:
-        return with_exact_probabilities(snapshot, hits).with_features({"exact": hits.posterior})
+        hits = with_exact_probabilities(snapshot, hits).with_features({"exact": hits.posterior})
+        return with_acronyms_doubted(hits, snapshot) if getattr(calibrator, "of_english", False) else hits
 
     weighed_parts, plain_parts, counts = [], [], []
     for begin, (candidates, plain, plain_counts) in batches:

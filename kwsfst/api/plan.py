@@ -61,7 +61,15 @@ def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Re
         tiers = calibrator.tiers_of(snapshot)
     if request.reorders:
         return Plan(speech, matching, tiers, calibrator, None, Filter())
-    return Plan(speech, matching, tiers, calibrator, request.page_end, request.where)
+    limit = None if getattr(calibrator, "of_english", False) and _has_acronym(request) else request.page_end
+    return Plan(speech, matching, tiers, calibrator, limit, request.where)
+
+
+def _has_acronym(request: Request) -> bool:
+    """Its best hits may lie behind any number of the common word that has its letters."""
+    from kwsfst.confidence.calibrators.transcripts.acronyms import may_be_acronym
+
+    return any(may_be_acronym(term.text) for term in request.terms)
 
 
 def _calibrator(speech: Speech, tiers: Sequence[Tier], request: Request) -> "Calibrator | None":

@@ -80,6 +80,11 @@ class Model:
         return isinstance(self.weights, TranscriptWeights)
 
     @property
+    def of_english(self) -> bool:
+        """Whether it is for English transcripts."""
+        return isinstance(self.weights, TranscriptWeights) and self.weights.in_english
+
+    @property
     def floor(self) -> float:
         return TRANSCRIPT_FLOOR if self.of_transcripts else 0.0
 

@@ -144,3 +144,17 @@ def test_training_on_a_transcript_adapts_the_built_in_model(corpus, tmp_path):
     stored = Model.load(tmp_path / "model")
     assert best(index, "kitchen", model=stored) == pytest.approx(best(index, "kitchen", model=trained), abs=1e-3)
     assert best(index, "kitchen", model=stored) > 0
+
+
+@pytest.mark.parametrize("term", ["U.S.", "US", "u s"])
+def test_an_acronym_is_not_believed_where_the_common_word_of_its_letters_was_written(tmp_path, term):
+    calls = [said("pronoun", f"{CALL} and that leads us to believe"), said("country", "our sales in the US grew")]
+    hits = Index.build(tmp_path / "index", calls).search(term)
+    assert [hit.utterance for hit in hits[hits.probability > 0.2]] == ["country"]
+
+
+def test_an_acronym_comes_first_among_more_of_its_common_word_than_can_be_weighed(tmp_path):
+    calls = [said("pronoun", f"{CALL} {'we like it ' * 200}"), said("trade", "our IT budget grew")]
+    first, second = Index.build(tmp_path / "index", calls).search("IT", limit=2)
+    assert first.utterance == "trade"
+    assert second.probability < 0.1

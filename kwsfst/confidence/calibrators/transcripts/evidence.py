@@ -8,18 +8,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from kwsfst.confidence.calibrators.transcripts.acronyms import doubt_of_acronyms
 from kwsfst.confidence.calibrators.transcripts.neighbours import neighbours
+from kwsfst.confidence.calibrators.transcripts.quality import marks_names
 from kwsfst.confidence.calibrators.transcripts.spelling import Texts, Words, compare
 from kwsfst.formats.columns import encode
-from kwsfst.index.snapshot import Snapshot, snapshot_of
+from kwsfst.index.snapshot import snapshot_of
 from kwsfst.lattice.lexicon import offsets
 from kwsfst.query import english
 from kwsfst.runtime.arrays import Array
 from kwsfst.text.folding import fold
 from kwsfst.values.hits import Hits
-
-# A recogniser marks names if between these shares of its vocabulary start with a capital.
-_CAPITALISED = (0.02, 0.9)
 
 
 def with_evidence(hits: Hits, in_english: bool) -> Hits:
@@ -41,7 +40,7 @@ def with_evidence(hits: Hits, in_english: bool) -> Hits:
 
     ids = _english_ids(list(words)) if in_english else np.full(len(words), -1)
     cost = english.costs(ids).round() if in_english else np.full(len(words), np.nan)
-    capital = np.array([word[:1].isupper() for word in words], float) + (0 if _marks_names(snapshot) else np.nan)
+    capital = np.array([word[:1].isupper() for word in words], float) + (0 if marks_names(snapshot) else np.nan)
     cost[0] = capital[0] = np.nan
     # An exact hit is the term's own speech, however it is written: "50%" is "fifty percent".
     spelled = np.where(np.isnan(hits.features["exact"]), heard, said)
@@ -71,6 +70,7 @@ def with_evidence(hits: Hits, in_english: bool) -> Hits:
             sides = surprise(before, first[text]), surprise(last[text], after)
             features |= {f"context.{name}_before": sides[0], f"context.{name}_after": sides[1]}
             features |= {f"context.{name}_within": within[text], f"context.{name}": np.nansum(sides, 0) + within[text]}
+        features["heard.as_word"] = doubt_of_acronyms(hits, snapshot)
         features["context.gain"] = features["context.heard"] - features["context.term"]
     return hits.with_features(features)
 
@@ -87,11 +87,3 @@ def _english_ids(words: Sequence[str]) -> Array:
 def _surprise(first: Array, second: Array, cost: Array) -> Array:
     """How odd it is for two words to meet: above 0 if common words seldom do, and below 0 if rare words often do."""
     return np.where(english.are_usual_pairs(first, second), np.minimum(14 - cost, 0), np.maximum(24 - cost, 0))
-
-
-def _marks_names(snapshot: Snapshot) -> bool:
-    def measure() -> bool:
-        words = [word for word in snapshot.vocabulary().words[:5000] if word[:1].isalpha()]
-        return _CAPITALISED[0] < sum(word[0].isupper() for word in words) / max(len(words), 1) < _CAPITALISED[1]
-
-    return snapshot.memo("marks names", measure)

@@ -21,6 +21,8 @@ _COMMON_PAIR, _USUAL_SLIPS, _SLIPS = 15.0, 0.009, (0.012, 0.015)
 _BELIEF = 1000
 _PAUSE_MS = 100
 _MEAN_CONFIDENCE = (0.65, 0.8)
+# A recogniser marks names if between these shares of its vocabulary start with a capital.
+_CAPITALISED = (0.02, 0.9)
 
 
 class _Sample(NamedTuple):
@@ -56,6 +58,16 @@ def language_of(snapshot: Snapshot) -> str:
     if origin.kind != "unknown":
         return origin.language
     return snapshot.memo("language", lambda: detect_language(_sample(snapshot).words, english.is_usual))
+
+
+def marks_names(snapshot: Snapshot) -> bool:
+    """Whether the recogniser writes names with a capital, and other words without."""
+
+    def measure() -> bool:
+        words = [word for word in snapshot.vocabulary().words[:5000] if word[:1].isalpha()]
+        return _CAPITALISED[0] < sum(word[0].isupper() for word in words) / max(len(words), 1) < _CAPITALISED[1]
+
+    return snapshot.memo("marks names", measure)
 
 
 def weakness(snapshot: Snapshot) -> float:

@@ -116,7 +116,7 @@ class TranscriptWeights:
             return np.where(np.isnan(verbatim), log_odds, exact_log_odds(sure, weak))
         least = (_LEAST_VERBATIM + sigmoid(log_odds) / 10) * sure**2 * (1 - weak)
         most = logit(verbatim ** (1 / inputs["spelling.words"])) + MOST_GAIN
-        return np.fmin(np.where(least > sigmoid(log_odds), logit(least), log_odds), most)
+        return np.fmin(np.where(least > sigmoid(log_odds), logit(least), log_odds), most) - inputs["heard.as_word"]
 
     def as_json(self) -> dict[str, Any]:
         return vars(self) | {"alone": self.alone.as_json(), "together": self.together.as_json()}
