@@ -191,9 +191,8 @@ def training(bench: Bench) -> None:
     for name in ("google", "librispeech"):
         two = dict(sorted(bench.lines(name, "train").items())[:2])
         model = kwsfst.train(bench.built(two.items()), {call: said[call] for call in two})
-        for label, used in (("built-in", None), ("trained", model)):
-            rows = rows_of(bench.index(name).search(bench.terms, model=used))
-            figures.append([f"{name}, {label}", *bench.likely(rows), bench.truth(rows)[-1]])
+        rows = rows_of(bench.index(name).search(bench.terms, model=model))
+        figures.append([name, *bench.likely(rows), bench.truth(rows)[-1]])
     print_table("Trained on two calls' untimed text", ["", *LIKELY, "Widest gap"], figures)
 
 

@@ -10,6 +10,7 @@ from kwsfst.confidence.calibrators.transcripts.weights import (
     OF_SPELLING,
     PICKED,
     PRIOR,
+    SECOND_NAMES,
     WEAK,
     Company,
     TranscriptWeights,
@@ -40,7 +41,15 @@ _DIRECTIONS = dict.fromkeys(
     "verbatim phone grapheme phone.rate grapheme.rate fuzzy.right spelling.intact spelling.intact_cost".split(), 1
 ) | dict.fromkeys("spelling.edits spelling.error spelling.consonant_error spelling.worst_error".split(), -1)
 _ALONE = {"learning_rate": 0.06, "num_leaves": 16, "feature_fraction": 0.3, "num_iterations": 300}
-_TOGETHER = {"learning_rate": 0.05, "num_leaves": 8, "feature_fraction": 0.7, "num_iterations": 80}
+_TOGETHER = {
+    "learning_rate": 0.05,
+    "num_leaves": 8,
+    "feature_fraction": 0.7,
+    "num_iterations": 80,
+    "monotone_constraints": [0, *(int(name in ("recording.others", "recording.misheard")) for name in SECOND_NAMES)],
+}
+# A picked term is known to be said, so its company tells little. The second trees count it for this much.
+_PICKED_TOGETHER = 0.2
 # Of the plainly wrong candidates, which are nearly all, one in so many stands for the rest.
 _THINNING = 10
 # The second trees see each recording whole and in pieces of these seconds, so that they suit any length.
@@ -91,7 +100,8 @@ def fit(
         first[fold == held] = PRIOR + trees(fold != held)(table[fold == held])
     parts = np.split(first, np.cumsum([len(each.hits) for each in examples])[:-1])
     second = np.stack([_second_table(examples, inputs, parts, piece) for piece in _PIECES])
-    weight = weight * _thinned(correct | (first > -5), random) / len(_PIECES)
+    picked = np.concatenate([each[PICKED] for each in inputs])
+    weight = weight * _PICKED_TOGETHER**picked * _thinned(correct | (first > -5), random) / len(_PIECES)
     rows = weight > 0
     truth, counted, start = (np.tile(column[rows], len(_PIECES)) for column in (correct, weight, first))
     together = Trees.fit(np.concatenate(second[:, rows]), truth, counted, start, seed, _TOGETHER)
@@ -102,7 +112,7 @@ def _second_table(
     examples: Sequence[Examples], inputs: Sequence[Mapping[str, Array]], first: Sequence[Array], piece: float
 ) -> Array:
     tables = [
-        second_columns(own, log_odds, Company.of(each.hits, piece).evidence(log_odds, own["verbatim"]))
+        second_columns(own, log_odds, Company.of(each.hits, piece).evidence(log_odds, own))
         for each, own, log_odds in zip(examples, inputs, first, strict=True)
     ]
     return np.concatenate(tables)

@@ -23,8 +23,13 @@ from kwsfst.values.hits import Hits
 # Two inputs describe the search and not the candidate. The recogniser is WEAK or not. A training term is PICKED if it
 # was taken from the reference: such terms teach what a mishearing looks like, but are said far oftener than a user's.
 WEAK, PICKED = "weak", "picked"
-# What the second trees see of the first ones' inputs.
-_SEEN_AGAIN = (WEAK, PICKED, "verbatim", "spelling.error", "spelling.new_most_cost", "spelling.term_cost")
+# The second trees' inputs, after the first ones' log odds.
+SECOND_NAMES = (
+    *("recording.exact", "recording.repeats", "recording.alike", "recording.others", "recording.minutes"),
+    *(WEAK, PICKED, "verbatim", "spelling.error", "spelling.new_most_cost", "spelling.term_cost", "recording.misheard"),
+)
+# A recogniser seldom writes a term that is this rare, in nats, so it mishears it each time that it is said.
+_RARE_TERM = 17.0
 # What says nothing of the term's own words, and what says nothing of a term that is given by its sound.
 _OF_RESEMBLANCE = ("phone", "grapheme", "fuzzy.")
 OF_SPELLING = ("spelling.", "grapheme", "context.term", "context.gain")
@@ -53,20 +58,22 @@ class Company(NamedTuple):
         form = _pairs(group, encode(map(str.lower, hits.matched.tolist()), {}))
         return cls(group, form, np.minimum(seconds[recording], piece))
 
-    def evidence(self, log_odds: Array, verbatim: Array) -> dict[str, Array]:
+    def evidence(self, log_odds: Array, inputs: Mapping[str, Array]) -> dict[str, Array]:
         """What the candidate's company says of it."""
 
         def of_others(by: Array, values: Array) -> Array:
             return np.maximum(np.bincount(by, values)[by] - values, 0)
 
         probability = sigmoid(log_odds)
-        alike = of_others(self.form, probability)
+        alike, verbatim = of_others(self.form, probability), inputs["verbatim"] > 0
+        misheard = ~verbatim & (inputs["spelling.term_cost"] >= _RARE_TERM)
         return {
-            "recording.exact": np.minimum(of_others(self.group, 1.0 * (verbatim > 0)), _MOST_REPEATS),
+            "recording.exact": np.minimum(of_others(self.group, 1.0 * verbatim), _MOST_REPEATS),
             "recording.repeats": np.minimum(of_others(self.form, np.ones(len(log_odds))), _MOST_REPEATS),
             "recording.alike": alike.round(6),
             "recording.others": np.maximum(of_others(self.group, probability) - alike, 0).round(6),
             "recording.minutes": self.seconds / 60,
+            "recording.misheard": of_others(self.group, probability * ~verbatim).round(6) * misheard,
         }
 
 
@@ -103,7 +110,7 @@ class TranscriptWeights:
             if weight:
                 inputs = inputs_of(hits, weak, picked)
                 first = PRIOR + self.alone(columns(inputs, self.names))
-                beside = company.evidence(first, inputs["verbatim"])
+                beside = company.evidence(first, inputs)
                 log_odds += weight * (first + self.together(second_columns(inputs, first, beside)))
         return hits.with_features(beside), self._with_verbatim(log_odds, inputs, share)
 
@@ -164,7 +171,7 @@ def columns(inputs: Mapping[str, Array], names: Sequence[str]) -> Array:
 
 
 def second_columns(inputs: Mapping[str, Array], first: Array, beside: Mapping[str, Array]) -> Array:
-    return np.column_stack([first, *beside.values(), columns(inputs, _SEEN_AGAIN)])
+    return np.column_stack([first, columns({**inputs, **beside}, SECOND_NAMES)])
 
 
 def correction_inputs(hits: Hits, log_odds: Array) -> Array:
