@@ -86,8 +86,6 @@ class Ctc(Recogniser):
             raise InputError("to run it on a GPU, install onnxruntime-gpu in place of onnxruntime.", self.name)
         settings = runtime.SessionOptions()
         settings.intra_op_num_threads = hardware.threads
-        # Clips differ in length, and an arena would keep the memory of the longest.
-        settings.enable_cpu_mem_arena = False
         path = self.files.converted("onnx", wav2vec2.convert) / "model.onnx"
         normalises = self.files.json("preprocessor_config.json", required=False).get("do_normalize", True)
         return runtime.InferenceSession(path, settings, providers), normalises
