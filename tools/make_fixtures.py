@@ -8,6 +8,7 @@ The lattices are made up, so every expected posterior is known without a search.
 
 import argparse
 import json
+import os
 import math
 import random
 import shutil
@@ -74,6 +75,28 @@ def make_index(folder: Path) -> None:
     (folder / LOCK).unlink()
 
 
+MEETING = """WEBVTT
+
+00:01.000 --> 00:05.000
+<v Nora>The harbour's budget is $1,200, Dr. Müller says.
+
+00:02.000 --> 00:03.000
+<v Otto>Is it?
+"""
+
+
+def make_meeting(folder: Path, scratch: Path) -> None:
+    """Written words, speakers who talk over each other, a recording's fields, and what a sync remembers."""
+    (scratch / "meetings").mkdir()
+    (scratch / "meetings/harbour.vtt").write_text(MEETING, "utf-8")
+    # A sync waits for a file that has only just been written.
+    os.utime(scratch / "meetings/harbour.vtt", (0, 0))
+    Index.sync(folder, scratch / "meetings")
+    Index.open(folder).set_fields({"harbour": {"date": "2024-03-01"}})
+    for lock in folder.glob("*.lock"):
+        lock.unlink()
+
+
 ANSWERS = {
     "exact": {
         "credit card": [["a", "B", 10.0, 10.8, 0.25]],
@@ -122,6 +145,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         made = Path(name, "made")
         make_index(made / "index")
+        make_meeting(made / "meeting", Path(name))
         make_model(made / "model", Path(name))
         (made / "answers.json").write_text(json.dumps(ANSWERS) + "\n")
         shutil.copytree(made, folder)

@@ -126,7 +126,7 @@ FILES = {
     "terms.txt": text("\n".join(TERMS)),
     "staff.txt": text("Albuquerque\nTimbuktu\nReykjavik\n"),
     "me-saying-it.wav": _example,
-    "rejected.csv": _hits,
+    **dict.fromkeys(["rejected.csv", "one.xml", "two.xml", "three.xml", "raw.xml", "one.jsonl", "two.jsonl"], _hits),
 }
 
 

@@ -58,3 +58,11 @@ def test_only_the_old_speech_of_the_embedded_recogniser_is_taken_for_its_own(sto
     index = kwsfst.Index.build(stored / "index", [kwsfst.Lattice.from_words("later", [("money", 0, 1)])])
     assert index.lattice("b").origin.recogniser == "pocketsphinx"
     assert index.lattice("later").origin.recogniser == ""
+
+
+def test_a_stored_meeting_keeps_its_written_words_speakers_and_fields(tmp_path):
+    index = kwsfst.Index.open(shutil.copytree(FIXTURES / "2/meeting", tmp_path / "meeting"))
+    turns = [(turn.speaker, turn.text) for turn in index.transcript("harbour").turns]
+    assert turns == [("Nora", "The harbour's budget is $1,200, Dr. Müller says."), ("Otto", "Is it?")]
+    assert [hit.speaker for hit in index.search("harbour", exact=True, where="date=2024-03")] == ["Nora"]
+    assert index.verify() == []
