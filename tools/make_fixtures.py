@@ -8,8 +8,8 @@ The lattices are made up, so every expected posterior is known without a search.
 
 import argparse
 import json
-import os
 import math
+import os
 import random
 import shutil
 import tempfile
