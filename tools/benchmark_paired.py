@@ -6,6 +6,7 @@ OTHER_PYTHON is an interpreter that has the other release installed. A first rou
 """
 
 import argparse
+import compileall
 import shutil
 import statistics
 import sys
@@ -59,6 +60,8 @@ def main() -> None:
     parser.add_argument("--model", type=Path, help="a model that both can read, to time a trained search too")
     parser.add_argument("--rounds", type=int, default=5)
     options, rows = parser.parse_args(), []
+    # As in an installation, even where this environment writes no byte code.
+    compileall.compile_dir(Path(kwsfst.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as work:
         both = (jobs(options.corpus, Path(tempfile.mkdtemp(dir=work)), options.model) for _ in range(2))
         for ours, theirs in zip(*both, strict=True):
