@@ -16,7 +16,7 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from kwsfst import Index, Lattice, Vocabulary
+from kwsfst import Index, Lattice, Model, Vocabulary
 from kwsfst.cli.main import run
 from kwsfst.index.manifest import FORMAT_VERSION
 from kwsfst.index.transaction import LOCK
@@ -146,6 +146,7 @@ def main() -> None:
         made = Path(name, "made")
         make_index(made / "index")
         make_meeting(made / "meeting", Path(name))
+        Model.of("transcripts-any-language").save(made / "transcript-model")
         make_model(made / "model", Path(name))
         (made / "answers.json").write_text(json.dumps(ANSWERS) + "\n")
         shutil.copytree(made, folder)

@@ -66,3 +66,9 @@ def test_a_stored_meeting_keeps_its_written_words_speakers_and_fields(tmp_path):
     assert turns == [("Nora", "The harbour's budget is $1,200, Dr. Müller says."), ("Otto", "Is it?")]
     assert [hit.speaker for hit in index.search("harbour", exact=True, where="date=2024-03")] == ["Nora"]
     assert index.verify() == []
+
+
+def test_a_stored_model_of_transcripts_still_scores(tmp_path):
+    index = kwsfst.Index.open(shutil.copytree(FIXTURES / "2/meeting", tmp_path / "meeting"))
+    hits = index.search(["budget", "zanzibar"], model=FIXTURES / "2/transcript-model", min_probability=0.5)
+    assert [hit.term for hit in hits] == ["budget"]
