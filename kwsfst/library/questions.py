@@ -3,6 +3,7 @@
 Each hit is taken to be right with its probability, independently of the others.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,8 @@ def matching(
 ) -> Rows[Recording]:
     """The recordings that may have every term of `hits` and none of `without`, the likeliest first.
 
-    With `within`, the two terms of `hits` must be said with at most that many seconds between them.
+    With `within`, the two terms of `hits` must be said with at most that many seconds between them. If they are the
+    same term, it must be said twice.
     """
     catalogue = catalogue_of(snapshot)
     probability, start = np.zeros(len(catalogue.recordings)), np.full(len(catalogue.recordings), np.nan)
@@ -103,9 +105,15 @@ def _never_said(catalogue: Catalogue, hits: Hits) -> Array:
 
 def _all_said(catalogue: Catalogue, hits: Hits) -> tuple[Array, Array]:
     """For each recording, the probability that it has every term, and where the first term's best hit starts."""
-    said = [1 - _never_said(catalogue, hits[hits.term == term]) for term in range(len(hits.terms))]
+    said = [1 - _never_said(catalogue, hits[hits.term == term]) for term in _distinct(hits)]
     first = hits[hits.term == 0]
     return np.prod(said, axis=0), _best_starts(catalogue, first, first.probability, first.start)
+
+
+def _distinct(hits: Hits) -> list[int]:
+    """The terms that repeat no earlier one. Two FSTs are equal only if they are one object."""
+    keys = [(replace(term, kwid="", attributes={}), id(term.fst)) for term in hits.terms]
+    return [at for at, key in enumerate(keys) if key not in keys[:at]]
 
 
 def _best_starts(catalogue: Catalogue, hits: Hits, weight: Array, starts: Array) -> Array:
@@ -118,11 +126,16 @@ def _best_starts(catalogue: Catalogue, hits: Hits, weight: Array, starts: Array)
 
 def _said_near(catalogue: Catalogue, hits: Hits, within: Seconds) -> tuple[Array, Array]:
     """For each recording, the probability that it has the two terms near each other, and where the best pair starts."""
+    repeated = len(_distinct(hits)) == 1
+    if repeated:
+        hits = hits[hits.term == 0]
     recording = catalogue.of_row[hits.utterance]
     order = np.lexsort((hits.start, recording))
     hits, holds = hits[order], np.zeros(len(catalogue.recordings))
     weight, start = np.zeros(len(hits)), hits.start.copy()
-    timeline = _Timeline(recording[order], hits.term, hits.start, hits.end + within + 1e-9, hits.probability)
+    # Any two hits of a repeated term make a pair.
+    term = np.arange(len(hits), dtype=hits.term.dtype) if repeated else hits.term
+    timeline = _Timeline(recording[order], term, hits.start, hits.end + within + 1e-9, hits.probability)
     _sweep(timeline, holds, weight, start)
     return holds, _best_starts(catalogue, hits, weight, start)
 

@@ -37,7 +37,6 @@ def rearrange(step: Step, changes: Changes) -> None:
     step.report.moved = step.relative(move.source for move in moves)
     step.report.dropped = step.relative(path for path in changes.gone if path in step.held)
     step.report.waiting = step.relative(sorted(changes.waiting))
-    step.report.pending = step.relative(each.path for each in changes.reads)
 
 
 def _linked(snapshot: Snapshot, inputs: list[Input], gone: Collection[str]) -> Manifest:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from kwsfst.library.reading import Reading, cause_of
 from kwsfst.library.rearranging import rearrange
 from kwsfst.library.report import SyncReport
 from kwsfst.library.step import Step
+from kwsfst.library.suspects import Suspects
 from kwsfst.runtime.arrays import Seconds
 
 # Steps grow until they take about this long. Shorter ones would mostly load recognisers and write small segments.
@@ -47,16 +49,22 @@ class Steps:
         create_if_missing(self.index)
         # One sync runs at a time. Other writers get their turn between its steps.
         with locked(self.index, name=SYNC_LOCK):
-            reads = self._rearrange(top)
-            for media in (False, True):
-                for inputs in self._in_steps([each for each in reads if (each.role == "media") == media]):
-                    tell(self.report)
-                    self._read_despite_faults(inputs)
-                    del self.report.pending[: len(inputs)]
+            self._read_all(self._rearrange(top), tell)
             # Each step leaves a small segment, and a search visits them all.
             if self.report.commits and is_scattered(read_manifest(self.index)):
                 with self._step() as step:
                     step.commit(compacted(step.transaction, self.of_building.jobs))
+
+    def _read_all(self, reads: list[Input], tell: Callable[[SyncReport], None]) -> None:
+        suspects = Suspects(self.index / "cache" / "suspects.json", reads)
+        others, doubted = suspects.others(), suspects.in_parts()
+        texts, media = ([each for each in others if (each.role == "media") == kind] for kind in (False, True))
+        self.report.pending = [os.path.relpath(each.path, self.found.top) for each in chain(texts, media, *doubted)]
+        for inputs in chain(self._in_steps(texts), self._in_steps(media), doubted):
+            tell(self.report)
+            with suspects.reading(inputs):
+                self._read_despite_faults(inputs)
+            del self.report.pending[: len(inputs)]
 
     @contextmanager
     def _step(self) -> Iterator[Step]:

@@ -44,6 +44,14 @@ def test_within_is_the_time_between_two_terms_in_either_order(index):
     assert sorted(names(index.recordings(["schools", "budget"], within=5, exact=True))) == ["feb", "jan"]
 
 
+def test_a_repeated_term_is_not_near_itself_and_does_not_count_twice(index):
+    places = [("jan", 0, 1, 0.5), ("feb", 0, 1, 0.5), ("feb", 2, 3, 0.8)]
+    hits = hits_in(index, "aa", [(term, *place) for term in (0, 1) for place in places])
+    near, anywhere = matching(index.snapshot, hits, None, 5), matching(index.snapshot, hits)
+    assert {each.name: each.probability for each in near} == pytest.approx({"feb": 0.4})
+    assert {each.name: each.probability for each in anywhere} == pytest.approx({"feb": 0.9, "jan": 0.5})
+
+
 def test_recordings_are_ranked_by_the_probability_that_every_term_was_said(index):
     rows = [(0, "jan", 0, 1, 0.5), (0, "jan", 3, 4, 0.6), (1, "jan", 6, 7, 0.5), (0, "feb", 0, 1, 0.9)]
     hits = hits_in(index, "ab", [*rows, (1, "feb", 2, 3, 0.9)])

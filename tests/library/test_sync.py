@@ -336,6 +336,23 @@ def test_a_file_on_which_the_recogniser_fails_does_not_hold_up_the_others(talks,
     assert talks.said == {"a": "red", "c": "blue"}
 
 
+def test_a_file_that_crashes_the_sync_is_read_last_by_the_next(talks, monkeypatch, caplog):
+    def crash_on_gold(self, decode, seconds, lattices=Loudness.lattices):
+        return sys.exit() if WORDS[decode["word"][0]] == "gold" else lattices(self, decode, seconds)
+
+    for name, word in zip("abc", ("gold", "red", "blue"), strict=True):
+        talks.write(f"{name}.wav", word)
+    caplog.set_level("INFO", "kwsfst")
+    with monkeypatch.context() as patch:
+        patch.setattr(Loudness, "lattices", crash_on_gold)
+        for _ in range(3):
+            with pytest.raises(SystemExit):
+                talks.sync()
+    assert talks.said == {"b": "red", "c": "blue"}
+    assert "a.wav. Any other files are read first" in caplog.text
+    assert talks.sync().added == ["a.wav"]
+
+
 def test_a_missing_recogniser_is_an_error_after_the_transcripts_are_in(talks):
     talks.write("a.wav", "red"), talks.write("b.vtt", "blue")
     with pytest.raises(InputError, match="no recogniser"):
