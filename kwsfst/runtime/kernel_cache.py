@@ -1,4 +1,4 @@
-"""How kernels' machine code is kept on disk. Only this module touches Numba's internals."""
+"""How kernels' machine code is kept on disk. Only this module and `compiler.py` touch Numba's internals."""
 
 import logging
 import os
