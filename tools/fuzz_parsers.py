@@ -36,7 +36,7 @@ from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.formats.nist.ecf import read_ecf
 from kwsfst.formats.nist.rttm import read_reference_words
 from kwsfst.formats.symbols import read_symbols
-from kwsfst.index.record import compile_record, restore_lattice
+from kwsfst.index.pushed import arc_posteriors, of_lattices
 from tests.kaldi import writers as kaldi
 from tools.layouts import LAYOUTS, random_talk, written
 
@@ -54,10 +54,12 @@ class Parser(NamedTuple):
 
 
 def _index(path: Path) -> None:
-    """As far as the stored form and back, since a reader may also pass on what it should have refused."""
+    """As far as the pushed form, since a reader may also pass on what it should have refused."""
     for lattice in kwsfst.read_lattices(path, words=path.with_name("words")):
-        stored = restore_lattice(compile_record(lattice), lattice.unit)
-        if abs(stored.arc_posterior[stored.source == 0].sum() - 1) > 1e-3:
+        pushed, _, errors = of_lattices([lattice])
+        if errors:
+            raise errors[0]
+        if abs(arc_posteriors(pushed)[pushed.source == 0].sum() - 1) > 1e-3:
             raise AssertionError("the posteriors do not sum to one")
 
 

@@ -5,6 +5,7 @@ One call can so search every segment, and neither opening nor searching reads mo
 in the table by its bounds.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,13 @@ from kwsfst.runtime.compiled import inline, intrinsic, kernel, whole_number
 BLOCK_BITS = 14
 BLOCK = 1 << BLOCK_BITS
 # The table's first entries are in memory, not columns of the file.
-FILE, CHECKSUMS, CHECKED, LIVE, TO_INDEX, TO_SEGMENT, FIRST_ROW, COLUMNS = range(8)
+FILE, CHECKSUMS, CHECKED, LIVE, LAYOUT, TO_INDEX, TO_SEGMENT, FIRST_ROW, COLUMNS = range(9)
+
+
+def table_positions(plain: Sequence[str], ragged: int) -> list[int]:
+    """Where a table has each of these plain columns, and the first so many of its ragged ones."""
+    first_ragged = COLUMNS + len(plain)
+    return [*range(COLUMNS, first_ragged), *range(first_ragged, first_ragged + 2 * ragged, 2)]
 
 
 class DamagedBlock(Exception):
@@ -68,6 +75,13 @@ def check(table: Array, g: int, begin: int, end: int) -> None:
 
 
 @kernel
+def require(holds: bool, g: int) -> None:
+    """For steps, which cannot raise an error themselves."""
+    if not holds:
+        raise DamagedBlock(g)
+
+
+@kernel
 def locate(table: Array, g: int, column: int, item: int, size: int) -> tuple[int, int]:
     """The verified address and length of one item's piece of a ragged column of `size`-byte values."""
     at = table[g, column + 1, 0] + 8 * item
@@ -80,12 +94,6 @@ def locate(table: Array, g: int, column: int, item: int, size: int) -> tuple[int
     begin = table[g, column, 0] + bounds[0] * size
     check(table, g, begin, begin + (bounds[1] - bounds[0]) * size)
     return begin, bounds[1] - bounds[0]
-
-
-@inline
-def piece(table: Array, g: int, column: int, item: int, dtype: Any, size: int) -> Array:
-    address, count = locate(table, g, whole_number(column), whole_number(item), whole_number(size))
-    return view(address, count, dtype)
 
 
 @inline

@@ -28,56 +28,56 @@ def address_of(array: Array) -> int:
     return array.__array_interface__["data"][0]
 
 
-class _BlockWriter:
-    """Writes through one buffer, so that checksums are taken while the bytes are in the processor's cache."""
+class ContainerWriter:
+    """Writes through one buffer, so that checksums are taken while the bytes are in the processor's cache.
 
-    def __init__(self, file: Any) -> None:
-        self.file, self.position = file, 0
-        self.buffer = np.empty(_BUFFER, np.uint8)
-        self.bytes = memoryview(self.buffer.data)
-        self.checksums: list[bytes] = []
+    The first column, of bytes, may be given a piece at a time, and so need not be held in memory.
+    """
 
-    def write(self, data: memoryview) -> None:
+    def __init__(self, path: Path) -> None:
+        self.path, self.position = path, 0
+        self._buffer = np.empty(_BUFFER, np.uint8)
+        self._checksums: list[bytes] = []
+
+    def append(self, values: Array | bytes) -> None:
+        data = memoryview(values if isinstance(values, bytes) else np.ascontiguousarray(values).data).cast("B")
         while len(data):
             used = self.position % _BUFFER
             count = min(len(data), _BUFFER - used)
-            self.bytes[used : used + count] = data[:count]
+            self._buffer.data[used : used + count] = data[:count]
             self.position, data = self.position + count, data[count:]
             if used + count == _BUFFER:
-                self.flush(_BUFFER)
+                self._flush(_BUFFER)
 
-    def pad(self, multiple: int) -> None:
-        self.write(memoryview(bytes(-self.position % multiple)))
-
-    def flush(self, count: int) -> None:
+    def _flush(self, count: int) -> None:
         checksums = np.empty(count // BLOCK, np.int64)
-        access.fill_checksums(address_of(self.buffer), checksums)
-        self.checksums.append(checksums.tobytes())
-        self.file.write(self.bytes[:count])
+        access.fill_checksums(address_of(self._buffer), checksums)
+        # Opened each time, so that a writer that is given up holds nothing.
+        with open(self.path, "ab" if self._checksums else "xb") as file:
+            file.write(self._buffer.data[:count])
+        self._checksums.append(checksums.tobytes())
 
-
-def write_container(path: Path, columns: Mapping[str, Sequence[Array]], meta: dict[str, Any]) -> StoredFile:
-    """Each column is given as pieces of one type, which are joined."""
-    layout = {}
-    with open(path, "xb") as file:
-        writer = _BlockWriter(file)
+    def finish(self, first: str, columns: Mapping[str, Sequence[Array]], meta: dict[str, Any]) -> StoredFile:
+        """`first` names what was appended. Each other column is given as pieces of one type, which are joined."""
+        layout = {first: ["|u1", 0, self.position]}
         for name, pieces in columns.items():
-            writer.pad(64)
+            self.append(bytes(-self.position % 64))
             count = sum(map(len, pieces))
-            layout[name] = [pieces[0].dtype.str, writer.position, count]
+            layout[name] = [pieces[0].dtype.str, self.position, count]
             # Small pieces are joined first, about a buffer at a time: a copy costs less than a call for each.
             group = _BUFFER * len(pieces) // (count * pieces[0].itemsize + 1) + 1
-            for begin in range(0, len(pieces), group):
+            for begin in range(0, len(pieces) if count else 0, group):
                 run = pieces[begin : begin + group]
-                writer.write(np.ascontiguousarray(np.concatenate(run) if len(run) > 1 else run[0]).data.cast("B"))
-        writer.pad(BLOCK)
-        writer.flush(writer.position % _BUFFER)
+                self.append(np.concatenate(run) if len(run) > 1 else run[0])
+        self.append(bytes(-self.position % BLOCK))
+        self._flush(self.position % _BUFFER)
         header = json.dumps({"columns": layout, "meta": meta}).encode()
-        tail = b"".join(writer.checksums) + header + _TRAILER.pack(writer.position, len(header))
-        file.write(tail)
-        file.flush()
-        os.fsync(file.fileno())
-    return StoredFile(path.name, writer.position + len(tail), checksum(tail))
+        tail = b"".join(self._checksums) + header + _TRAILER.pack(self.position, len(header))
+        with open(self.path, "ab") as file:
+            file.write(tail)
+            file.flush()
+            os.fsync(file.fileno())
+        return StoredFile(self.path.name, self.position + len(tail), checksum(tail))
 
 
 def map_file(folder: Path, stored: StoredFile) -> mmap.mmap | bytes:

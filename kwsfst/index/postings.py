@@ -1,95 +1,246 @@
-"""The factor transducer's first level, determinized: every word's merged hits."""
+"""The factor transducer's first level, determinized: every word's merged hits.
 
-import math
+A stored posting is a row of five fields, each as wide as its segment needs. Where every hit runs from one state to
+the next, as in a transcript, the postings are *positional*: they hold that state, and no times.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.index.record import Graph
-from kwsfst.index.spans import END, FIELDS, START, TOTAL, add_span, merge_spans
-from kwsfst.runtime.arrays import Array
+from kwsfst.index import packed
+from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, require, rows, whole
+from kwsfst.index.packed import floats, numbers
+from kwsfst.index.pushed import Pushed, Runs
+from kwsfst.index.spans import END, FIELDS, MASS, START, TAG, TOTAL, merge_spans
+from kwsfst.index.stored import LABEL_FIRST_POSTING, POSTINGS, open_times
+from kwsfst.lattice.weights import unsigned
+from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.runtime.compiled import kernel, step, whole_number
 
-# A posting is a row of 32-bit values: the last is a float's bits, which sort as the float does.
-UTTERANCE, FROM, UNTIL, POSTERIOR, WIDTH = range(5)
+# A hit is a row of 32-bit values. Its POSTERIOR is a float's bits, which sort as the float does. Its STATE is -1
+# unless the hit ends at the next one. A posting has the fields before the LABEL.
+UTTERANCE, FROM, UNTIL, POSTERIOR, STATE, LABEL, WIDTH = range(7)
+# A segment's layout is the widths of those fields, and these two flags.
+_ORDERED, _POSITIONAL = LABEL, LABEL + 1
+FIRST_LAYOUT = (4, 4, 4, 4, 0, False, False)
+# A layout ends with the bits of the posterior 1, which is that of all postings if they store none.
+SURE = int(np.float32(1).view(np.int32))
+_SURE_AT = 8 * (_POSITIONAL + 1)
+_mask_of = step(packed.mask_of)
+
+
+class _Room(NamedTuple):
+    """`head` is each label's first run, and `following` each run's next. `moment` numbers the states' distinct times.
+
+    `latest` is the last span to end at each moment.
+    """
+
+    head: Array
+    following: Array
+    moment: Array
+    latest: Array
+    spans: Array
+    leaders: Array
+
+
+@kernel
+def word_hits(pushed: Pushed, runs: Runs, mass: Array, labels: int) -> Array:
+    """The hits of each word of a batch, by utterance. `mass` is each arc's posterior."""
+    arcs, states = len(pushed.source), len(pushed.time)
+    room = _Room(
+        np.empty(labels, np.int32),
+        np.empty(len(runs.label), np.int32),
+        np.empty(states, np.int32),
+        np.empty(states, np.int32),
+        np.empty((arcs + 1, FIELDS), np.float64),
+        np.empty(arcs, np.int64),
+    )
+    hits, count = np.empty((arcs, WIDTH), np.int32), whole_number(0)
+    for i in range(len(runs.first) - 1):
+        count = _add_hits(pushed, runs, mass, i, room, hits, count)
+    return hits[:count]
 
 
 @step
-def step_of(arc_step: Array, arc_step_high: Array, arc: int) -> int:
-    return whole_number(arc_step[arc]) + (whole_number(arc_step_high[arc]) << 16 if len(arc_step_high) else 0)
-
-
-@kernel
-def word_hits(graph: Graph, labels: int, utterance: int) -> tuple[Array, Array]:
-    """The label and the posting of each hit of each word in one utterance."""
-    time, posterior, first_run, run_label, first_arc, arc_step, step_high, probability = graph
-    runs, slot = len(run_label), np.empty(labels, np.int32)
-    # Chain each label's runs in order of time.
-    following, run_state = np.empty(runs, np.int32), np.empty(runs, np.int32)
-    for r in range(runs):
-        slot[run_label[r]] = -1
-    for s in range(len(time) - 1, -1, -1):
-        for r in range(first_run[s + 1] - 1, first_run[s] - 1, -1):
-            following[r], run_state[r] = slot[run_label[r]], s
-            slot[run_label[r]] = r
-
-    arcs = len(arc_step)
-    spans, leaders = np.empty((arcs, FIELDS), np.float64), np.empty(arcs, np.int64)
-    found, mass = np.empty((arcs, WIDTH), np.int32), np.empty(arcs, np.float32)
-    hits = 0
-    for first in range(runs):
-        if slot[run_label[first]] != first or run_label[first] == 0:
+def _add_hits(pushed: Pushed, runs: Runs, mass: Array, i: int, room: _Room, hits: Array, count: int) -> int:
+    head, following, moment, latest, spans, leaders = room
+    time = pushed.time[pushed.first_state[i] : pushed.first_state[i + 1]]
+    label, state = runs.label[runs.first[i] : runs.first[i + 1]], runs.state[runs.first[i] :]
+    first_arc, target = runs.first_arc[runs.first[i] + i :], pushed.target[pushed.first_arc[i] :]
+    own_mass = mass[pushed.first_arc[i] :]
+    _prepare(time, label, room)
+    used = 0
+    for first in range(len(label)):
+        if head[unsigned(label[first])] != first or label[first] == 0:
             continue
-        count, r = whole_number(0), first
+        begin, alike, start, r = used, used, -1, first
         while r >= 0:
-            s = run_state[r]
-            for a in range(first_arc[r], first_arc[r + 1]):
-                share = math.exp(posterior[s] + probability[a])
-                count = add_span(
-                    spans,
-                    count,
-                    float(time[s]),
-                    float(time[s + step_of(arc_step, step_high, a)]),
-                    np.float64(share),
-                    0.0,
-                )
-            r = following[r]
-        for h in range(merge_spans(spans, count, np.bool_(False), leaders)):  # type: ignore[arg-type]
-            i = leaders[h]
-            found[hits, 0], found[hits, FROM], found[hits, UNTIL] = run_label[first], spans[i, START], spans[i, END]
-            mass[hits] = min(spans[i, TOTAL], 1.0)
-            hits += mass[hits] > 0
-    label, postings = np.empty(hits, np.int32), np.empty((hits, WIDTH), np.int32)
-    for h in range(hits):
-        label[h], postings[h, UTTERANCE], postings[h, POSTERIOR] = (
-            found[h, 0],
-            utterance,
-            np.float32(mass[h]).view(np.int32),
-        )
-        postings[h, FROM], postings[h, UNTIL] = found[h, FROM], found[h, UNTIL]
-    return label, postings
+            s = unsigned(state[unsigned(r)])
+            # Spans from `alike` on have this start. An arc joins the one of them that has its end.
+            alike, start = alike if time[s] == start else used, time[s]
+            for a in range(first_arc[unsigned(r)] + r, first_arc[unsigned(r + 1)] + r + 1):
+                t = unsigned(target[unsigned(a)])
+                held, spans[unsigned(used), MASS] = latest[unsigned(moment[t])], 0.0
+                span = unsigned(held if held >= alike else used)
+                spans[span, START], spans[span, END], spans[span, TAG] = start, time[t], s
+                spans[span, MASS] += own_mass[unsigned(a)]
+                latest[unsigned(moment[t])] = span
+                used += held < alike
+            r = following[unsigned(r)]
+        for h in range(merge_spans(spans[begin:used], used - begin, np.bool_(False), leaders)):  # type: ignore[arg-type]
+            span, hit = unsigned(begin + leaders[h]), unsigned(count)
+            posterior, s = np.float32(min(spans[span, TOTAL], 1.0)), unsigned(spans[span, TAG])
+            hits[hit, UTTERANCE], hits[hit, FROM], hits[hit, UNTIL] = i, spans[span, START], spans[span, END]
+            hits[hit, POSTERIOR], hits[hit, LABEL] = np.float32(posterior).view(np.int32), label[first]
+            hits[hit, STATE] = s if time[s + 1] == spans[span, END] else -1
+            count += posterior > 0
+    return count
+
+
+@step
+def _prepare(time: Array, label: Array, room: _Room) -> None:
+    """Number the moments, and chain each label's runs in order of time."""
+    moment, before = -1, -1
+    for s in range(len(time)):
+        moment, before = moment + (time[s] != before), time[s]
+        room.moment[s], room.latest[s] = moment, -1
+    for r in range(len(label)):
+        room.head[unsigned(label[r])] = -1
+    for back in range(len(label)):
+        r = unsigned(len(label) - 1 - back)
+        room.following[r], room.head[unsigned(label[r])] = room.head[unsigned(label[r])], r
+
+
+class Inverted(NamedTuple):
+    columns: dict[str, Array]
+    layout: list[int]
+
+
+def invert(hits: Array, keys: Array, labels: int) -> Inverted:
+    """A segment's posting lists: by label, best first, and then by their utterances' `keys` and in order of time."""
+    first, counts, seen = _survey(hits, labels)
+    widths = [(bits.bit_length() + 7) // 8 for bits in seen[:LABEL].tolist()]
+    positional = bool(seen[STATE] >= 0)
+    for field in (FROM, UNTIL) if positional else (STATE,):
+        widths[field] = 0
+    bounds, by_key = hits[:, UTTERANCE].searchsorted(np.arange(len(keys) + 1, dtype=np.int32)), keys.argsort()
+    order = ranges(bounds[by_key], bounds[by_key + 1])[1].astype(np.int32)
+    if (hits[:, POSTERIOR] == SURE).all():
+        widths[POSTERIOR] = 0
+    else:
+        # Sorting keys that carry their rows is several times faster than an argsort.
+        ranked = np.arange(len(order)) - (hits[:, POSTERIOR][order].astype(np.int64) << 32)
+        ranked.sort()
+        order = order.take(ranked.astype(np.int32))
+    data = _deal(hits, order, first * sum(widths), np.array(widths))
+    return Inverted({"postings": data, "label_first_posting": first, "label_count": counts}, [*widths, 1, positional])
 
 
 @kernel
-def _deal(label: Array, postings: Array, order: Array, place: Array) -> Array:
-    """Deal the postings out to their labels, in `order`. `place` starts as each label's first row."""
-    dealt = np.empty((len(order), WIDTH), np.int32)
-    for i in range(len(order)):
-        row = order[i] & 0xFFFFFFFF
-        to = place[label[row]]
-        place[label[row]] = to + 1
+def _survey(hits: Array, labels: int) -> tuple[Array, Array, Array]:
+    """Each label's first posting and summed posterior, and the bits that are set in any value of each field."""
+    first, counts, seen = np.zeros(labels + 1, np.int64), np.zeros(labels, np.float64), np.zeros(WIDTH, np.int64)
+    for h in range(len(hits)):
+        label = unsigned(hits[h, LABEL])
+        first[label + 1] += 1
+        counts[label] += np.int32(hits[h, POSTERIOR]).view(np.float32)
         for field in range(WIDTH):
-            dealt[to, field] = postings[row, field]
-    return dealt
+            seen[field] |= hits[h, field]
+    for label in range(labels):
+        first[label + 1] += first[label]
+    return first, counts, seen
 
 
-def invert(label: Array, postings: Array, labels: int) -> dict[str, Array]:
-    """The columns of a segment's posting lists: by label, and best first within each. Ties keep their order."""
-    # Sorting keys that carry their rows is several times faster than an argsort.
-    order = np.arange(len(label)) - (postings[:, POSTERIOR].astype(np.int64) << 32)
-    order.sort()
-    first = np.concatenate([[0], np.cumsum(np.bincount(label, minlength=labels))])
-    return {
-        "postings": _deal(label, postings, order, first.copy()).reshape(-1),
-        "label_first_posting": first,
-        "label_count": np.bincount(label, postings[:, POSTERIOR].view(np.float32), labels).astype(np.float64),
-    }
+@kernel
+def _deal(hits: Array, order: Array, place: Array, widths: Array) -> Array:
+    """Deal the hits out to their labels, in `order`. `place` starts as each label's first byte."""
+    data = np.zeros(place[len(place) - 1] + 4, np.uint8)
+    # Fetching many rows at once lets their misses of the cache overlap.
+    fetched = np.empty((256, WIDTH), np.int32)
+    for begin in range(0, len(order), len(fetched)):
+        count = min(len(fetched), len(order) - begin)
+        for i in range(count):
+            for field in range(WIDTH):
+                fetched[i, field] = hits[unsigned(order[begin + i]), field]
+        for i in range(count):
+            at = place[unsigned(fetched[i, LABEL])]
+            for field in range(LABEL):
+                for byte in range(4):
+                    if byte < widths[field]:
+                        data[unsigned(at + byte)] = fetched[i, field] >> 8 * byte
+                at += widths[field]
+            place[unsigned(fetched[i, LABEL])] = at
+    return data
+
+
+def unpack(data: Array, layout: Array, count: int) -> tuple[Array, Array]:
+    """The utterance and the posterior of each of a segment's postings."""
+    widths = layout[:LABEL].tolist()
+    utterance, bits = (
+        packed.unpacked(data.view(np.uint8), sum(widths[:field]), count, sum(widths), widths[field])
+        for field in (UTTERANCE, POSTERIOR)
+    )
+    return utterance, bits.view(np.float32) if widths[POSTERIOR] else np.ones(count, np.float32)
+
+
+class Postings(NamedTuple):
+    """Some of a segment's postings, for a kernel. Read their times with `span_of`."""
+
+    utterance: Any
+    start: Any
+    end: Any
+    posterior: Any
+    state: Any
+
+
+@step
+def is_ordered(table: Array, g: int) -> bool:
+    """Whether postings that tie are in order of utterance key and then of time. Those of format 1 are not."""
+    return whole(table, g, LAYOUT, np.int64, 8)[_ORDERED] > 0
+
+
+@step
+def is_positional(table: Array, g: int) -> bool:
+    return whole(table, g, LAYOUT, np.int64, 8)[_POSITIONAL] > 0
+
+
+@step
+def posting_range(table: Array, g: int, label: int) -> tuple[int, int, int]:
+    """A label of the table as the segment's own, or -1; and the rows of its postings."""
+    own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
+    begin = end = 0
+    if own >= 0:
+        bounds = rows(table, g, LABEL_FIRST_POSTING, own, own + 2, np.int64, 8)
+        begin, end = bounds[0], bounds[1]
+    return own, begin, end
+
+
+@step
+def open_postings(table: Array, g: int, begin: int, end: int) -> Postings:
+    """These rows, verified."""
+    widths, count = whole(table, g, LAYOUT, np.int64, 8), end - begin
+    stride = widths[UTTERANCE] + widths[FROM] + widths[UNTIL] + widths[POSTERIOR] + widths[STATE]
+    require((0 <= begin) & (begin <= end) & (end * stride <= table[g, POSTINGS, 1]), g)
+    utterance = table[g, POSTINGS, 0] + begin * stride
+    check(table, g, utterance, utterance + count * stride)
+    start = utterance + widths[UTTERANCE]
+    until = start + widths[FROM]
+    posterior, is_sure = until + widths[UNTIL], widths[POSTERIOR] == 0
+    return Postings(
+        numbers(utterance, count, stride, _mask_of(widths[UTTERANCE]), 0),
+        numbers(start, count, stride, _mask_of(widths[FROM]), 0),
+        numbers(until, count, stride, _mask_of(widths[UNTIL]), 0),
+        floats(table[g, LAYOUT, 0] + _SURE_AT if is_sure else posterior, count, 0 if is_sure else stride, -1, 0),
+        numbers(posterior + widths[POSTERIOR], count, stride, _mask_of(widths[STATE]), 0),
+    )
+
+
+@step
+def span_of(table: Array, g: int, postings: Postings, p: int) -> tuple[int, int]:
+    """A posting's start and end, in milliseconds."""
+    if not is_positional(table, g):
+        return postings.start[p], postings.end[p]
+    time, state = open_times(table, g, postings.utterance[p]), postings.state[p]
+    require(state + 1 < len(time), g)
+    return time[state], time[state + 1]

@@ -5,28 +5,26 @@ arc has the step to its target and its log probability given its source. A facto
 state's posterior times its arcs' probabilities.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.index import written
-from kwsfst.lattice.kernels import Arcs
 from kwsfst.lattice.lattice import Lattice, PhoneTimes
 from kwsfst.lattice.origin import Origin
-from kwsfst.lattice.transcribed import with_text, within_of, written_of
+from kwsfst.lattice.transcribed import Transcribed, with_text
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel
 from kwsfst.values.utterance import Utterance
 
-# Posteriors never depend on the stored acoustic costs: only rescorers read them.
-_ACOUSTIC_ERROR = 0.01
+# A log probability is stored as a 32-bit float less this many bits. That moves a probability by under 6e-6.
+DROPPED_BITS = 8
+_PHONE_COLUMNS = (("label", np.int32), ("length", np.float32), ("acoustic", np.float32))
 
 
 class Graph(NamedTuple):
-    """What composition reads. `arc_step_high` is empty unless a step needs more than 16 bits."""
+    """What composition reads. `arc_step_high` is empty except in format 1, whose steps have 16 bits."""
 
     state_time: Array
     state_posterior: Array
@@ -40,7 +38,10 @@ class Graph(NamedTuple):
 
 @dataclass
 class Record:
-    """`vocabularies` has one entry for each column that holds labels. `total` is the lattice's log weight."""
+    """`columns` are those of `Graph`, `arc_acoustic` and any `side_columns`. `total` is the lattice's log weight.
+
+    `vocabularies` has one entry for each column that holds labels.
+    """
 
     place: Utterance
     acoustic_scale: float
@@ -58,65 +59,14 @@ class Record:
         return self.vocabularies["run_label"]
 
 
-@kernel
-def _pack(arcs: Arcs, time: Array, given: Array, posterior: Array) -> tuple[Any, ...]:
-    """The fields of `Graph`, the acoustic costs in 16 bits, and the exponent of their step."""
-    source, target, label, acoustic, _ = arcs
-    n, states = len(source), len(time)
-    state_time, state_posterior = np.empty(states, np.int32), np.empty(states, np.float32)
-    for s in range(states):
-        state_time[s], state_posterior[s] = int(time[s] * 1000 + 0.5), posterior[s]
-    first_run, labels, firsts = np.empty(states + 1, np.int32), np.empty(n + 1, np.int32), np.empty(n + 1, np.int32)
-    runs, largest = 0, np.float32(1e-9)
-    for a in range(n):
-        before = max(a - 1, 0)
-        labels[runs], firsts[runs] = label[a], a
-        runs += (a == 0) | (source[a] != source[before]) | (label[a] != label[before])
-        first_run[source[a] + 1] = runs
-        largest = max(largest, abs(acoustic[a]))
-    first_run[0], first_run[states], firsts[runs] = 0, runs, n
-    run_label, run_first_arc = np.empty(runs, np.int32), np.empty(runs + 1, np.int32)
-    for r in range(runs):
-        run_label[r] = labels[r]
-    for r in range(runs + 1):
-        run_first_arc[r] = firsts[r]
-    exponent = math.ceil(math.log2(largest / 32767))
-    step, high = np.empty(n, np.uint16), np.empty(n * (states > 0xFFFF), np.uint16)
-    probability, steps, per_step = np.empty(n, np.float32), np.empty(n, np.int16), np.float32(2.0**-exponent)
-    for a in range(n):
-        step[a], probability[a], steps[a] = target[a] - source[a], given[a], np.rint(acoustic[a] * per_step)
-    for a in range(len(high)):
-        high[a] = (target[a] - source[a]) >> 16
-    return state_time, state_posterior, first_run, run_label, run_first_arc, step, high, probability, steps, exponent
-
-
-def compile_record(lattice: Lattice) -> Record:
-    given, posterior, total = lattice.posteriors
-    *graph, steps, exponent = _pack(lattice.arcs, lattice.time, given, posterior)
-    columns = dict(zip(Graph._fields, graph, strict=True))
-    if 2.0 ** (exponent - 1) * abs(lattice.acoustic_scale) <= _ACOUSTIC_ERROR:
-        columns["arc_acoustic_steps"], columns["acoustic_exponent"] = steps, np.array([exponent], np.int16)
-    else:
-        columns["arc_acoustic"] = lattice.acoustic.astype(np.float32)
-    vocabularies = {"run_label": lattice.vocabulary}
-    if phones := lattice.phones:
-        vocabularies["phone_label"] = phones.vocabulary
-        columns |= {
-            "arc_first_phone": phones.first.astype(np.int32),
-            "phone_label": phones.label.astype(np.int32),
-            "phone_length": phones.length.astype(np.float32),
-            "phone_acoustic": phones.acoustic.astype(np.float32),
-        }
-    if written_of(lattice) or within_of(lattice):
-        columns |= written.columns_of(lattice)
-    return Record(lattice.place, lattice.acoustic_scale, total, columns, vocabularies, lattice.origin)
-
-
-def acoustic_costs(record: Record) -> Array:
-    columns = record.columns
-    if "arc_acoustic" in columns:
-        return columns["arc_acoustic"].copy()
-    return columns["arc_acoustic_steps"] * np.float32(2.0 ** int(columns["acoustic_exponent"][0]))
+def side_columns(lattice: Lattice) -> tuple[dict[str, Array], dict[str, Vocabulary]]:
+    """The true phones and the written words, which few lattices have; and the vocabularies of their labels."""
+    columns = written.columns_of(lattice) if isinstance(lattice, Transcribed) else {}
+    if not (phones := lattice.phones):
+        return columns, {}
+    columns["arc_first_phone"] = phones.first.astype(np.int32)
+    columns |= {f"phone_{name}": getattr(phones, name).astype(dtype) for name, dtype in _PHONE_COLUMNS}
+    return columns, {"phone_label": phones.vocabulary}
 
 
 def arcs_of(graph: Graph) -> tuple[Array, Array, Array]:
@@ -133,7 +83,7 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
     """A lattice whose paths cost what the indexed one's did. Graph costs are pushed, so only their sums compare."""
     columns, graph, place = record.columns, record.graph, record.place
     source, target, label = arcs_of(graph)
-    acoustic = acoustic_costs(record)
+    acoustic = columns["arc_acoustic"]
     graph_cost = -graph.arc_probability.astype(np.float64) - record.acoustic_scale * acoustic.astype(np.float64)
     graph_cost[target == len(graph.state_time) - 1] -= record.total
     phones = None
@@ -163,6 +113,3 @@ def restore_lattice(record: Record, unit: str) -> Lattice:
         origin=record.origin,
     )
     return with_text(lattice, written.words_in(columns), written.within_in(columns))
-
-
-_PHONE_COLUMNS = (("label", np.int32), ("length", np.float32), ("acoustic", np.float32))

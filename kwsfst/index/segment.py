@@ -1,31 +1,34 @@
 """A segment: the records of some utterances, and the postings over them, in one immutable file."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xxhash
 
-from kwsfst.errors import InputError
-from kwsfst.index import postings, written
-from kwsfst.index.container import Container, write_container
-from kwsfst.index.grams import MOST_TICKS
-from kwsfst.index.manifest import SegmentInfo, checksum, new_name
-from kwsfst.index.merged import Merged, merge_record
-from kwsfst.index.record import Graph, Record
-from kwsfst.index.tiers import MERGED, SPELLING, SpellerFor, derive_tiers, ticks_of
+from kwsfst.index import postings, stored, written
+from kwsfst.index.container import Container
+from kwsfst.index.manifest import SegmentInfo
+from kwsfst.index.record import DROPPED_BITS, Graph, Record
+from kwsfst.index.stored import MERGED
+from kwsfst.index.tiers import SPELLING
 from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.subwords import Spelling
-from kwsfst.lattice.vocabulary import Vocabulary, unite
+from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.transcript import Written
 from kwsfst.values.utterance import Utterance
 
-# Bounds a writer's memory, and the work of rewriting one segment.
-SEGMENT_BYTES = 64 << 20
+# Bounds a writer's memory, and the work of rewriting one segment. It is counted by `weight_of`.
+SEGMENT_BYTES = 256 << 20
+_GRAPH = tuple(name for name in Graph._fields if name != "arc_step_high")
+_MERGED_TYPES = (np.int32, np.uint8, np.int32, np.uint8, np.uint8, np.uint8)
+
+
+def weight_of(utterances: int, states: int, arcs: int) -> int:
+    """About the bytes that lattices take, on disk or in a writer's memory. Small ones weigh most as Python objects."""
+    return 3000 * utterances + 40 * states + 8 * arcs
 
 
 def key_of(name: str) -> int:
@@ -33,116 +36,8 @@ def key_of(name: str) -> int:
     return xxhash.xxh3_64_intdigest(name.encode("utf-8", "surrogateescape")) - (1 << 63)
 
 
-def _text(strings: tuple[str, ...] | list[str], separator: str) -> Array:
-    return np.frombuffer(separator.join(strings).encode("utf-8", "surrogateescape"), np.uint8)
-
-
 def _strings(data: Array, separator: str) -> list[str]:
     return data.tobytes().decode("utf-8", "surrogateescape").split(separator)
-
-
-def _relabelled(labels: Array, maps: dict[int, Array], u: int) -> Array:
-    return maps[u].take(labels) if u in maps else labels
-
-
-class SegmentBuilder:
-    """Gathers records of one unit and origin until `write`, which derives the sub-word `tiers` with `speller`."""
-
-    def __init__(self, unit: str, tiers: list[str], speller: SpellerFor | None = None) -> None:
-        self.unit, self.tiers, self._speller = unit, tiers, speller
-        self.records: list[Record] = []
-        self._postings: list[tuple[Array, Array]] = []
-        self._merged: list[Merged] = []
-        self._first_ticks = [0]
-        self._bytes = 0
-
-    @property
-    def full(self) -> bool:
-        return self._bytes >= SEGMENT_BYTES or self._first_ticks[-1] >= MOST_TICKS // 8
-
-    def add(self, record: Record) -> None:
-        place = record.place
-        if "\0" in place.name + place.recording + place.channel + place.speaker or not place.name:
-            raise InputError("an utterance's name is empty, or holds a NUL character.", utterance=repr(place.name))
-        if not (0 <= place.offset < np.inf and 0 <= place.duration < np.inf):
-            raise InputError("its offset or duration is negative, or is not a number.", utterance=place.name)
-        found = postings.word_hits(record.graph, len(record.vocabulary), len(self.records))
-        self._postings.append(found)
-        self.records.append(record)
-        # Small utterances weigh mostly as Python objects.
-        self._bytes += 3000 + 2 * found[1].nbytes + sum(column.nbytes for column in record.columns.values())
-        if self.tiers:
-            self._merged.append(merge_record(record, self.unit))
-            self._first_ticks.append(self._first_ticks[-1] + ticks_of(int(record.graph.state_time[-1])))
-            self._bytes += 20 * len(self._merged[-1].start)
-
-    def write(self, folder: Path) -> SegmentInfo:
-        records = self.records
-        places = [record.place for record in records]
-        plain = {
-            "key": np.array([key_of(place.name) for place in places], np.int64),
-            "recording_key": np.array([key_of(place.recording) for place in places], np.int64),
-            "speaker_key": np.array([key_of(place.speaker) for place in places], np.int64),
-            "offset": np.array([place.offset for place in places], np.float64),
-            # Speech that overlaps another utterance adds nothing to the hours of the index.
-            "duration": np.array([0 if "within" in r.columns else r.place.duration for r in records], np.float64),
-            "acoustic_scale": np.array([record.acoustic_scale for record in records], np.float64),
-            "total": np.array([record.total for record in records], np.float64),
-        }
-        ragged: dict[str, dict[int, Array]] = defaultdict(dict)
-        for u, record in enumerate(records):
-            for name, column in record.columns.items():
-                ragged[name][u] = column
-        meta: dict[str, Any] = {"record": list(ragged), "vocabularies": {}}
-        for u, place in enumerate(places):
-            ragged["place"][u] = _text([place.name, place.recording, place.channel, place.speaker], "\0")
-            ragged["source"][u] = _text([records[u].origin.source], "")
-
-        vocabularies, maps = {}, {}
-        for name in dict.fromkeys(name for record in records for name in record.vocabularies):
-            vocabularies[name], maps[name] = self._unite(name)
-            ragged[name] = {u: _relabelled(column, maps[name], u) for u, column in ragged[name].items()}
-        words, to_words = vocabularies["run_label"], maps["run_label"]
-        labels = np.concatenate([_relabelled(label, to_words, u) for u, (label, _) in enumerate(self._postings)])
-        plain |= postings.invert(labels, np.concatenate([rows for _, rows in self._postings]), len(words))
-        if self.tiers:
-            assert self._speller
-            merged = [m._replace(label=_relabelled(m.label, to_words, u)) for u, m in enumerate(self._merged)]
-            first_ticks = np.array(self._first_ticks, np.int32)
-            derived, units = derive_tiers(merged, first_ticks, words, self.unit, self.tiers, self._speller)
-            plain, vocabularies = plain | derived, vocabularies | units
-            ragged |= {
-                name: dict(enumerate(pieces)) for name, pieces in zip(MERGED, zip(*merged, strict=True), strict=True)
-            }
-        for name, vocabulary in vocabularies.items():
-            text, cased = _text(vocabulary.words, "\n"), _text(sorted(vocabulary.cased), "\n")
-            plain[f"{name}:words"], plain[f"{name}:cased"] = text, cased
-            meta["vocabularies"][name] = checksum(text.tobytes() + b"\0" + cased.tobytes())
-
-        columns: dict[str, list[Array]] = {name: [column] for name, column in plain.items()}
-        for name, pieces in ragged.items():
-            bounds = np.zeros(len(records) + 1, np.int64)
-            bounds[1:][list(pieces)] = [len(piece) for piece in pieces.values()]
-            columns[name], columns[f"{name}:bounds"] = list(pieces.values()), [np.cumsum(bounds)]
-        stored = write_container(folder / new_name(self.unit, "segment"), columns, meta)
-        states, arcs = (int(columns[f"{name}:bounds"][0][-1]) for name in ("state_time", "arc_step"))
-        seconds, origin = float(plain["duration"].sum()), records[0].origin.shared
-        return SegmentInfo(stored, self.unit, self.tiers, len(records), seconds, states, arcs, origin)
-
-    def _unite(self, column: str) -> tuple[Vocabulary, dict[int, Array]]:
-        """One vocabulary for a column, and the map into it for each record that needs one."""
-        distinct: list[Vocabulary] = []
-        position: dict[int, int] = {}
-        used = {
-            u: record.vocabularies[column] for u, record in enumerate(self.records) if column in record.vocabularies
-        }
-        for vocabulary in used.values():
-            if id(vocabulary) not in position:
-                same = distinct and (distinct[-1].words, distinct[-1].cased) == (vocabulary.words, vocabulary.cased)
-                distinct += [] if same else [vocabulary]
-                position[id(vocabulary)] = len(distinct) - 1
-        united, maps = unite(distinct)
-        return united, {u: maps[position[id(v)]] for u, v in used.items()} if len(distinct) > 1 else {}
 
 
 class Segment:
@@ -166,6 +61,11 @@ class Segment:
         live[self.info.removed] = False
         return live
 
+    @cached_property
+    def layout(self) -> Array:
+        """How its postings are stored, for kernels."""
+        return np.array([*self.container.meta.get("postings", postings.FIRST_LAYOUT), postings.SURE], np.int64)
+
     def vocabulary(self, column: str = "run_label") -> Vocabulary:
         digest = self.container.meta["vocabularies"][column]
         if digest not in self._vocabularies:
@@ -177,8 +77,8 @@ class Segment:
         if not self.info.removed:
             return self.container.read("label_count")
         sizes = np.diff(self.container.read("label_first_posting"))
-        rows = self.container.read("postings").reshape(-1, postings.WIDTH)
-        posterior = rows[:, postings.POSTERIOR].view(np.float32) * self.live[rows[:, postings.UTTERANCE]]
+        utterance, posterior = postings.unpack(self.container.read("postings"), self.layout, int(sizes.sum()))
+        posterior = posterior * self.live[utterance]
         return np.bincount(np.repeat(np.arange(len(sizes)), sizes), posterior, len(sizes))
 
     def spelling(self, tier: str) -> Spelling:
@@ -193,6 +93,10 @@ class Segment:
         return np.bincount(symbols, np.repeat(weight, np.diff(start)), len(units))
 
     def piece(self, name: str, u: int) -> Array:
+        """An utterance's part of a ragged column, or of a column of its record."""
+        if name not in self.container:
+            values = stored.unpack(self.piece("records", u), (name,))[name]
+            return values.astype(_MERGED_TYPES[MERGED.index(name)], copy=False) if name in MERGED else values
         begin, end = self.container.read(f"{name}:bounds", u, u + 2).tolist()
         return self.container.read(name, begin, end)
 
@@ -255,6 +159,22 @@ class Segment:
         meta = self.container.meta
         pieces = {name: self.piece(name, u) for name in meta["record"]}
         columns = {name: piece.copy() for name, piece in pieces.items() if len(piece) or name in Graph._fields}
+        if "records" in self.container:
+            columns |= _widened(stored.unpack(self.piece("records", u), ("arc_acoustic", *_GRAPH)))
+        if "acoustic_exponent" in columns:
+            steps = columns.pop("arc_acoustic_steps") if "arc_acoustic_steps" in columns else columns["arc_acoustic"]
+            size = 2.0 ** int(columns.pop("acoustic_exponent")[0])
+            columns["arc_acoustic"] = steps.astype(np.int16, copy=False) * np.float32(size)
+        columns["arc_acoustic"] = columns["arc_acoustic"].view(np.float32)
         vocabularies = {name: self.vocabulary(name) for name in meta["vocabularies"] if name in columns}
         scale, total = (float(self.container.read(name, u, u + 1)[0]) for name in ("acoustic_scale", "total"))
         return Record(self.place(u), scale, total, columns, vocabularies, self.origin(u))
+
+
+def _widened(columns: dict[str, Array]) -> dict[str, Array]:
+    """A record's columns, from their stored bits."""
+    for name in ("state_posterior", "arc_probability"):
+        columns[name] = (columns[name] << DROPPED_BITS).view(np.float32)
+    for name, counted in (("state_first_run", "run_label"), ("run_first_arc", "arc_step")):
+        columns[name] += np.minimum(np.arange(len(columns[name]), dtype=np.int32), len(columns[counted]))
+    return columns | {"arc_step_high": np.empty(0, np.uint16)}

@@ -14,8 +14,9 @@ from kwsfst.index.container import map_file
 from kwsfst.index.manifest import Manifest, StoredFile, checksum, damaged_file, manifest_bytes, parse_manifest
 from kwsfst.index.record import Graph, Record, restore_lattice
 from kwsfst.index.segment import Segment, key_of
-from kwsfst.index.table import Table, positions
-from kwsfst.index.tiers import MERGED, PLAIN, Tier
+from kwsfst.index.stored import MERGED, TIER_COLUMNS, WORD_COLUMNS
+from kwsfst.index.table import Table
+from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.origin import Origin
@@ -26,12 +27,6 @@ from kwsfst.values.term import Term
 from kwsfst.values.utterance import Utterance
 
 Value = TypeVar("Value")
-
-_PLAIN = ("postings", "label_first_posting", "label_count", "offset")
-# The positions of the columns in `Snapshot.table`: those above, then the fields of `Graph`.
-POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, OFFSET, GRAPH = positions(_PLAIN, Graph._fields)[:5]
-# And those in `Snapshot.tier_table`: a spelling's four, the grams' three, and the fields of `Merged`.
-SPELLING, _, _, _, GRAMS, _, _, FIRST_TICK, ARCS = positions([*PLAIN, "first_tick"], MERGED)[:9]
 
 
 class Utterances(Sequence[Utterance]):
@@ -126,9 +121,8 @@ class Snapshot:
 
     def table(self, unit: str = "word") -> Table:
         """The recogniser's lattices in one unit, for kernels."""
-        return self.memo(
-            ("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, "run_label", _PLAIN, Graph._fields)
-        )
+        columns = "run_label", WORD_COLUMNS, ("records", *Graph._fields)
+        return self.memo(("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, *columns))
 
     @cached_property
     def tiers(self) -> list[Tier]:
@@ -141,8 +135,8 @@ class Snapshot:
         def has(segment: Segment) -> bool:
             return segment.info.unit == tier.unit and tier.kind in segment.info.tiers
 
-        plain = [*(f"{tier.kind}.{name}" for name in PLAIN), "first_tick"]
-        return self.memo(tier, lambda: self.make_table(has, f"{tier.kind}.symbols", plain, MERGED))
+        plain = [*(f"{tier.kind}.{name}" for name in TIER_COLUMNS), "first_tick"]
+        return self.memo(tier, lambda: self.make_table(has, f"{tier.kind}.symbols", plain, ("records", *MERGED)))
 
     def vocabulary(self, unit: str = "word") -> Vocabulary:
         return self.table(unit).vocabulary

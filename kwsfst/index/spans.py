@@ -101,19 +101,21 @@ def merge_spans(spans: Array, count: int, phrase: bool, leaders: Array) -> int:
     """Given spans in order of start, list those that lead hits. A leader's TOTAL is its hit's posterior."""
     hits = begin = 0
     while begin < count:
-        end, reach = begin, spans[begin, START] + 0.5
+        end, reach, first_end, total, likeliest = begin, spans[begin, START] + 0.5, np.inf, 0.0, begin
         # A long chain of overlaps is cut where a new start follows, since the work in one grows as its square.
         while (
             end < count
             and spans[end, START] < reach
             and (end - begin < _LONGEST_CHAIN or spans[end, START] == spans[end - 1, START])
         ):
-            reach = max(reach, spans[end, END])
-            spans[end, LEADER] = _FREE
+            reach, first_end = max(reach, spans[end, END]), min(first_end, spans[end, END])
+            total, spans[end, LEADER] = total + spans[end, MASS], _FREE
+            likeliest = end if spans[end, MASS] > spans[likeliest, MASS] else likeliest
             end += 1
         free = end - begin
-        if free == 1:
-            leaders[hits], spans[begin, TOTAL], free = begin, spans[begin, MASS], 0
+        # Most often the spans all share a moment, and are plainly one hit.
+        if free == 1 or (first_end > spans[end - 1, START] and not (phrase and total > _CERTAIN)):
+            leaders[hits], spans[likeliest, TOTAL], free = likeliest, total, 0
             hits += 1
         while free:
             first = hits

@@ -13,12 +13,6 @@ from kwsfst.lattice.vocabulary import Vocabulary, unite
 from kwsfst.runtime.arrays import Array
 
 
-def positions(plain: Sequence[str], ragged: Sequence[str]) -> list[int]:
-    """Where a table of these columns has each of them."""
-    first_ragged = access.COLUMNS + len(plain)
-    return [*range(access.COLUMNS, first_ragged), *range(first_ragged, first_ragged + 2 * len(ragged), 2)]
-
-
 def united_vocabulary(segments: Sequence[Segment], column: str) -> tuple[Vocabulary, list[tuple[Array, Array]]]:
     """The segments' joint vocabulary, and each segment's maps into it and back (-1 for a word it lacks)."""
     own = [segment.vocabulary(column) for segment in segments]
@@ -53,11 +47,15 @@ class Table:
         for row, segment, first, maps in zip(self._addresses, segments, first_rows, self.maps, strict=True):
             row[: access.COLUMNS] = segment.container.entries[0]
             for entry, array in zip(
-                (access.LIVE, access.TO_INDEX, access.TO_SEGMENT), (segment.live, *maps), strict=True
+                (access.LIVE, access.LAYOUT, access.TO_INDEX, access.TO_SEGMENT),
+                (segment.live, segment.layout, *maps),
+                strict=True,
             ):
                 row[entry] = address_of(array), array.nbytes
             row[access.FIRST_ROW] = first, len(segment.info.removed)
-            row[access.COLUMNS :] = [segment.container.entry(name) for name in names]
+            row[access.COLUMNS :] = [
+                segment.container.entry(name) if name in segment.container else (0, 0) for name in names
+            ]
 
     def expected_counts(self) -> Array:
         """The summed posterior of each label, in a table of the recogniser's lattices."""

@@ -1,13 +1,14 @@
 """A segment's sub-word tiers. Each is the merged lattices, a spelling of their words, and n-gram postings."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kwsfst.index import grams
 from kwsfst.index.grams import MARGIN, TICK
-from kwsfst.index.merged import Merged, cell_of
+from kwsfst.index.merged import Merged, MergedBatch, cell_of
+from kwsfst.index.stored import TIER_COLUMNS
 from kwsfst.lattice.subwords import Speller, Spelling
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
@@ -16,8 +17,6 @@ SpellerFor = Callable[[str, str, list[str]], Speller]
 """Given the recogniser's unit, a tier, and the words that will be asked for, gives their speller."""
 
 SPELLING = ("first", "start", "symbols", "probability")
-PLAIN = (*SPELLING, "gram_key", "gram_first", "gram_postings")
-MERGED = tuple(f"merged.{name}" for name in Merged._fields)
 
 
 class Tier(NamedTuple):
@@ -31,15 +30,25 @@ class Tier(NamedTuple):
         return self.kind if self.unit == "word" else f"decoded-{self.kind}"
 
 
-def ticks_of(milliseconds: int) -> int:
+def ticks_of(milliseconds: Any) -> Any:
     """An utterance's share of the time line. It is even, since votes are counted in pairs of ticks."""
     return (milliseconds // TICK + 2 * MARGIN + 4) // 2 * 2
 
 
 def derive_tiers(
-    merged: Sequence[Merged], first_tick: Array, words: Vocabulary, unit: str, tiers: Sequence[str], speller: SpellerFor
+    batches: Sequence[MergedBatch],
+    first_tick: Array,
+    words: Vocabulary,
+    unit: str,
+    tiers: Sequence[str],
+    speller: SpellerFor,
 ) -> tuple[dict[str, Array], dict[str, Vocabulary]]:
     """The plain columns of each tier, and its units. Only the words that occur are spelled."""
+    merged = [
+        Merged._make(c[a:b] for c in batch.arcs)
+        for batch in batches
+        for a, b in zip(batch.first, batch.first[1:], strict=False)
+    ]
     used = np.zeros(len(words), bool)
     for arcs in merged:
         used[arcs.label] = True
@@ -59,6 +68,6 @@ def derive_tiers(
             for arcs, tick in zip(merged, first_tick.tolist(), strict=False)
         ]
         values = (*arrays, *grams.invert(np.concatenate(found)))
-        columns |= {f"{tier}.{name}": value for name, value in zip(PLAIN, values, strict=True)}
+        columns |= {f"{tier}.{name}": value for name, value in zip(TIER_COLUMNS, values, strict=True)}
         vocabularies[f"{tier}.symbols"] = spelling.units
     return columns, vocabularies

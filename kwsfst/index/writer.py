@@ -10,12 +10,13 @@ import numpy as np
 
 from kwsfst.errors import InputError
 from kwsfst.formats.source import Part
+from kwsfst.index.builder import SegmentBuilder
 from kwsfst.index.languages import with_languages
 from kwsfst.index.manifest import Manifest, SegmentInfo, write_attachment
 from kwsfst.index.names import NameTaken
-from kwsfst.index.record import Record, compile_record
+from kwsfst.index.record import Record
 from kwsfst.index.removal import remove_rows
-from kwsfst.index.segment import SegmentBuilder, key_of
+from kwsfst.index.segment import key_of
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import KINDS
@@ -29,7 +30,7 @@ from kwsfst.text.language import ENGLISH
 SUBWORD_UNITS = ("phone", "grapheme", "morph")
 UNITS = ("word", "sausage", *SUBWORD_UNITS)
 # About as much gzipped input as fills a segment.
-_BATCH_BYTES = 48 << 20
+_BATCH_BYTES = 80 << 20
 # Less input than this is indexed sooner than workers start.
 _WORTH_A_WORKER = 2 << 20
 
@@ -77,51 +78,75 @@ class Job:
         return bool(keys[min(int(keys.searchsorted(key)), len(keys) - 1)] == key)
 
 
-class SegmentWriter:
-    """Writes records as they come, in segments of bounded size."""
+def _raise(error: InputError) -> None:
+    raise error
 
-    def __init__(self, folder: Path, speller: Spellers | None = None) -> None:
-        self.folder, self._speller = folder, speller
+
+class SegmentWriter:
+    """Writes lattices or stored records as they come, in segments of bounded size.
+
+    They are checked a batch at a time, and `refuse` is given the error of each that is left out.
+    """
+
+    def __init__(
+        self, folder: Path, speller: Spellers | None = None, refuse: Callable[[InputError], None] = _raise
+    ) -> None:
+        self.folder, self._speller, self._refuse = folder, speller, refuse
         self._builders: dict[tuple[str, ...], SegmentBuilder] = {}
         self._written: list[SegmentInfo] = []
 
-    def add(self, record: Record, unit: str, tiers: list[str]) -> None:
-        kind = (unit, *record.origin.shared, *tiers)
-        builder = self._builders.get(kind) or self._builders.setdefault(
-            kind, SegmentBuilder(unit, tiers, self._speller and self._speller.for_origin(record.origin))
-        )
-        builder.add(record)
-        if builder.full:
-            self._written.append(self._builders.pop(kind).write(self.folder))
+    def add(self, item: Lattice | Record, unit: str, tiers: list[str]) -> None:
+        kind = (unit, *item.origin[:3], *tiers)
+        if kind in self._builders and not self._builders[kind].has_room_for(item):
+            self._written += self._builders.pop(kind).finish()
+        if kind not in self._builders:
+            speller = self._speller and self._speller.for_origin(item.origin)
+            self._builders[kind] = SegmentBuilder(self.folder, unit, tiers, speller, self._refuse)
+        self._builders[kind].add(item)
+
+    def flush(self) -> None:
+        """Check all that has been added."""
+        for builder in self._builders.values():
+            builder.flush()
 
     def finish(self) -> list[SegmentInfo]:
-        return self._written + [builder.write(self.folder) for builder in self._builders.values() if builder.records]
+        return self._written + [info for builder in self._builders.values() for info in builder.finish()]
 
 
 def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
-    writer, report = SegmentWriter(job.folder, job.speller), BuildReport()
+    report = BuildReport()
+
+    def refuse(error: InputError) -> None:
+        if not job.skip_bad and not isinstance(error, NameTaken):
+            raise error.at(part.name) from None
+        report.skipped.append(error.at(part.name))
+
+    writer = SegmentWriter(job.folder, job.speller, refuse)
     for part in parts:
         for lattice in with_languages(part.read()):
             try:
-                if isinstance(lattice, InputError):
-                    raise lattice
-                if not isinstance(lattice, Lattice):
-                    raise TypeError(f"an index is built from lattices, not from {type(lattice).__name__}")
-                if lattice.unit not in UNITS:
-                    raise InputError(f"the unit {lattice.unit!r} is not one of {', '.join(UNITS)}.")
-                if lattice.origin.kind not in KINDS:
-                    raise InputError(f"the origin's kind {lattice.origin.kind!r} is not one of {', '.join(KINDS)}.")
-                for stored in job.convert(lattice) if job.convert else [lattice]:
+                for stored in _to_store(job, lattice):
                     if job.has(stored):
                         report.present += 1
                         report.present_keys.append(key_of(stored.utterance))
                     else:
-                        writer.add(compile_record(stored), stored.unit, job.tiers_for(stored))
+                        writer.add(stored, stored.unit, job.tiers_for(stored))
             except InputError as error:
-                if not job.skip_bad and not isinstance(error, NameTaken):
-                    raise error.at(part.name) from None
-                report.skipped.append(error.at(part.name))
+                refuse(error)
+        writer.flush()
     return writer.finish(), report
+
+
+def _to_store(job: Job, lattice: Lattice | InputError) -> list[Lattice]:
+    if isinstance(lattice, InputError):
+        raise lattice
+    if not isinstance(lattice, Lattice):
+        raise TypeError(f"an index is built from lattices, not from {type(lattice).__name__}")
+    if lattice.unit not in UNITS:
+        raise InputError(f"the unit {lattice.unit!r} is not one of {', '.join(UNITS)}.")
+    if lattice.origin.kind not in KINDS:
+        raise InputError(f"the origin's kind {lattice.origin.kind!r} is not one of {', '.join(KINDS)}.")
+    return job.convert(lattice) if job.convert else [lattice]
 
 
 def _batches(parts: Sequence[Part], workers: int) -> list[list[Part]]:
@@ -161,9 +186,9 @@ def write_segments(
 
 def _load_kernels(job: Job) -> None:
     """Once here, rather than once in each forked worker."""
-    builder = SegmentBuilder("word", job.tiers and ["grapheme"], job.speller)
-    builder.add(compile_record(Lattice.from_words("-", [("a", 0.0, 1.0)])))
-    (job.folder / builder.write(job.folder).file.name).unlink()
+    writer = SegmentWriter(job.folder, job.speller)
+    writer.add(Lattice.from_words("-", [("a", 0.0, 1.0)]), "word", job.tiers and ["grapheme"])
+    (job.folder / writer.finish()[0].file.name).unlink()
 
 
 def present_keys(snapshot: Snapshot) -> dict[str, Array]:

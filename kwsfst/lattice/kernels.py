@@ -1,26 +1,15 @@
 """Compiled passes over one lattice. Each is a flat loop over arcs, which the processor predicts well."""
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
+from kwsfst.lattice.batch import Arcs
+from kwsfst.lattice.weights import LONGEST_UTTERANCE
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import inline, kernel
 
 OK, BAD_STATE, BAD_LABEL, BAD_WEIGHT, UNSORTED, CYCLE, NO_PATH, BAD_TIME, FAR_TIME, FAR_STATE = range(10)
-# Times are stored as 32-bit milliseconds.
-LONGEST_UTTERANCE = 1_000_000.0
 # Times are rounded to this many parts of a second, so that sums that differ in the last bit agree.
 _TICKS = 100_000
-
-
-class Arcs(NamedTuple):
-    source: Array
-    target: Array
-    label: Array
-    acoustic: Array
-    graph: Array
 
 
 @kernel
@@ -172,68 +161,6 @@ def renumber(arcs: Arcs, ends: Array, number: Array, states: int) -> tuple[Array
             whole[0, i], whole[1, i], whole[2, i], whole[3, i] = s, states - 1, 0, len(source) + e
             costs[0, i], costs[1, i] = ends[e, 1], ends[e, 2]
     return whole, costs
-
-
-@kernel
-def scale(arcs: Arcs, time: Array, labels: int, acoustic_scale: float, lm_scale: float) -> tuple[int, Array]:
-    """Each arc's cost, if arcs lead forward, in order of source, from every state but the last."""
-    source, target, label, acoustic, graph = arcs
-    n = len(source)
-    cost = np.empty(n, np.float64)
-    if not (0 < n == len(target) == len(label) == len(acoustic) == len(graph)):
-        return UNSORTED, cost
-    faults, infinite = (source[0] != 0) + (source[n - 1] != len(time) - 2), 0
-    for a in range(n):
-        faults += (source[a] >= target[a]) | (target[a] >= len(time)) | (label[a] < 0) | (label[a] >= labels)
-    for a in range(n - 1):
-        faults += (source[a + 1] < source[a]) | (source[a + 1] > source[a] + 1)
-    for s in range(len(time) - 1):
-        faults += not 0 <= time[s] <= time[s + 1] <= LONGEST_UTTERANCE
-    for a in range(n):
-        cost[a] = acoustic_scale * acoustic[a] + lm_scale * graph[a]
-        infinite += not abs(cost[a]) < np.inf
-    return UNSORTED if faults else BAD_WEIGHT if infinite else OK, cost
-
-
-@kernel
-def push(source: Array, target: Array, cost: Array, states: int) -> tuple[Array, Array, float]:
-    """Each arc's log probability given its source, each state's log posterior, and the log of the total weight."""
-    beta, shift = np.zeros(states, np.float64), np.empty(states, np.float64)
-    given, share = np.empty(len(source), np.float64), np.empty(len(source), np.float64)
-    # The log of a sum, with the first term taken out. A much larger term takes its place.
-    s, last, base, total = -1, 0, 0.0, 0.0
-    for a in range(len(source) - 1, -2, -1):
-        if a < 0 or source[a] != s:
-            if s >= 0:
-                beta[s], shift[s] = base + math.log(total), 1 / total
-            if a < 0:
-                break
-            s, last, base, total = source[a], a, beta[target[a]] - cost[a], 1.0
-            given[a], share[a] = base, 1.0
-            continue
-        given[a] = beta[target[a]] - cost[a]
-        if given[a] > base + 300:
-            factor = math.exp(base - given[a])
-            for b in range(a + 1, last + 1):
-                share[b] *= factor
-            base, total = given[a], total * factor
-        share[a] = math.exp(given[a] - base)
-        total += share[a]
-
-    # Pushed weights are at most one, so plain sums are safe; the best path stands in where they underflow.
-    mass, posterior = np.zeros(states, np.float64), np.empty(states, np.float64)
-    for s in range(states):
-        posterior[s] = -np.inf
-    mass[0], posterior[0] = 1.0, 0.0
-    for a in range(len(source)):
-        s, t = source[a], target[a]
-        given[a] = min(given[a] - beta[s], 0.0)
-        mass[t] += mass[s] * share[a] * shift[s]
-        posterior[t] = max(posterior[t], posterior[s] + given[a])
-    for s in range(states):
-        if mass[s] > 1e-290:
-            posterior[s] = min(math.log(mass[s]), 0.0)
-    return given, posterior, beta[0]
 
 
 @kernel

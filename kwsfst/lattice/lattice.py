@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kwsfst.errors import InputError
-from kwsfst.lattice import kernels
-from kwsfst.lattice.kernels import LONGEST_UTTERANCE, Arcs
+from kwsfst.lattice import kernels, weights
+from kwsfst.lattice.batch import ARC_TYPES, Arcs, Batch, firsts, joined
 from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
+from kwsfst.lattice.weights import LONGEST_UTTERANCE
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.values.utterance import Utterance
 
@@ -184,15 +185,9 @@ class Lattice:
     @cached_property
     def cost(self) -> Array:
         """Each arc's scaled cost."""
-        # Kernels trust the class's rules, which the plain constructor lets a caller break.
-        scales = float(self.acoustic_scale), float(self.lm_scale)
-        fault, cost = kernels.scale(self.arcs, self.time, len(self.vocabulary), *scales)
-        if fault == kernels.UNSORTED:
-            raise InputError("the lattice is not in order. Make it with Lattice.from_arcs.", utterance=self.utterance)
-        if fault or not math.isfinite(self.word_penalty):
-            raise InputError("a scaled weight is not a finite number. Check the scales.", utterance=self.utterance)
-        if self.word_penalty:
-            cost += self.word_penalty * (self.vocabulary.kinds(self.unit)[self.label] != SILENCE)
+        _, cost, errors = scaled([self])
+        if errors:
+            raise errors[0]
         return cost
 
     @property
@@ -202,11 +197,15 @@ class Lattice:
     @cached_property
     def posteriors(self) -> Posteriors:
         """The result of forward-backward."""
-        posteriors = Posteriors(*kernels.push(self.source, self.target, self.cost, self.num_states))
-        if abs(posteriors.total) > _LARGEST_TOTAL:
-            cause = f"its paths cost about {-posteriors.total:.3g}, too much to be compared. Check its weights."
-            raise InputError(cause, utterance=self.utterance)
+        posteriors = self._pushed(self.cost)
+        if abs(posteriors.total) > LARGEST_TOTAL:
+            raise too_costly(self, posteriors.total)
         return posteriors
+
+    def _pushed(self, cost: Array) -> Posteriors:
+        arcs = joined([self.source], np.int32), joined([self.target], np.int32)
+        given_source, state, total = weights.push(*arcs, cost, firsts([cost]), firsts([self.time]))
+        return Posteriors(given_source, state, float(total[0]))
 
     @property
     def arc_posterior(self) -> Array:
@@ -217,7 +216,7 @@ class Lattice:
     def acoustic_posterior(self) -> Array:
         """The same by the acoustic costs alone, as if the language model liked all the lattice's paths equally."""
         cost = np.multiply(self.acoustic, self.acoustic_scale, dtype=np.float64)
-        given_source, state, _ = kernels.push(self.source, self.target, cost, self.num_states)
+        given_source, state, _ = self._pushed(cost)
         return np.exp(state[self.source] + given_source)
 
     def best_path(self) -> Array:
@@ -248,13 +247,45 @@ class Lattice:
 
 _NONE = np.empty(0)
 # Beyond this, rounding hides the differences between paths.
-_LARGEST_TOTAL = 1e12
+LARGEST_TOTAL = 1e12
 _PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "speaker", "origin"})
+_OUT_OF_ORDER = "the lattice is not in order. Make it with Lattice.from_arcs."
+_NOT_FINITE = "a scaled weight is not a finite number. Check the scales."
 _FAULTS = {
     kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",
     kernels.BAD_TIME: "an arc ends before it starts, or a time is not a number.",
     kernels.FAR_TIME: f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.",
 }
+
+
+def scaled(lattices: Sequence[Lattice]) -> tuple[Batch, Array, dict[int, InputError]]:
+    """The lattices as a batch, each arc's cost, and what is wrong with any of them, by its position.
+
+    Kernels trust the rules of `Lattice`, which its plain constructor lets a caller break.
+    """
+    rows = [(x.source, x.target, x.label, x.acoustic, x.graph) for x in lattices]
+    # A lattice whose columns differ in length counts as having no arcs.
+    rows = [row if len(set(map(len, row))) == 1 else (_NONE,) * len(row) for row in rows]
+    columns, times = list(zip(*rows, strict=True)), [lattice.time for lattice in lattices]
+    arcs = Arcs._make(map(joined, columns, ARC_TYPES))
+    batch = Batch(arcs, joined(times, np.float64), firsts(columns[0]), firsts(times))
+    scales = np.array([(x.acoustic_scale, x.lm_scale, len(x.vocabulary.words)) for x in lattices], np.float64).T.copy()
+    cost, faults = weights.scale(batch, weights.Scales(scales[0], scales[1], scales[2].astype(np.int64)))
+    errors = {}
+    for i, (lattice, fault) in enumerate(zip(lattices, faults.tolist(), strict=True)):
+        if fault or not math.isfinite(lattice.word_penalty):
+            errors[i] = InputError(
+                _OUT_OF_ORDER if fault == weights.OUT_OF_ORDER else _NOT_FINITE, None, lattice.utterance
+            )
+        elif lattice.word_penalty:
+            spoken = lattice.vocabulary.kinds(lattice.unit)[lattice.label] != SILENCE
+            cost[batch.first_arc[i] : batch.first_arc[i + 1]] += lattice.word_penalty * spoken
+    return batch, cost, errors
+
+
+def too_costly(lattice: Lattice, total: float) -> InputError:
+    cause = f"its paths cost about {-total:.3g}, too much to be compared. Check its weights."
+    return InputError(cause, utterance=lattice.utterance)
 
 
 def _column(values: ArrayLike, count: int, dtype: type) -> Array:

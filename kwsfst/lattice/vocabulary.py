@@ -198,3 +198,41 @@ def unite(vocabularies: Sequence[Vocabulary]) -> tuple[Vocabulary, list[Array]]:
         for vocabulary in vocabularies
     ]
     return Vocabulary(list(ids), frozenset().union(*(v.cased for v in vocabularies))), maps
+
+
+class Union:
+    """A vocabulary that grows by taking in others. The labels of the first stay as they are."""
+
+    def __init__(self) -> None:
+        self._first = Vocabulary(())
+        self._last: Vocabulary | None = None
+        self._last_map: Array | None = None
+        self._words: list[str] = []
+        self._ids: dict[str, int] = {}
+        self._cased: set[str] = set()
+
+    def __len__(self) -> int:
+        return len(self._words or self._first.words)
+
+    def add(self, vocabulary: Vocabulary) -> Array | None:
+        """The map from the vocabulary's labels to the union's, or None if they are the same."""
+        last, self._last = self._last, vocabulary
+        if last is None:
+            self._first = vocabulary
+        elif vocabulary is not last and (vocabulary.words, vocabulary.cased) != (last.words, last.cased):
+            self._last_map = self._map(vocabulary)
+        return self._last_map
+
+    def _map(self, vocabulary: Vocabulary) -> Array:
+        if not self._words:
+            self._words, self._cased = list(self._first.words), set(self._first.cased)
+            self._ids = {word: label for label, word in enumerate(self._words) if label} | {EPSILON: 0, "": 0}
+        for word in vocabulary.words[1:]:
+            if word not in self._ids:
+                self._ids[word] = len(self._words)
+                self._words.append(word)
+        self._cased |= vocabulary.cased
+        return np.array([0, *map(self._ids.__getitem__, vocabulary.words[1:])], np.int32)
+
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self._words, self._cased) if self._words else self._first

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, TO_SEGMENT, piece, rows, whole
-from kwsfst.index.postings import FROM, POSTERIOR, UNTIL, UTTERANCE, WIDTH, step_of
+from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, rows, whole
+from kwsfst.index.postings import open_postings, posting_range, span_of
 from kwsfst.index.record import Graph
-from kwsfst.index.snapshot import GRAPH, LABEL_COUNT, LABEL_FIRST_POSTING, OFFSET, POSTINGS
 from kwsfst.index.spans import END, START, TAG, TOTAL, add_span, merge_spans, sort_spans
+from kwsfst.index.stored import LABEL_COUNT, OFFSET, open_graph, step_of
 from kwsfst.lattice.vocabulary import SILENCE, WORD
 from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.runtime.arrays import Array
@@ -71,22 +71,12 @@ class Wanted(NamedTuple):
     end: float
 
 
-@step
-def _posting_range(table: Array, g: int, label: int) -> tuple[int, int, int]:
-    own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
-    begin = end = 0
-    if own >= 0:
-        bounds = rows(table, g, LABEL_FIRST_POSTING, own, own + 2, np.int64, 8)
-        begin, end = bounds[0], bounds[1]
-    return own, begin, end
-
-
 @kernel
 def count_postings(table: Array, labels: Array) -> Array:
     counts = np.zeros(len(labels), np.int64)
     for g in range(len(table)):
         for i in range(len(labels)):
-            _, begin, end = _posting_range(table, g, labels[i])
+            _, begin, end = posting_range(table, g, labels[i])
             counts[i] += end - begin
     return counts
 
@@ -98,7 +88,7 @@ def read_postings(table: Array, labels: Array, limit: int, wanted: Wanted, hits:
     for i in range(len(labels)):
         expected[i] = floor = 0.0
         for g in range(len(table)):
-            own, begin, end = _posting_range(table, g, labels[i])
+            own, begin, end = posting_range(table, g, labels[i])
             if begin == end:
                 continue
             expected[i] += _live_count(table, g, own, begin, end)
@@ -118,11 +108,10 @@ def _live_count(table: Array, g: int, label: int, begin: int, end: int) -> float
     if not removed:
         return rows(table, g, LABEL_COUNT, label, label + 1, np.float64, 8)[0]
     live, count = whole(table, g, LIVE, np.uint8, 1), 0.0
-    values = rows(table, g, POSTINGS, begin * WIDTH, end * WIDTH, np.int32, 4)
-    floats = rows(table, g, POSTINGS, begin * WIDTH, end * WIDTH, np.float32, 4)
-    for p in range(0, len(values), WIDTH):
-        if live[values[p + UTTERANCE]]:
-            count += floats[p + POSTERIOR]
+    postings = open_postings(table, g, begin, end)
+    for p in range(end - begin):
+        if live[postings.utterance[p]]:
+            count += postings.posterior[p]
     return count
 
 
@@ -134,14 +123,15 @@ def _read_best(
     live, first_row, taken = whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0], 0
     # In chunks, so that only what is read is checked.
     for first in range(begin, end, _CHUNK):
-        stop = min(first + _CHUNK, end)
-        values = rows(table, g, POSTINGS, first * WIDTH, stop * WIDTH, np.int32, 4)
-        floats = rows(table, g, POSTINGS, first * WIDTH, stop * WIDTH, np.float32, 4)
-        for p in range(0, len(values), WIDTH):
-            u, mass, start, until = values[p + UTTERANCE], floats[p + POSTERIOR], values[p + FROM], values[p + UNTIL]
+        postings = open_postings(table, g, first, min(first + _CHUNK, end))
+        for p in range(len(postings.utterance)):
+            u, mass = postings.utterance[p], postings.posterior[p]
             if mass < floor:
                 return count, floor
-            if not live[u] or not _is_wanted(table, g, u, (start + until) / 2000, wanted):
+            if not live[u]:
+                continue
+            start, until = span_of(table, g, postings, p)
+            if not _is_wanted(table, g, u, (start + until) / 2000, wanted):
                 continue
             if count == len(hits):
                 return NO_ROOM, floor
@@ -193,21 +183,6 @@ class _Move(NamedTuple):
     is_silent: bool
     reached: int
     mass: float
-
-
-@step
-def _open_graph(table: Array, g: int, u: int) -> Graph:
-    """Each ragged column is followed in the table by its bounds."""
-    return Graph(
-        piece(table, g, GRAPH, u, np.int32, 4),
-        piece(table, g, GRAPH + 2, u, np.float32, 4),
-        piece(table, g, GRAPH + 4, u, np.int32, 4),
-        piece(table, g, GRAPH + 6, u, np.int32, 4),
-        piece(table, g, GRAPH + 8, u, np.int32, 4),
-        piece(table, g, GRAPH + 10, u, np.uint16, 2),
-        piece(table, g, GRAPH + 12, u, np.uint16, 2),
-        piece(table, g, GRAPH + 14, u, np.float32, 4),
-    )
 
 
 @step
@@ -381,7 +356,7 @@ def _compose_segment(
             continue
         if room.stop[0]:
             return STOPPED
-        composition = _Composition(_open_graph(table, g, u), to_index, queries.automaton, flags, pause, room, counts)
+        composition = _Composition(open_graph(table, g, u), to_index, queries.automaton, flags, pause, room, counts)
         found = _match(composition, whole_number(queries.start[i]))
         if found < 0:
             return found
@@ -399,11 +374,11 @@ def _seed(table: Array, g: int, queries: Queries, i: int, seeded: Array) -> int:
     groups = 0
     for j in range(queries.first_seed[i], queries.first_seed[i + 1]):
         group, label = queries.seed[j, _GROUP], queries.seed[j, _SEED_LABEL]
-        _, begin, end = _posting_range(table, g, label)
-        values, groups = rows(table, g, POSTINGS, begin * WIDTH, end * WIDTH, np.int32, 4), group + 1
-        for p in range(UTTERANCE, len(values), WIDTH):
-            if seeded[values[p]] == group:
-                seeded[values[p]] = groups
+        _, begin, end = posting_range(table, g, label)
+        utterance, groups = open_postings(table, g, begin, end).utterance, group + 1
+        for p in range(len(utterance)):
+            if seeded[utterance[p]] == group:
+                seeded[utterance[p]] = groups
     return groups
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from kwsfst.formats.openfst import Arcs, arcs
 from kwsfst.index.export import END, START, Outputs, Utterances, factor_fst
 from kwsfst.index.merged import ENDLESS, STEP, Merged
-from kwsfst.index.tiers import MERGED
+from kwsfst.index.stored import MERGED
 from kwsfst.lattice.subwords import Spelling
 from kwsfst.runtime.arrays import ranges
 from kwsfst.search.tier import TierSearch

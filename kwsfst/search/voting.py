@@ -13,7 +13,7 @@ import numpy as np
 from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
 from kwsfst.index.grams import MARGIN, TICK, gram_key
 from kwsfst.index.merged import STEP
-from kwsfst.index.snapshot import FIRST_TICK, GRAMS
+from kwsfst.index.stored import FIRST_TICK, GRAMS
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
 from kwsfst.search.windows import first_from

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import FIRST_ROW, TO_INDEX, piece, rows, whole
+from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, rows, whole
 from kwsfst.index.merged import STEP, Merged
-from kwsfst.index.snapshot import ARCS, SPELLING
+from kwsfst.index.stored import SPELLING, open_merged
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step
 
@@ -136,18 +136,9 @@ def open_row(table: Array, row: int) -> tuple[Merged, Spelled]:
             g += size >> 1
         size -= size >> 1
     u = row - table[g, FIRST_ROW, 0]
-    held = 0 <= u < table[g, ARCS + 1, 1] // 8 - 1
-    u = u if held else 0
-    # Each ragged column is followed in the table by its bounds.
-    start = piece(table, g, ARCS, u, np.int32, 4)
-    arcs = Merged(
-        start[: len(start) if held else 0],
-        piece(table, g, ARCS + 2, u, np.uint8, 1),
-        piece(table, g, ARCS + 4, u, np.int32, 4),
-        piece(table, g, ARCS + 6, u, np.uint8, 1),
-        piece(table, g, ARCS + 8, u, np.uint8, 1),
-        piece(table, g, ARCS + 10, u, np.uint8, 1),
-    )
+    held = 0 <= u < table[g, LIVE, 1]
+    start, length, label, heard, posterior, cuts = open_merged(table, g, u if held else 0)
+    arcs = Merged(start[: len(start) if held else 0], length, label, heard, posterior, cuts)
     spelled = Spelled(
         rows(table, g, SPELLING, 0, table[g, SPELLING, 1] // 4, np.int32, 4),
         rows(table, g, SPELLING + 1, 0, table[g, SPELLING + 1, 1] // 4, np.int32, 4),

@@ -127,8 +127,7 @@ def test_index_does_not_say_that_a_damaged_utterance_is_already_there(folder):
 def test_a_repair_keeps_the_utterances_that_can_still_be_read(whole, folder):
     path = segment_file(folder, 1)
     container = whole.snapshot.segments[1].container
-    address, size = container.entry("arc_probability")
-    flip(path, address - container.entry("key")[0] + size // 2)
+    flip(path, container.entry("records")[1] // 2)
     lost = repair(folder).recordings
     assert 0 < len(lost) < len(LARGE) / 2
     build(folder, calls([int(name[4:]) for name in lost]))

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from kwsfst.index.postings import POSTERIOR, word_hits
+from kwsfst.index.postings import LABEL, POSTERIOR, word_hits
+from kwsfst.index.pushed import arc_posteriors, of_records, runs_of
 from kwsfst.index.snapshot import Snapshot, snapshot_of
 from kwsfst.lattice.units import graphemes
 from kwsfst.lattice.vocabulary import WORD
@@ -33,8 +34,9 @@ def sureness(snapshot: Snapshot) -> float:
         rows, posteriors = snapshot.rows(snapshot.units[0]), [np.empty(0)]
         for row in rows[np.argsort(snapshot.column("key")[rows])[:_SAMPLE]].tolist():
             record = snapshot.record(row, snapshot.units[0])
-            label, postings = word_hits(record.graph, len(record.vocabulary), 0)
-            posteriors.append(postings[record.vocabulary.kinds()[label] == WORD, POSTERIOR].view(np.float32))
+            pushed = of_records([record])
+            found = word_hits(pushed, runs_of(pushed), arc_posteriors(pushed), len(record.vocabulary))
+            posteriors.append(found[record.vocabulary.kinds()[found[:, LABEL]] == WORD, POSTERIOR].view(np.float32))
         mass = np.concatenate(posteriors)
         return round(float(mass @ mass / max(mass.sum(), 1e-9)), 4)
 

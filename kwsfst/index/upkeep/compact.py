@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from kwsfst.index import segment as segments
-from kwsfst.index.grams import MOST_TICKS, TICK
+from kwsfst.index.builder import FULL_TICKS
+from kwsfst.index.grams import TICK
 from kwsfst.index.manifest import (
     Manifest,
     SegmentInfo,
@@ -26,7 +27,7 @@ from kwsfst.runtime.workers import core_count, running
 # A worker is given about this many segments' worth at a time, and leaves at most one small segment.
 _SEGMENTS_A_TASK = 8
 _SMALL_SEGMENTS = 12
-_FULL_SECONDS = MOST_TICKS // 8 * TICK / 1000
+_FULL_SECONDS = FULL_TICKS * TICK / 1000
 
 
 def compact(folder: Path, jobs: int | None = None) -> None:
@@ -57,7 +58,8 @@ def is_scattered(manifest: Manifest) -> bool:
 
 def _fullness(info: SegmentInfo) -> float:
     """The share of a segment that the remaining utterances fill: at least half of `SegmentBuilder`'s count."""
-    by_size = (info.file.size / info.utterances + 3000) * info.live / segments.SEGMENT_BYTES
+    weight = max(segments.weight_of(info.utterances, info.states, info.arcs), info.file.size + 3000 * info.utterances)
+    by_size = weight / info.utterances * info.live / segments.SEGMENT_BYTES
     return max(by_size, info.seconds / _FULL_SECONDS) if info.tiers else by_size
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import TO_INDEX, piece, whole
-from kwsfst.index.snapshot import GRAPH, Snapshot
+from kwsfst.index.access import TO_INDEX, whole
+from kwsfst.index.snapshot import Snapshot
+from kwsfst.index.stored import open_graph
 from kwsfst.lattice.vocabulary import WORD
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel
@@ -53,13 +54,7 @@ def _read(table: Array, places: Array, kinds: Array, found: Neighbours) -> None:
         g, u, start, end = places[i, 0], places[i, 1], places[i, 2], places[i, 3]
         if g >= len(table):
             continue
-        time = piece(table, g, GRAPH, u, np.int32, 4)
-        posterior = piece(table, g, GRAPH + 2, u, np.float32, 4)
-        first_run = piece(table, g, GRAPH + 4, u, np.int32, 4)
-        run_label = piece(table, g, GRAPH + 6, u, np.int32, 4)
-        first_arc = piece(table, g, GRAPH + 8, u, np.int32, 4)
-        steps = piece(table, g, GRAPH + 10, u, np.uint16, 2)
-        probability = piece(table, g, GRAPH + 14, u, np.float32, 4)
+        time, posterior, first_run, run_label, first_arc, steps, _, probability = open_graph(table, g, u)
         to_index = whole(table, g, TO_INDEX, np.int32, 4)
         state, high = 0, len(time)
         while state < high:
