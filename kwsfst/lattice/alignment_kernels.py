@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kwsfst.lattice.batch import Arcs
 from kwsfst.lattice.transitions import BEGIN, END, INTERNAL, NONWORD, Transitions, WordShapes
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel
+from kwsfst.runtime.compiled import kernel, step
 
-OK, FULL, MISFIT = range(3)
+OK, FULL, MISFIT, WAITING = range(4)
 START_NODE, END_NODE = 0, 1
 TOKENS, POOL, ARCS, NODES = range(4)
 # A token's columns. In the pool, from AT, lie its words and then its pairs of a phone and its frames. TAIL is
 # the state of its last phone: OPEN, WHOLE, or else the transition state whose self-loops may still follow.
-STATE, ORIGIN, TAIL, WORDS, PHONES, AT, NODE, NEXT = range(8)
+STATE, ORIGIN, TAIL, WORDS, PHONES, AT, NODE, NEXT, SLOT = range(9)
 OPEN, WHOLE, NO_ORIGIN = 0, -1, -1
 # A decoder that stops early may have passed the labels of the words just ahead.
 MOST_WORDS_AHEAD = 2
@@ -28,17 +29,44 @@ MOST_WORDS_AHEAD = 2
 _wide: Any = np.int64
 
 
-class Graph(NamedTuple):
-    """A lattice in topological order. The arcs of state `s` are rows `leaving[s]:leaving[s + 1]`."""
+class Frames(NamedTuple):
+    """A batch's arcs. Each has so many `frames`, whose transition `ids` begin at its `first_id`."""
 
-    leaving: Array
-    target: Array
-    label: Array
-    acoustic: Array
-    graph: Array
+    arcs: Arcs
     first_id: Array
     frames: Array
     ids: Array
+
+
+class Rules(NamedTuple):
+    model: Transitions
+    shapes: WordShapes
+    acoustic_scale: float
+    lm_scale: float
+    forced: bool
+
+
+class Words(NamedTuple):
+    """The aligned lattices, each with `counts` arcs from START_NODE to END_NODE.
+
+    A row of `arcs` is a source, a target, a label, and counts of phones and frames. Of `phones`, one and its frames.
+    """
+
+    arcs: Array
+    costs: Array
+    phones: Array
+    counts: Array
+
+
+def room_for_words(arcs: int, counts: Array) -> Words:
+    return Words(
+        np.empty((arcs, 5), np.int32), np.empty((arcs, 2), np.float32), np.empty((4 * arcs, 2), np.int32), counts
+    )
+
+
+def more_room(words: Words) -> Words:
+    arcs, costs, phones = (np.concatenate([rows, rows]) for rows in words[:3])
+    return Words(arcs, costs, phones, words.counts)
 
 
 class Workspace(NamedTuple):
@@ -49,6 +77,7 @@ class Workspace(NamedTuple):
     pool: Array
     table: Array
     waiting: Array
+    loops: Array
     arcs: Array
     arc_costs: Array
     used: Array
@@ -57,18 +86,19 @@ class Workspace(NamedTuple):
 def workspace(room: int, states: int) -> Workspace:
     """Room for this many tokens, a power of two."""
     return Workspace(
-        np.empty((room, 8), np.int32),
+        np.empty((room, SLOT + 1), np.int32),
         np.empty((room, 2)),
         np.empty(24 * room, np.int32),
         np.full(2 * room, -1, np.int32),
-        np.full(states, -1, np.int32),
+        np.empty(states, np.int32),
+        np.empty(states, np.uint8),
         np.empty((room, 5), np.int32),
         np.empty((room, 2)),
-        np.array([0, 0, 0, END_NODE + 1], np.int64),
+        np.zeros(4, np.int64),
     )
 
 
-@kernel
+@step
 def _keep(work: Workspace) -> int:
     """Keep the token drafted in the first free row, unless there is one like it; say which row that is.
 
@@ -78,14 +108,14 @@ def _keep(work: Workspace) -> int:
     new = used[TOKENS]
     at, words = tokens[new, AT], tokens[new, WORDS]
     size = words + 2 * tokens[new, PHONES]
-    step = 1 if tokens[new, ORIGIN] == NO_ORIGIN else 2
+    stride = 1 if tokens[new, ORIGIN] == NO_ORIGIN else 2
     code = _wide(0)
     for column in range(AT):
         code = code * 1000003 + tokens[new, column]
     i = 0
     while i < size:
         code = code * 1000003 + pool[at + i]
-        i += 1 if i < words else step
+        i += 1 if i < words else stride
     slot = (code * 6364136223846793005 >> 32) & (len(table) - 1)
     while table[slot] >= 0:
         old, same = table[slot], True
@@ -94,18 +124,18 @@ def _keep(work: Workspace) -> int:
         i = 0
         while same and i < size:
             same = pool[tokens[old, AT] + i] == pool[at + i]
-            i += 1 if i < words else step
+            i += 1 if i < words else stride
         if same:
             return old
         slot = (slot + 1) & (len(table) - 1)
-    table[slot] = new
+    table[slot], tokens[new, SLOT] = new, slot
     used[TOKENS] += 1
     used[POOL] += size
     tokens[new, NEXT], work.waiting[tokens[new, STATE]] = work.waiting[tokens[new, STATE]], new
     return new
 
 
-@kernel
+@step
 def _emit(work: Workspace, t: int, label: int, words: int, phones: int, last: bool) -> int:
     """Make an arc of a token's first words and phones, into the node that holds the rest."""
     tokens, pool, used = work.tokens, work.pool, work.used
@@ -132,12 +162,11 @@ def _emit(work: Workspace, t: int, label: int, words: int, phones: int, last: bo
     return OK
 
 
-@kernel
-def _advance(
-    work: Workspace, t: int, a: int, lattice: Graph, model: Transitions, loops: Array, scales: tuple[float, float]
-) -> int:
+@step
+def _advance(work: Workspace, t: int, a: int, lattice: Frames, rules: Rules) -> int:
     """Move a token along an arc."""
     tokens, costs, pool, used = work.tokens, work.costs, work.pool, work.used
+    model, loops, scales = rules.model, work.loops, (rules.acoustic_scale, rules.lm_scale)
     new, at, to = used[TOKENS], tokens[t, AT], used[POOL]
     words, phones, tail = tokens[t, WORDS], tokens[t, PHONES], tokens[t, TAIL]
     if new == len(tokens) or to + words + 1 + 2 * (phones + lattice.frames[a]) > len(pool):
@@ -145,8 +174,8 @@ def _advance(
     for i in range(words):
         pool[to + i] = pool[at + i]
     p = to + words
-    if lattice.label[a]:
-        pool[p] = lattice.label[a]
+    if lattice.arcs.label[a]:
+        pool[p] = lattice.arcs.label[a]
         p += 1
     tokens[new, WORDS] = p - to
     for i in range(2 * phones):
@@ -163,11 +192,11 @@ def _advance(
         pool[p - 1] += 1
         if model.is_final[transition]:
             tail = model.state[transition]
-    state = lattice.target[a]
+    state = lattice.arcs.target[a]
     tokens[new, STATE], tokens[new, TAIL] = state, tail if tail == OPEN or loops[state] else WHOLE
     tokens[new, ORIGIN], tokens[new, NODE] = tokens[t, NODE], tokens[t, NODE]
     tokens[new, PHONES], tokens[new, AT] = phones, to
-    costs[new, 0], costs[new, 1] = costs[t, 0] + lattice.acoustic[a], costs[t, 1] + lattice.graph[a]
+    costs[new, 0], costs[new, 1] = costs[t, 0] + lattice.arcs.acoustic[a], costs[t, 1] + lattice.arcs.graph[a]
     old = _keep(work)
     if old != new:
         # The better alignment stands for both, and takes on the other's weight.
@@ -182,7 +211,7 @@ def _advance(
     return OK
 
 
-@kernel
+@step
 def _cut_by_position(work: Workspace, t: int, whole: int, position: Array, last: bool) -> tuple[int, bool]:
     """Emit the token's first word or silence if it is all there; and say whether the token must go on instead."""
     tokens, pool = work.tokens, work.pool
@@ -205,7 +234,7 @@ def _cut_by_position(work: Workspace, t: int, whole: int, position: Array, last:
     return _emit(work, t, _wide(pool[at] if taken else 0), taken, size, last), False
 
 
-@kernel
+@step
 def _cut_by_lexicon(
     work: Workspace, t: int, whole: int, shapes: WordShapes, last: bool, forced: bool
 ) -> tuple[int, bool]:
@@ -244,33 +273,62 @@ def _cut_by_lexicon(
 
 @kernel
 def align(
-    lattice: Graph,
-    model: Transitions,
-    shapes: WordShapes,
-    scales: tuple[float, float],
-    forced: bool,
+    first_arc: Array,
+    first_state: Array,
+    arcs: Frames,
+    rules: Rules,
     work: Workspace,
+    words: Words,
+    used: Array,
+    status: Array,
 ) -> int:
-    """Fill the workspace with the arcs of the aligned lattice, from START_NODE to END_NODE.
+    """Align each lattice that is WAITING, and return -1; or return the first that lacks room.
 
-    With a lexicon, paths that end inside a word are kept only if `forced`: they may just be cut wrongly.
+    Its status is then FULL if the workspace is, and still WAITING if `words` is. `used` counts their arcs and phones.
     """
-    tokens, states = work.tokens, len(work.waiting)
-    # Where no self-loop can follow, a phone is known to be whole without looking further, and fewer nodes arise.
-    loops = np.zeros(states, np.uint8)
-    for s in range(states - 2, -1, -1):
-        for a in range(lattice.leaving[s], lattice.leaving[s + 1]):
-            if lattice.frames[a]:
-                loops[s] |= model.is_loop[lattice.ids[lattice.first_id[a]]]
-            else:
-                loops[s] |= loops[lattice.target[a]]
+    for i in range(len(status)):
+        if status[i] != WAITING:
+            continue
+        states = first_state[i + 1] - first_state[i]
+        _begin(arcs, first_arc[i], first_arc[i + 1], states, rules.model, work)
+        outcome = _align_one(arcs, first_arc[i], first_arc[i + 1], states, rules, work)
+        if outcome == OK and not _hand_over(work, words, used):
+            return i
+        status[i], words.counts[i] = outcome, work.used[ARCS] if outcome == OK else 0
+        if outcome == FULL:
+            return i
+    return -1
 
+
+@step
+def _begin(lattice: Frames, begin: int, end: int, states: int, model: Transitions, work: Workspace) -> None:
+    """Clear the workspace of the last lattice, and put a token at the start of this one."""
+    tokens, loops, used = work.tokens, work.loops, work.used
+    for t in range(used[TOKENS]):
+        work.table[tokens[t, SLOT]] = -1
+    used[TOKENS], used[POOL], used[ARCS], used[NODES] = 0, 0, 0, END_NODE + 1
+    for s in range(states):
+        work.waiting[s], loops[s] = -1, 0
+    # Where no self-loop can follow, a phone is known to be whole without looking further, and fewer nodes arise.
+    for a in range(end - 1, begin - 1, -1):
+        if lattice.frames[a]:
+            loops[lattice.arcs.source[a]] |= model.is_loop[lattice.ids[lattice.first_id[a]]]
+        else:
+            loops[lattice.arcs.source[a]] |= loops[lattice.arcs.target[a]]
     for column in range(NEXT):
         tokens[0, column] = 0
     tokens[0, ORIGIN], tokens[0, TAIL], work.costs[0, 0], work.costs[0, 1] = NO_ORIGIN, WHOLE, 0.0, 0.0
     _keep(work)
+
+
+@step
+def _align_one(lattice: Frames, begin: int, end: int, states: int, rules: Rules, work: Workspace) -> int:
+    """Fill the workspace with the aligned arcs of the lattice that has these rows."""
+    tokens, shapes = work.tokens, rules.shapes
     for s in range(states):
-        last = s == states - 1
+        last, stop = s == states - 1, begin
+        while stop < end and lattice.arcs.source[stop] == s:
+            stop += 1
         while work.waiting[s] >= 0:
             t = _wide(work.waiting[s])
             work.waiting[s] = tokens[t, NEXT]
@@ -278,11 +336,32 @@ def align(
             if len(shapes.position):
                 status, going_on = _cut_by_position(work, t, whole, shapes.position, last)
             else:
-                status, going_on = _cut_by_lexicon(work, t, whole, shapes, last, forced)
-            a = _wide(lattice.leaving[s])
-            while going_on and status == OK and a < lattice.leaving[s + 1]:
-                status = _advance(work, t, a, lattice, model, loops, scales)
+                status, going_on = _cut_by_lexicon(work, t, whole, shapes, last, rules.forced)
+            a = begin
+            while going_on and status == OK and a < stop:
+                status = _advance(work, t, a, lattice, rules)
                 a += 1
             if status != OK:
                 return status
+        begin = stop
     return OK
+
+
+@step
+def _hand_over(work: Workspace, words: Words, used: Array) -> bool:
+    """Add the workspace's arcs to `words`, if there is room."""
+    arc, phone = used[0], used[1]
+    for a in range(work.used[ARCS]):
+        at, count, frames = work.arcs[a, 3], work.arcs[a, 4], 0
+        if arc == len(words.arcs) or phone + count > len(words.phones):
+            return False
+        for i in range(count):
+            words.phones[phone + i, 0], words.phones[phone + i, 1] = work.pool[at + 2 * i], work.pool[at + 2 * i + 1]
+            frames += work.pool[at + 2 * i + 1]
+        for column in range(3):
+            words.arcs[arc, column] = work.arcs[a, column]
+        words.arcs[arc, 3], words.arcs[arc, 4] = count, frames
+        words.costs[arc, 0], words.costs[arc, 1] = work.arc_costs[a, 0], work.arc_costs[a, 1]
+        arc, phone = arc + 1, phone + count
+    used[0], used[1] = arc, phone
+    return True

@@ -1,10 +1,14 @@
 """A lattice as Kaldi's decoders leave it: arcs carry frames, and states have no times yet."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.lattice.lattice import Finals, Lattice
+from kwsfst.errors import InputError
+from kwsfst.lattice.arranging import Arranged, Graphs, arrange
+from kwsfst.lattice.batch import ARC_TYPES, Arcs, firsts, joined
+from kwsfst.lattice.lattice import Lattice, fault_of, lattices_in
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array, Seconds
 
@@ -29,11 +33,10 @@ class FrameLattice(NamedTuple):
 
     def timed(self, utterance: str, vocabulary: Vocabulary, frame_shift: Seconds, **fields: Any) -> Lattice:
         """The lattice in which each word lasts as long as its own arc's frames."""
-        # Cast first: NumPy multiplies mixed types through a slow buffer.
-        length, finals = self.frames.astype(np.float64) * frame_shift, Finals(self.end)
-        return Lattice.from_arcs(
-            utterance, vocabulary, *self[:5], finals=finals, start=self.start, length=length, **fields
-        )
+        (lattice,) = timed([self], [utterance], vocabulary, frame_shift, fields)
+        if isinstance(lattice, InputError):
+            raise lattice
+        return lattice
 
     def joined(self) -> "FrameLattice":
         """The compact form, with no ids: an arc takes in the unbranched run of empty arcs that follows it."""
@@ -59,3 +62,35 @@ class FrameLattice(NamedTuple):
             acoustic, graph = acoustic.astype(np.float32), graph.astype(np.float32)
         columns = self.source[~follows], target[~follows], self.label[~follows], acoustic, graph, frames
         return FrameLattice(*columns, self.ids[:0], self.start, self.end)
+
+
+class Plain(NamedTuple):
+    """A batch arranged with its frames where they were. `frames` counts them for each arc as it was given."""
+
+    arranged: Arranged
+    frames: Array
+    errors: dict[int, InputError]
+
+
+def arranged_plainly(
+    lattices: Sequence[FrameLattice], names: Sequence[str], vocabulary: Vocabulary, frame_shift: Seconds
+) -> Plain:
+    *columns, counts, _, start, end, _ = zip(*lattices, strict=True)
+    arcs, frames = Arcs._make(map(joined, columns, ARC_TYPES)), joined(counts, np.float64)
+    graphs = Graphs(arcs, frames * frame_shift, firsts(counts), np.array(start), np.array(end), np.empty(0))
+    arranged = arrange(graphs, vocabulary.defined)
+    faulty = np.flatnonzero(arranged.fault).tolist()
+    return Plain(arranged, frames, {i: fault_of(graphs, arranged, i, vocabulary).at(None, names[i]) for i in faulty})
+
+
+def timed(
+    lattices: Sequence[FrameLattice],
+    names: Sequence[str],
+    vocabulary: Vocabulary,
+    frame_shift: Seconds,
+    fields: dict[str, Any],
+) -> list[Lattice | InputError]:
+    """`FrameLattice.timed` for a batch, with each error in its lattice's place."""
+    arranged, _, errors = arranged_plainly(lattices, names, vocabulary, frame_shift)
+    made = lattices_in(arranged.batch, names, vocabulary, None, fields)
+    return [errors.get(i, lattice) for i, lattice in enumerate(made)]

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kwsfst.errors import InputError
-from kwsfst.lattice import kernels, weights
+from kwsfst.lattice import arranging, weights
+from kwsfst.lattice.arranging import Arranged, Graphs, arrange
 from kwsfst.lattice.batch import ARC_TYPES, Arcs, Batch, firsts, joined
 from kwsfst.lattice.origin import Origin
+from kwsfst.lattice.viterbi import viterbi
 from kwsfst.lattice.vocabulary import SILENCE, Vocabulary
 from kwsfst.lattice.weights import LONGEST_UTTERANCE
 from kwsfst.runtime.arrays import Array, Seconds
@@ -49,6 +51,12 @@ class PhoneTimes(NamedTuple):
         rows = np.arange(first[-1]) + np.repeat(padded[arcs] - first[:-1], counts)
         acoustic = self.acoustic[rows] if len(self.acoustic) else self.acoustic
         return PhoneTimes(self.vocabulary, first.astype(np.int32), self.label[rows], self.length[rows], acoustic)
+
+    def between(self, begin: int, end: int) -> "PhoneTimes":
+        """The phones of these adjacent arcs."""
+        first = self.first[begin : end + 1]
+        own = slice(first[0], first[-1])
+        return PhoneTimes(self.vocabulary, first - first[0], self.label[own], self.length[own], self.acoustic[own])
 
 
 class Posteriors(NamedTuple):
@@ -121,27 +129,17 @@ class Lattice:
             arcs = Arcs(source, target, label, _column(acoustic, count, np.float32), _column(graph, count, np.float32))
             ends = np.empty((np.asarray(finals.state).size, 4))
             ends[:, 0], ends[:, 1], ends[:, 2], ends[:, 3] = finals
-            lengths = _NONE if length is None else _column(length, count, np.float64)
+            lengths = np.zeros(count) if length is None else _column(length, count, np.float64)
             times = _NONE if time is None else _column(time, np.size(time), np.float64)
         except (ValueError, OverflowError) as error:
             raise InputError(f"the arcs' columns do not fit together ({error}).", utterance=utterance) from error
-        if not len(ends):
-            raise InputError("the lattice has no complete path: no state is final.", utterance=utterance)
-        fault, arc, states = kernels.find_fault(arcs, ends, -1 if time is None else len(times), vocabulary.defined)
-        if fault not in (kernels.OK, kernels.UNSORTED):
-            raise InputError(_describe(fault, arcs, ends, arc, vocabulary), utterance=utterance)
-        if not 0 <= start < states:
-            raise InputError("the lattice has no complete path: its start has no arcs.", utterance=utterance)
-        if fault:
-            rank, order = _sorted(utterance, arcs, states)
-            arcs = Arcs(rank[arcs.source[order]], rank[arcs.target[order]], *(column[order] for column in arcs[2:]))
-            ends[:, 0], start, phones = rank[ends[:, 0].astype(int)], rank[start], phones and phones.take(order)
-            lengths, times = (
-                lengths if length is None else lengths[order],
-                times if time is None else times[rank.argsort()],
-            )
-        arcs, taken, times = _arranged(utterance, arcs, ends, int(start), lengths, times, states)
-        return cls(utterance, vocabulary, *arcs, times, phones=phones and phones.take(taken), **fields)
+        try:
+            graphs = _with_one_end(arcs, ends, int(start), lengths, None if time is None else times)
+            arranged = _arranged(graphs, vocabulary)
+        except InputError as error:
+            raise error.at(None, utterance) from None
+        phones = phones and phones.take(arranged.taken)
+        return cls(utterance, vocabulary, *arranged.batch.arcs, arranged.batch.time, phones=phones, **fields)
 
     @classmethod
     def from_words(cls, utterance: str, words: Sequence[tuple[str, Seconds, Seconds]], **fields: Any) -> "Lattice":
@@ -221,7 +219,7 @@ class Lattice:
 
     def best_path(self) -> Array:
         """The arcs of the path of least cost."""
-        return kernels.viterbi(self.source, self.target, self.cost, self.num_states)[0]
+        return viterbi(self.source, self.target, self.cost, self.num_states)[0]
 
     def best_words(self) -> list[TimedWord]:
         """The words of the best path, without silences."""
@@ -235,14 +233,22 @@ class Lattice:
         """Keep the arcs of the paths that cost at most `beam` more than the best."""
         if not beam >= 0:
             raise InputError(f"the beam must be zero or more, not {beam}.")
-        excess = kernels.viterbi(self.source, self.target, self.cost, self.num_states)[1]
+        excess = viterbi(self.source, self.target, self.cost, self.num_states)[1]
         return self.keep_arcs(excess <= beam + 1e-6)
 
     def keep_arcs(self, keep: Array) -> "Lattice":
         """The complete paths that use only the arcs marked in `keep`."""
-        arcs = self.arcs._replace(graph=np.where(np.reshape(keep, self.cost.shape), self.graph, np.float32(np.inf)))
-        arcs, taken, time = _arranged(self.utterance, arcs, np.empty((0, 4)), 0, _NONE, self.time, self.num_states)
-        return replace(self, **arcs._asdict(), time=time, phones=self.phones and self.phones.take(taken))
+        graph = np.where(np.reshape(keep, self.cost.shape), self.graph, np.inf)
+        arcs = Arcs._make(
+            joined([column], kind) for column, kind in zip((*self.arcs[:4], graph), ARC_TYPES, strict=True)
+        )
+        ends = np.array([0]), np.array([self.num_states - 1])
+        graphs = Graphs(arcs, np.zeros(len(graph)), firsts([graph]), *ends, joined([self.time], np.float64))
+        try:
+            batch, taken, _, _ = _arranged(graphs, self.vocabulary)
+        except InputError as error:
+            raise error.at(None, self.utterance) from None
+        return replace(self, **batch.arcs._asdict(), time=batch.time, phones=self.phones and self.phones.take(taken))
 
 
 _NONE = np.empty(0)
@@ -252,9 +258,11 @@ _PLACE = frozenset({"utterance", "recording", "channel", "offset", "duration", "
 _OUT_OF_ORDER = "the lattice is not in order. Make it with Lattice.from_arcs."
 _NOT_FINITE = "a scaled weight is not a finite number. Check the scales."
 _FAULTS = {
-    kernels.NO_PATH: "the lattice has no complete path from its start to a final state.",
-    kernels.BAD_TIME: "an arc ends before it starts, or a time is not a number.",
-    kernels.FAR_TIME: f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.",
+    arranging.CYCLE: "the lattice has a cycle.",
+    arranging.NO_START: "the lattice has no complete path: its start has no arcs.",
+    arranging.NO_PATH: "the lattice has no complete path from its start to a final state.",
+    arranging.BAD_TIME: "an arc ends before it starts, or a time is not a number.",
+    arranging.FAR_TIME: f"a time lies outside 0 to {LONGEST_UTTERANCE:.0f} seconds.",
 }
 
 
@@ -263,7 +271,7 @@ def scaled(lattices: Sequence[Lattice]) -> tuple[Batch, Array, dict[int, InputEr
 
     Kernels trust the rules of `Lattice`, which its plain constructor lets a caller break.
     """
-    rows = [(x.source, x.target, x.label, x.acoustic, x.graph) for x in lattices]
+    rows: list[tuple[Array, ...]] = [(x.source, x.target, x.label, x.acoustic, x.graph) for x in lattices]
     # A lattice whose columns differ in length counts as having no arcs.
     rows = [row if len(set(map(len, row))) == 1 else (_NONE,) * len(row) for row in rows]
     columns, times = list(zip(*rows, strict=True)), [lattice.time for lattice in lattices]
@@ -296,39 +304,76 @@ def _column(values: ArrayLike, count: int, dtype: type) -> Array:
     return np.broadcast_to(column, count).copy()
 
 
-def _sorted(utterance: str, arcs: Arcs, states: int) -> tuple[Array, Array]:
-    """Each state's place in a topological order, and the order of the possible arcs by their sources' places."""
-    order = np.flatnonzero(arcs.acoustic + arcs.graph < np.inf)
-    order = order[arcs.source[order].argsort(kind="stable")]
-    first = np.searchsorted(arcs.source[order], np.arange(states + 1))
-    rank = kernels.topological_rank(arcs.source[order], arcs.target[order], first)
-    if not len(rank):
-        raise InputError("the lattice has a cycle.", utterance=utterance)
-    return rank, order[rank[arcs.source[order]].argsort(kind="stable")]
+def _with_one_end(arcs: Arcs, ends: Array, start: int, length: Array, time: Array | None) -> Graphs:
+    """The graph with a new last state. `ends` has a row of `Finals` for each arc into it."""
+    if not len(ends):
+        raise InputError("the lattice has no complete path: no state is final.")
+    highest, count = np.maximum(arcs.source, arcs.target), len(length) + len(ends)
+    limit = arranging.state_limit(count) - 1 if time is None else len(time)
+    if highest.max(initial=0) >= limit and len(highest):
+        arc = int((highest >= limit).argmax())
+        raise InputError(_describe(arranging.FAR_STATE if time is None else arranging.BAD_STATE, arcs, arc))
+    if not (exists := (ends[:, 0] >= 0) & (ends[:, 0] < limit)).all():
+        raise InputError(f"the final state {ends[exists.argmin(), 0]:.0f} names a state that does not exist.")
+    end = int(max(highest.max(initial=0), ends[:, 0].max())) + 1 if time is None else len(time)
+    last = ends[:, 0], np.full(len(ends), end), np.zeros(len(ends)), ends[:, 1], ends[:, 2]
+    with np.errstate(over="ignore"):
+        arcs = Arcs._make(map(joined, zip(arcs, last, strict=True), ARC_TYPES))
+    length, start = np.append(length, np.maximum(ends[:, 3], 0)), start if 0 <= start < end else -1
+    return Graphs(
+        arcs, length, np.array([0, count]), np.array([start]), np.array([end]), _NONE if time is None else time
+    )
 
 
-def _arranged(
-    utterance: str, arcs: Arcs, ends: Array, start: int, length: Array, time: Array, states: int
-) -> tuple[Arcs, Array, Array]:
-    """The arcs of complete paths under the class's rules, where each came from, and the states' times."""
-    fault, number, time = kernels.number_states(arcs, ends, start, length, time, states)
-    if fault:
-        raise InputError(_FAULTS[fault], utterance=utterance)
-    whole, costs = kernels.renumber(arcs, ends, number, len(time))
-    return Arcs(whole[0], whole[1], whole[2], costs[0], costs[1]), whole[3], time
+def _arranged(graphs: Graphs, vocabulary: Vocabulary) -> Arranged:
+    """One graph, whose fault is raised."""
+    arranged = arrange(graphs, vocabulary.defined)
+    if arranged.fault[0]:
+        raise fault_of(graphs, arranged, 0, vocabulary)
+    return arranged
 
 
-def _describe(fault: int, arcs: Arcs, ends: Array, arc: int, vocabulary: Vocabulary) -> str:
-    is_end = arc >= len(arcs.source)
-    source = int(ends[arc - len(arcs.source), 0]) if is_end else arcs.source[arc]
-    if fault == kernels.BAD_LABEL:
-        return (
+def fault_of(graphs: Graphs, arranged: Arranged, i: int, vocabulary: Vocabulary) -> InputError:
+    """Why graph `i` could not be arranged."""
+    arcs = Arcs._make(column[graphs.first_arc[i] : graphs.first_arc[i + 1]] for column in graphs.arcs)
+    fault, arc = int(arranged.fault[i]), int(arranged.culprit[i])
+    if fault == arranging.BAD_LABEL:
+        return InputError(
             f"word id {arcs.label[arc]} is not in {vocabulary.name} (largest id {len(vocabulary) - 1}).\n"
             "Pass the words.txt of the graph that produced these lattices."
         )
-    if fault == kernels.BAD_WEIGHT:
+    return InputError(_FAULTS.get(fault) or _describe(fault, arcs, arc))
+
+
+def _describe(fault: int, arcs: Arcs, arc: int) -> str:
+    source, target = arcs.source[arc], arcs.target[arc]
+    if fault == arranging.BAD_WEIGHT:
         return f"a weight out of state {source} is NaN or minus infinity."
-    if fault == kernels.FAR_STATE:
-        return f"state {max(source, arcs.target[arc])} is far beyond what {len(arcs.source)} arcs can join."
-    what = f"the final state {source}" if is_end else f"an arc from state {source} to {arcs.target[arc]}"
-    return f"{what} names a state that does not exist."
+    if fault == arranging.FAR_STATE:
+        return f"state {max(source, target)} is far beyond what {len(arcs.source)} arcs can join."
+    return f"an arc from state {source} to {target} names a state that does not exist."
+
+
+def lattices_in(
+    batch: Batch, names: Sequence[str], vocabulary: Vocabulary, phones: PhoneTimes | None, fields: dict[str, Any]
+) -> list[Lattice]:
+    """An arranged batch's lattices, which are views of it. `phones` are those of all its arcs."""
+    (source, target, label, acoustic, graph), time = batch.arcs, batch.time
+    arcs, states, lattices = batch.first_arc.tolist(), batch.first_state.tolist(), []
+    shared = vars(Lattice("", vocabulary, *batch.arcs, time, **fields))
+    for i, name in enumerate(names):
+        # The constructor of a frozen class takes longer than all the kernels do for a short lattice.
+        lattice, own = object.__new__(Lattice), slice(arcs[i], arcs[i + 1])
+        vars(lattice).update(
+            shared,
+            utterance=name,
+            source=source[own],
+            target=target[own],
+            label=label[own],
+            acoustic=acoustic[own],
+            graph=graph[own],
+            time=time[states[i] : states[i + 1]],
+            phones=phones and phones.between(arcs[i], arcs[i + 1]),
+        )
+        lattices.append(lattice)
+    return lattices

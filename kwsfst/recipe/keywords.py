@@ -27,7 +27,7 @@ class Keyword(NamedTuple):
 
 
 def read_fsts(rspecifier: str) -> Iterator[tuple[str, FrameLattice]]:
-    """Each FST's output labels, with its costs in `graph`. It holds until the next is read."""
+    """Each FST's output labels, with its costs in `graph`."""
     columns = Columns(keep_ids=False)
 
     def read(stream: Stream) -> FrameLattice:

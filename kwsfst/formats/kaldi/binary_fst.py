@@ -1,6 +1,7 @@
 """OpenFst's binary vector format, with Kaldi's lattice arcs or standard ones."""
 
-from typing import Any, NamedTuple
+import re
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +9,18 @@ from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.stream import CUT, Stream
 from kwsfst.lattice.frames import FrameLattice
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import inline, kernel
+from kwsfst.runtime.compiled import kernel, step
 
 MAGIC = (2125659606).to_bytes(4, "little")
 MOST_ARCS = 20_000_000
 MOST_FRAMES = 200_000_000
 TOO_LARGE = f"the lattice is past the limit of {MOST_ARCS:,} arcs or {MOST_FRAMES:,} frames on arcs. Prune it first."
+
+_LEAST_ROOM = 1 << 15
+# The header of nearly every lattice: one with no symbol tables. Its groups are the start and the number of states.
+_USUAL_HEADER = re.compile(
+    re.escape(MAGIC + b"\6\0\0\0vector\x10\0\0\0compactlattice44") + rb".{4}\0{4}.{8}(.{8})(.{3}\0{5}).{8}", re.DOTALL
+)
 
 DONE, NEED_BYTES, NEED_ARCS, NEED_IDS, DAMAGED = range(5)
 # By arc type: the costs in a weight, the bytes in a cost, and whether a weight also holds transition ids.
@@ -27,12 +34,12 @@ _ARC_TYPES = {
 
 
 class Columns:
-    """Room for the arcs of one lattice after another. It grows only as arcs arrive."""
+    """Room for the arcs of one lattice after another, each of which keeps its part. It grows only as arcs arrive."""
 
     def __init__(self, keep_ids: bool) -> None:
         self.keep_ids = keep_ids
         self.arcs = tuple(np.empty(4096, kind) for kind in (np.int32,) * 3 + (np.float32,) * 2 + (np.int32,))
-        self.ids = np.empty(1 << 16, np.int32)
+        self.ids = np.empty(_LEAST_ROOM, np.int32)
 
     def grow(self, need: int) -> None:
         if need == NEED_ARCS and len(self.arcs[0]) < MOST_ARCS:
@@ -43,27 +50,42 @@ class Columns:
             raise InputError(TOO_LARGE)
 
     def lattice(self, arcs: int, ids: int, start: int, end: int, compact: bool) -> FrameLattice:
-        """A view, which holds until the next lattice is read."""
+        """The lattice that was just read."""
         source, target, label, acoustic, graph, frames = [column[:arcs] for column in self.arcs]
-        return FrameLattice(source, target, label, acoustic, graph, frames, self.ids[:ids], start, end, compact)
+        lattice = FrameLattice(source, target, label, acoustic, graph, frames, self.ids[:ids], start, end, compact)
+        self.arcs, self.ids = tuple([column[arcs:] for column in self.arcs]), self.ids[ids:]
+        return lattice
 
 
 def _doubled(column: Array, limit: int) -> Array:
-    larger = np.empty(min(2 * len(column), limit), column.dtype)
+    larger = np.empty(min(max(2 * len(column), _LEAST_ROOM), limit), column.dtype)
     larger[: len(column)] = column
     return larger
 
 
-class _Layout(NamedTuple):
-    costs: int
-    width: int
-    compact: bool
-    keep_ids: bool
-    states: int
-
-
 def read_binary_fst(stream: Stream, columns: Columns) -> FrameLattice:
     """The FST at the head of the stream. After an error, the stream's place is lost."""
+    arc_type, start, states = _header(stream)
+    layout = *_ARC_TYPES[arc_type], columns.keep_ids, states
+    cursor = -1, 0, 0, 0
+    while True:
+        need, stream.position, cursor = _parse(
+            stream.data, stream.position, stream.end, layout, cursor, columns.arcs, columns.ids
+        )
+        if need == DONE:
+            return columns.lattice(cursor[2], cursor[3], start, states, layout[2])
+        if need == DAMAGED:
+            raise InputError(f"the archive is damaged near state {max(cursor[0], 0)}. Copy or decode it again.")
+        if need != NEED_BYTES:
+            columns.grow(need)
+        elif not stream.more():
+            raise InputError(CUT)
+
+
+def _header(stream: Stream) -> tuple[bytes, int, int]:
+    """The type of the arcs, the start and the number of states."""
+    if usual := stream.match(_USUAL_HEADER):
+        return b"compactlattice44", int.from_bytes(usual[1], "little", signed=True), int.from_bytes(usual[2], "little")
     if stream.take(4) != MAGIC:
         raise InputError("this entry is not a lattice or an FST.")
     container, arc_type = _string(stream), _string(stream)
@@ -75,20 +97,7 @@ def read_binary_fst(stream: Stream, columns: Columns) -> FrameLattice:
     for has_symbols in (flags & 1, flags & 2):
         if has_symbols:
             _skip_symbols(stream)
-    layout = _Layout(*_ARC_TYPES[arc_type], columns.keep_ids, states)
-    cursor = np.array([-1, 0, 0, 0], np.int64)
-    while True:
-        need, stream.position = _parse(
-            stream.data, stream.position, stream.end, layout, cursor, columns.arcs, columns.ids
-        )
-        if need == DONE:
-            return columns.lattice(cursor[2], cursor[3], start, states, layout.compact)
-        if need == DAMAGED:
-            raise InputError(f"the archive is damaged near state {max(cursor[0], 0)}. Copy or decode it again.")
-        if need != NEED_BYTES:
-            columns.grow(need)
-        elif not stream.more():
-            raise InputError(CUT)
+    return arc_type, start, states
 
 
 def _string(stream: Stream) -> bytes:
@@ -109,14 +118,14 @@ def _skip_symbols(stream: Stream) -> None:
         stream.take(8)
 
 
-@inline
+@step
 def _int32(data: Array, at: int) -> Any:
     # Unsigned positions spare the test for a negative index, so that the four loads become one.
     p, one = np.uint64(at), np.uint64(1)
     return np.int32(data[p] | data[p + one] << 8 | data[p + one + one] << 16 | data[p + one + one + one] << 24)
 
 
-@kernel
+@step
 def _cost(data: Array, at: int, width: int) -> np.float32:
     low = _int32(data, at)
     if width == 4:
@@ -126,15 +135,16 @@ def _cost(data: Array, at: int, width: int) -> np.float32:
 
 @kernel
 def _parse(
-    data: Array, p: int, end: int, layout: _Layout, cursor: Array, arcs: tuple[Array, ...], ids: Array
-) -> tuple[int, int]:
+    data: Array, p: int, end: int, layout: tuple[Any, ...], cursor: tuple[int, ...], arcs: tuple[Array, ...], ids: Array
+) -> tuple[int, int, tuple[int, int, int, int]]:
     """Read whole records until something is needed. `cursor` is the state, its arcs to come, arcs and ids so far.
 
+    `layout` is an entry of `_ARC_TYPES`, whether to keep the ids, and the number of states.
     A state is its final weight and its count of arcs; an arc is two labels, a weight and a target.
     """
     source, target, label, acoustic, graph, frames = arcs
     costs, width, compact, keep_ids, states = layout
-    state, left, n, m = cursor[0], cursor[1], cursor[2], cursor[3]
+    state, left, n, m = cursor
     weight_size = costs * width + (4 if compact else 0)
     need = DONE
     while left > 0 or state + 1 < states:
@@ -183,5 +193,4 @@ def _parse(
                 for k in range(count):
                     ids[np.uint64(m + k)] = _int32(data, first_id + 4 * k)
                 m += count
-    cursor[0], cursor[1], cursor[2], cursor[3] = state, left, n, m
-    return need, p
+    return need, p, (state, left, n, m)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from kwsfst.formats.kaldi.text_fst import read_text_fst
 from kwsfst.formats.source import ReadOptions
 from kwsfst.formats.symbols import read_symbols
 from kwsfst.lattice.alignment import Aligner
-from kwsfst.lattice.frames import FrameLattice
+from kwsfst.lattice.batch import BATCH_ARCS
+from kwsfst.lattice.frames import FrameLattice, timed
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import EPSILON, SILENCE, Vocabulary
 from kwsfst.runtime.arrays import Array, Seconds
@@ -26,6 +28,13 @@ from kwsfst.runtime.arrays import Array, Seconds
 ACOUSTIC_SCALE = 0.1
 FRAME_SHIFT: Seconds = 0.01
 NEEDS_WORDS = "these lattices hold word ids. Pass their graph's words.txt with --words."
+_EMPTY = "the lattice is empty, so it has no complete path. The decoder may have failed on it."
+_NO_TIMES = (
+    "the lattice has no times: its weights hold no transition ids, so its words cannot be placed.\n"
+    "Index the lattice as the decoder wrote it, or its SLF form."
+)
+# A lattice's own objects take about the memory of this many arcs.
+_ARCS_AN_ENTRY = 50
 # The label of a CompactLattice's arc, or the output label of a Lattice's, that is not a number.
 _WORD = re.compile(rb"^\d+[ \t]+\d+[ \t]+(?:\d+[ \t]+)?(?!\d+\s)[^\s,]+(?:[ \t]+\S+,\S+)?[ \t\r]*\n", re.M)
 
@@ -63,8 +72,7 @@ def _aligner(setup: Setup, encoding: str | None, version: object) -> Aligner:
         raise error.at(setup.model) from None
 
 
-@dataclass(frozen=True)
-class Entry:
+class Entry(NamedTuple):
     """A lattice as it was written. `vocabulary` is None if it holds ids and there is no table."""
 
     lattice: FrameLattice
@@ -78,7 +86,7 @@ def holds_words(start: bytes) -> bool:
 
 
 class LatticeReader:
-    """Reads one lattice after another. Each is valid until the next is read."""
+    """Reads one lattice after another."""
 
     def __init__(self, vocabulary: Vocabulary | None, keep_ids: bool = False, encoding: str | None = None) -> None:
         self.vocabulary, self.encoding = vocabulary, encoding
@@ -86,8 +94,7 @@ class LatticeReader:
         self._spelled: bool | None = None
 
     def __call__(self, stream: Stream) -> Entry | InputError:
-        start = stream.peek(4)
-        if start == MAGIC:
+        if (start := stream.peek(4)) == MAGIC:
             return Entry(read_binary_fst(stream, self._columns), self.vocabulary)
         if not start or MAGIC.startswith(start):
             raise InputError(CUT)
@@ -131,7 +138,7 @@ def reader_for(setup: Setup, options: ReadOptions) -> LatticeReader:
 
 def look_unaligned(entries: Iterable[Entry]) -> bool:
     """Whether lattices lack the marks of word alignment: silence on arcs of its own, and frames only on arcs."""
-    timed = silence = False
+    has_times = silence = False
     for entry in entries:
         lattice = entry.lattice if entry.lattice.compact else entry.lattice.joined()
         if not lattice.frames.any():
@@ -141,8 +148,8 @@ def look_unaligned(entries: Iterable[Entry]) -> bool:
             silent = entry.vocabulary.kinds().take(lattice.label, mode="clip") == SILENCE
         if lattice.frames[lattice.target == lattice.end].any() or not lattice.frames[~silent].all():
             return True
-        timed, silence = True, silence or bool(lattice.frames[silent].any())
-    return timed and not silence
+        has_times, silence = True, silence or bool(lattice.frames[silent].any())
+    return has_times and not silence
 
 
 def to_lattices(
@@ -160,36 +167,59 @@ def to_lattices(
         "word_penalty": options.word_penalty or 0.0,
         "unit": options.unit,
     }
-    for key, entry in entries:
-        empty = False
-        if isinstance(entry, InputError):
+    for batch in _batches(entries):
+        empty, (key, first) = False, batch[0]
+        if isinstance(first, InputError):
             if permissive:
-                tables.pass_over(entry)
+                tables.pass_over(first)
             else:
-                yield entry
+                yield first
             continue
-        key, lattice = f"{key} {entry.rest_of_key}".strip(), entry.lattice
-        try:
-            if entry.vocabulary is None:
-                raise InputError(NEEDS_WORDS)
-            check(lattice)
-            if aligner:
-                result = aligner.align(lattice, key, entry.vocabulary, setup.frame_shift, **fields)
-            else:
-                lattice = lattice if lattice.compact else lattice.joined()
-                result = lattice.timed(key, entry.vocabulary, setup.frame_shift, **fields)
-            if result.time[-1] == 0 and result.label.any():
-                raise InputError(
-                    "the lattice has no times: its weights hold no transition ids, so its words cannot be placed.\n"
-                    "Index the lattice as the decoder wrote it, or its SLF form."
-                )
-            yield result
-        except InputError as error:
-            yield error.at(name, key)
+        keys = [f"{key} {entry.rest_of_key}".strip() for key, entry in batch]
+        for key, result in zip(keys, _timed(batch, keys, aligner, setup.frame_shift, fields), strict=True):
+            if isinstance(result, Lattice) and result.time[-1] == 0 and result.label.any():
+                result = InputError(_NO_TIMES)
+            yield result.at(name, key) if isinstance(result, InputError) else result
     if empty:
         yield InputError("the archive is empty. The decoder may have failed: see its log.", name)
 
 
+def _batches(entries: Iterable[tuple[str, Any]]) -> Iterator[list[tuple[str, Any]]]:
+    """Adjacent entries that have one vocabulary. An error or an empty lattice is alone."""
+    batch: list[tuple[str, Any]] = []
+    arcs = 0
+    for key, entry in entries:
+        alone = isinstance(entry, InputError) or _is_empty(entry.lattice)
+        if batch and (alone or entry.vocabulary is not batch[0][1].vocabulary):
+            yield batch
+            batch, arcs = [], 0
+        batch.append((key, entry))
+        if alone or (arcs := arcs + len(entry.lattice.source) + _ARCS_AN_ENTRY) >= BATCH_ARCS:
+            yield batch
+            batch, arcs = [], 0
+    if batch:
+        yield batch
+
+
+def _timed(
+    batch: list[tuple[str, Entry]],
+    keys: list[str],
+    aligner: Aligner | None,
+    frame_shift: Seconds,
+    fields: dict[str, Any],
+) -> list[Lattice | InputError]:
+    lattices, vocabulary = [entry.lattice for _, entry in batch], batch[0][1].vocabulary
+    if vocabulary is None or _is_empty(lattices[0]):
+        return [InputError(NEEDS_WORDS if vocabulary is None else _EMPTY)] * len(batch)
+    if aligner:
+        return aligner.align(lattices, keys, vocabulary, frame_shift, fields)
+    return timed([x if x.compact else x.joined() for x in lattices], keys, vocabulary, frame_shift, fields)
+
+
+def _is_empty(lattice: FrameLattice) -> bool:
+    return lattice.start < 0 or not len(lattice.source)
+
+
 def check(lattice: FrameLattice) -> None:
-    if lattice.start < 0 or not len(lattice.source):
-        raise InputError("the lattice is empty, so it has no complete path. The decoder may have failed on it.")
+    if _is_empty(lattice):
+        raise InputError(_EMPTY)

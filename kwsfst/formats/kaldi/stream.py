@@ -65,6 +65,12 @@ class Stream:
         self.position += found * len(expected)
         return found
 
+    def match(self, pattern: re.Pattern[bytes]) -> re.Match[bytes] | None:
+        """Use up the pattern's bytes if they come next, and have all been read. It is a short cut for usual cases."""
+        if found := pattern.match(self._buffer, self.position, self.end):
+            self.position = found.end()
+        return found
+
     def unpack(self, layout: str) -> tuple[Any, ...]:
         return struct.unpack(layout, self.take(struct.calcsize(layout)))
 

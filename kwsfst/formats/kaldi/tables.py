@@ -2,6 +2,7 @@
 
 import io
 import logging
+import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from typing import BinaryIO, TypeVar
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 BINARY = b"\0B"
+_USUAL_KEY = re.compile(rb"([!-~]{1,999}) ")
 
 
 def open_stream(file: BinaryIO, name: str) -> Stream:
@@ -34,6 +36,8 @@ def open_stream(file: BinaryIO, name: str) -> Stream:
 
 def read_key(stream: Stream, encoding: str | None = None) -> str:
     """The next entry's key, or "" at the end. The stream is left at its value."""
+    if usual := stream.match(_USUAL_KEY):
+        return usual[1].decode()
     key = stream.token()
     if not stream.skip(b" "):
         stream.skip(b"\t")
