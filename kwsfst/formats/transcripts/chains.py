@@ -74,8 +74,10 @@ def _chain(words: Words, breaks: Sequence[int] = ()) -> _Chains:
     many paths: m parallel arcs and then m more, for m squared paths. A SOMETHING_ELSE of no length stands
     before each of the rows `breaks`.
     """
-    in_time = np.lexsort((words.start, words.group))
-    group, start, end, label, p = words.take(in_time)
+    later, same = np.diff(words.group) > 0, np.diff(words.group) == 0
+    is_sorted = (later | same & (words.start[1:] >= words.start[:-1])).all()
+    in_time = np.arange(len(words.group)) if is_sorted else np.lexsort((words.start, words.group))
+    group, start, end, label, p = words if is_sorted else words.take(in_time)
     apart = np.isin(in_time, breaks) if len(breaks) else np.zeros(len(in_time), bool)
     start, end = one_after_another(group, start, end)
     p = np.clip(p, LOWEST_CONFIDENCE, 1)
@@ -110,7 +112,7 @@ def _join(*arcs: tuple[Any, ...]) -> list[Array]:
 
 def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]]) -> Iterator[Lattice]:
     """The lattice of each group's words. `places` has each group's name, and its other fields."""
-    silent = np.setdiff1d(np.arange(len(places)), words.group)
+    silent = np.flatnonzero(np.bincount(words.group, minlength=len(places)) == 0)
     nothing = np.zeros(len(silent), np.int32)
     every = _chain(Words(*_join(words, (silent, 0.0, 0.0, nothing, 1.0))))
     states, arcs = every.first.tolist(), every.source.searchsorted(every.first).tolist()

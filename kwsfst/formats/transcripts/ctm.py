@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats.cells import Cells, Coded
 from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.placement import Placement
 from kwsfst.formats.rows import number
@@ -36,15 +37,19 @@ _SPACE, _BLANK = "<space>", "<b>"
 _PUNCTUATED = re.compile(r"[^\W\d_]([,?!]|[^\W\d_]{2}\.)$")
 
 
-def _numbers(column: Sequence[str], what: str, absent: Sequence[str], lines: Sequence[int], path: Path) -> Array:
+def _numbers(column: Cells, what: str, absent: Sequence[str], lines: Sequence[int], path: Path) -> Array:
     """NaN where the field is one of `absent`."""
-    values = {}
-    for field in dict.fromkeys(column):
+    values = column.decimals()
+    rows = np.flatnonzero(np.isnan(values) & ((column.end > column.begin) | ("" not in absent)))
+    others, read = column.take(rows).coded(), []
+    for code, field in enumerate(others.distinct):
         try:
-            values[field] = np.nan if field in absent else number(field, what)
+            read.append(np.nan if field in absent else number(field, what))
         except InputError as error:
-            raise InputError(f"{error.cause} Expected {LAYOUT}.", path, line=lines[column.index(field)]) from None
-    return np.fromiter(map(values.__getitem__, column), np.float64, len(column))
+            line = lines[rows[(others.code == code).argmax()]]
+            raise InputError(f"{error.cause} Expected {LAYOUT}.", path, line=line) from None
+    values[rows] = np.array(read)[others.code]
+    return values
 
 
 def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
@@ -66,7 +71,7 @@ def _confidences(values: Array, lines: Sequence[int], path: Path) -> Array:
     return np.minimum(values, 1)
 
 
-def _named(tokens: Sequence[str], path: Path, options: ReadOptions) -> Sequence[str]:
+def _named(tokens: list[str], path: Path, options: ReadOptions) -> list[str]:
     """Kaldi's tools write ids where the words go."""
     if not all(token.isascii() and token.isdigit() and len(token) < 10 for token in tokens):
         return tokens
@@ -79,39 +84,39 @@ def _named(tokens: Sequence[str], path: Path, options: ReadOptions) -> Sequence[
     return [symbols[int(token)] for token in tokens]
 
 
-def _untagged(tokens: Sequence[str], unit: str) -> dict[str, str]:
-    """Each token, less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
-    words = {}
-    for token in dict.fromkeys(tokens):
-        word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token
-        word = re.sub(r"(?<=.)_[BIES]$" if unit == "phone" else r"(?<=.)\(\d\d?\)$", "", word)
-        word = word[1:-1] if len(word) > 2 and word[0] + word[-1] == "()" else word
-        words[token] = EPSILON if word in (*_MARKS, "IGNORE_TIME_SEGMENT_IN_SCORING") else word
-    return words
+def _untagged(token: str, unit: str) -> str:
+    """The token less sclite's tags and parentheses, Sphinx's variant numbers and Kaldi's phone positions."""
+    if token.isalnum():
+        return token
+    word = re.sub(r"(?<=[^\\]);.*", "", token).replace("\\;", ";") if ";" in token else token
+    word = re.sub(r"(?<=.)_[BIES]$" if unit == "phone" else r"(?<=.)\(\d\d?\)$", "", word)
+    word = word[1:-1] if len(word) > 2 and word[0] + word[-1] == "()" else word
+    return EPSILON if word in (*_MARKS, "IGNORE_TIME_SEGMENT_IN_SCORING") else word
 
 
-def _labels(tokens: Sequence[str], words: dict[str, str], unit: str) -> tuple[Vocabulary, Array]:
-    if unit == "word" and any(word[-1] in ",?" and word[:-1].isalpha() for word in words.values()):
-        words = {t: w if w[0] in "<[" else "-".join(indexed_words(w)) or EPSILON for t, w in words.items()}
+def _labels(words: Coded, unit: str) -> tuple[Vocabulary, Array]:
+    texts = words.distinct
+    if unit == "word" and any(word[-1] in ",?" and word[:-1].isalpha() for word in texts):
+        texts = [word if word[0] in "<[" else "-".join(indexed_words(word)) or EPSILON for word in texts]
     # Capitals inside words mark a transliteration, such as Buckwalter's, in which case tells words apart.
-    mixed = sum(bool(re.search("[a-z][A-Z]", word)) for word in words.values())
-    vocabulary, labels = encode(list(words.values()), any_case=unit == "word" and mixed <= 1 + len(words) // 20)
-    label_of = dict(zip(words, labels.tolist(), strict=True))
-    return vocabulary, np.fromiter(map(label_of.__getitem__, tokens), np.int32, len(tokens))
+    mixed = len(re.findall("[a-z][A-Z].*", "\n".join(texts)))
+    vocabulary, labels = encode(texts, any_case=unit == "word" and mixed <= 1 + len(texts) // 20)
+    return vocabulary, labels[words.code]
 
 
-def _blocks(tokens: Sequence[str], lines: Sequence[int], path: Path) -> list[list[range]]:
+def _blocks(tokens: Coded, lines: Sequence[int], path: Path) -> list[list[range]]:
     """The rows of each alternative of each ALT block."""
     blocks: list[list[range]] = []
     opened = None
-    for row in [row for row, token in enumerate(tokens) if token in _MARKS]:
-        if (tokens[row] == "<ALT_BEGIN>") != (opened is None):
-            raise InputError(f"{tokens[row]} is out of place: ALT blocks do not nest.", path, line=lines[row])
+    for row in tokens.rows_where(_MARKS.__contains__).tolist():
+        mark = tokens.distinct[tokens.code[row]]
+        if (mark == "<ALT_BEGIN>") != (opened is None):
+            raise InputError(f"{mark} is out of place: ALT blocks do not nest.", path, line=lines[row])
         if opened is None:
             blocks.append([])
         else:
             blocks[-1].append(range(opened + 1, row))
-        opened = None if tokens[row] == "<ALT_END>" else row
+        opened = None if mark == "<ALT_END>" else row
     if opened is not None:
         raise InputError("the ALT block has no <ALT_END>. Is the file cut short?", path, line=lines[opened])
     return blocks
@@ -145,6 +150,8 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
         alone = channel in ("1", "A", "a", "0") and plain[file] == 1
         name = recordings.get((file, channel), file if alone else f"{file}-{channel}")
         places.append({"utterance": name, "channel": channel, "recording": file})
+    if not placement.segments:
+        return places, words
     segments, held = defaultdict(list), set(sides)
     for name, segment in placement.segments.items():
         number = placement.channels.get(name, "")
@@ -156,7 +163,7 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
     order = group.argsort(kind="stable")
     bounds = group[order].searchsorted(np.arange(len(sides) + 1))
     whole_sides = Counter(file for file, _ in sides)
-    for side, (file, channel) in enumerate(sides if segments else []):
+    for side, (file, channel) in enumerate(sides):
         within = sorted(segments.get((file, channel)) or (segments.get((file, None), []) * (whole_sides[file] == 1)))
         if file in placement.segments and not (within and len(within) + (within[0][1] != file) > 1):
             continue
@@ -180,14 +187,24 @@ def _places(sides: list[tuple[str, str]], words: Words, placement: Placement) ->
     return places, words._replace(group=group, start=start, end=end)
 
 
-def _is_prose(tokens: Sequence[str], distinct: Sequence[str], speakers: Sequence[str]) -> bool:
+def _is_prose(tokens: Coded, speakers: Coded) -> bool:
     """Whether the CTM has speakers, pieces, long notes or punctuation. One that has none is read far faster."""
-    if not set(speakers).issubset(_NO_SPEAKER) or are_marked(distinct) or _SPACE in distinct:
+    distinct = tokens.distinct
+    if not _NO_SPEAKER.issuperset(speakers.distinct) or are_marked(distinct) or _SPACE in distinct:
         return True
     if any(token[0] == "[" and token[1:].isalpha() for token in distinct):
         return True
-    punctuated = {token for token in distinct if token[-1] in ".,?!" and _PUNCTUATED.search(token)}
-    return bool(punctuated) and 100 * sum(map(punctuated.__contains__, tokens)) >= len(tokens)
+    punctuated = [code for code, token in enumerate(distinct) if token[-1] in ".,?!" and _PUNCTUATED.search(token)]
+    return 100 * int(np.bincount(tokens.code)[punctuated].sum()) >= len(tokens.code)
+
+
+def _sides(files: Coded, channels: Coded) -> tuple[list[tuple[str, str]], Array]:
+    """The distinct pairs of a file and a channel, and each row's."""
+    runs = np.flatnonzero(np.diff(files.code, prepend=-1) | np.diff(channels.code, prepend=-1))
+    sides: dict[tuple[str, str], int] = {}
+    pairs = zip(*(column._replace(code=column.code[runs]).listed() for column in (files, channels)), strict=True)
+    numbers = [sides.setdefault(pair, len(sides)) for pair in pairs]
+    return list(sides), np.repeat(numbers, np.diff(runs, append=len(files.code)))
 
 
 def _turns(words: Words, texts: Sequence[str], speakers: Sequence[str]) -> list[Turn]:
@@ -221,35 +238,34 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Iterator[Lattice]:
     path, options = file.path, file.options
-    lines, (files, channels, starts, durations, tokens, scores, speakers) = columns(file.text(), path)
-    start = _numbers(starts, "the start", ["*"], lines, path)
-    duration = _numbers(durations, "the duration", ["*"], lines, path)
-    confidence = _numbers(scores, "the confidence", _NOT_GIVEN, lines, path)
-    named = _named(tokens, path, options)
-    untagged = _untagged(named, options.unit)
-    vocabulary, label = _labels(named, untagged, options.unit)
+    lines, cells = columns(file.text(), path)
+    start = _numbers(cells.start, "the start", ["*"], lines, path)
+    duration = _numbers(cells.duration, "the duration", ["*"], lines, path)
+    confidence = _numbers(cells.confidence, "the confidence", _NOT_GIVEN, lines, path)
+    tokens, speakers = cells.word.coded(), cells.speaker.coded()
+    named = tokens._replace(distinct=_named(tokens.distinct, path, options))
+    untagged = named._replace(distinct=[_untagged(token, options.unit) for token in named.distinct])
+    vocabulary, label = _labels(untagged, options.unit)
     blocks = [] if label.all() else _blocks(tokens, lines, path)
-    label[[row for block in blocks for rows in block for row in rows if tokens[row] == "@"]] = 0
+    if blocks:
+        inside = [row for block in blocks for rows in block for row in rows]
+        label[np.intersect1d(inside, tokens.rows_where("@".__eq__)).astype(int)] = 0
     # Rounding leaves real files with durations a little below zero.
     good = (start >= 0) & (duration >= -0.05) & (start + duration <= LONGEST_UTTERANCE)
     if (bad := np.flatnonzero(~good & (label > 0))).size:
-        cause = f"a word cannot start at {starts[bad[0]]} and last {durations[bad[0]]} seconds."
+        cause = f"a word cannot start at {cells.start.text(bad[0])} and last {cells.duration.text(bad[0])} seconds."
         raise InputError(cause, path, line=lines[bad[0]])
     spoken = label > 0
     if (start[spoken] > 2).sum() >= 5 and (duration[spoken] >= start[spoken]).all():
         raise InputError(f"the fourth column holds end times, where a CTM has durations. Expected {LAYOUT}.", path)
     confidence = _confidences(np.where(label > 0, confidence, np.nan), lines, path)
 
-    sides: dict[tuple[str, str], int] = {}
-    names, ways = np.array(files, object), np.array(channels, object)
-    runs = np.flatnonzero(np.append(True, (names[1:] != names[:-1]) | (ways[1:] != ways[:-1])))
-    numbers = [sides.setdefault((files[row], channels[row]), len(sides)) for row in runs.tolist()]
-    side = np.repeat(numbers, np.diff(runs, append=len(files)))
-    places, words = _places(list(sides), Words(side, start, start + duration, label, confidence), Placement(options))
+    sides, side = _sides(cells.file.coded(), cells.channel.coded())
+    places, words = _places(sides, Words(side, start, start + duration, label, confidence), Placement(options))
     places = [place | {"unit": options.unit, "origin": Origin("transcript")} for place in places]
-    if options.unit == "word" and not blocks and not vocabulary.cased and _is_prose(named, list(untagged), speakers):
+    if options.unit == "word" and not blocks and not vocabulary.cased and _is_prose(named, speakers):
         sure = words._replace(confidence=np.nan_to_num(confidence, nan=1))
-        yield from _as_prose(sure, places, [untagged[token] for token in named], speakers, vocabulary)
+        yield from _as_prose(sure, places, untagged.listed(), speakers.listed(), vocabulary)
     else:
         yield from _as_tokens(words, places, blocks, vocabulary)
 
@@ -268,11 +284,11 @@ def _as_tokens(
                 _choice([words.take(rows) for rows in branches], vocabulary)
             )
             outside[block[0].start : block[-1].stop] = False
-    used = set(words.group[label > 0].tolist())
+    used = np.bincount(words.group[label > 0], minlength=len(places))
     words = words._replace(confidence=np.nan_to_num(confidence, nan=1)).take(outside)
     for group, lattice in enumerate(chains(words, vocabulary, places)):
         if group in choices:
             items: list[Word | Choice] = [*_listed(words.take(words.group == group), vocabulary), *choices[group]]
             yield chain_lattice(items, not vocabulary.cased, **places[group])
-        elif group in used:
+        elif used[group]:
             yield lattice

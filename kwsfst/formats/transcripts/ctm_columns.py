@@ -3,9 +3,12 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple
+
+import numpy as np
 
 from kwsfst.errors import InputError
+from kwsfst.formats.cells import Cells, split_table
 from kwsfst.formats.rows import Row, column_name, number, split_cells, split_rows
 from kwsfst.formats.text import stem
 
@@ -28,7 +31,15 @@ _GAP = r"""(?:"?[ \t]*[,;][ \t]*"?|"?[^\S\n]+"?)"""
 _FIELD = r"[^\s,;]+"
 _ROW = re.compile(rf'"?{_FIELD}{_GAP}{_FIELD}{_GAP}({_NUMBER}{_GAP}{_NUMBER}{_GAP}\S|\*{_GAP}\*{_GAP}<ALT)')
 
-Columns: TypeAlias = list[Sequence[str]]
+
+class Columns(NamedTuple):
+    file: Cells
+    channel: Cells
+    start: Cells
+    duration: Cells
+    word: Cells
+    confidence: Cells
+    speaker: Cells
 
 
 def header_of(line: str) -> tuple[str | None, list[str | None]] | None:
@@ -99,20 +110,25 @@ def _rows(text: str, path: Path) -> list[Row]:
 
 
 def columns(text: str, path: Path) -> tuple[Sequence[int], Columns]:
-    """The line numbers, and six columns and the speakers. A plain, rectangular file is split with no loop."""
-    tokens = text.rstrip().replace("\n", " \0 ").split() + ["\0"]
-    step = tokens.index("\0") + 1
-    count = len(tokens) // step
-    if step in (6, 7) and len(tokens) % step == 0 and tokens[step - 1 :: step].count("\0") == count:
-        found = [tokens[i::step] if i < step - 1 else [""] * count for i in range(7)]
-        # A word may hold what would be a delimiter or a comment in another column.
-        others = "".join("".join(column) for column in (*found[:4], found[5]))
-        is_plain = '"' not in text and not any(mark in others for mark in ";,#")
-        if text.rstrip().count("\n") + 1 == count and tokens[3][-1].isdigit() and is_plain:
-            return range(1, count + 1), [*found]
+    """The line numbers and the columns. A plain, rectangular file is split with no loop."""
+    if '"' not in text and (found := split_table(text, 6)) and len(found) >= 5 and _is_plain(text, found):
+        empty = found[0]._replace(end=found[0].begin)
+        return range(1, len(empty.begin) + 1), Columns._make([*found, empty, empty][:7])
     if not (rows := _rows(text, path)):
         raise InputError("the CTM has no words.", path)
-    return [line for line, _ in rows], list(zip(*map(_padded, rows), strict=True))
+    return [line for line, _ in rows], Columns._make(map(Cells.of, zip(*map(_padded, rows), strict=True)))
+
+
+def _is_plain(text: str, found: list[Cells]) -> bool:
+    """Only a word may hold what would be a delimiter or a comment in another column."""
+    data, words = np.frombuffer(found[0].data, np.uint8), found[4]
+    for mark in ";,#":
+        if mark in text:
+            at = np.flatnonzero(data == ord(mark))
+            row = words.begin.searchsorted(at, "right") - 1
+            if not ((row >= 0) & (at < words.end[row])).all():
+                return False
+    return found[3].text(0)[-1].isdigit()
 
 
 def _padded(row: Row) -> tuple[str, ...]:

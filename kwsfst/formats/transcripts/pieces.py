@@ -49,6 +49,8 @@ def whole_characters(text: str) -> str:
 
 def are_marked(tokens: Sequence[str]) -> bool:
     """Whether these are word pieces, as SentencePiece, GPT-2, BERT or subword-nmt mark them."""
+    if not re.search("[▁Ġ]|##|@@", " ".join(tokens)):
+        return False
     return _marks_starts(tokens) or any(t.strip("#@") and (t.startswith("##") or t.endswith("@@")) for t in tokens)
 
 
