@@ -1,6 +1,7 @@
 """The language of transcripts that do not state theirs."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import TypeVar
 
 from kwsfst.lattice.lattice import Lattice
@@ -14,6 +15,7 @@ Other = TypeVar("Other")
 _ENOUGH_WORDS = 300
 # And no more than this many are held back meanwhile.
 _MOST_HELD = 1000
+_is_usual = lru_cache(1 << 14)(english.is_usual)
 
 
 def with_languages(stream: Iterable[Lattice | Other]) -> Iterator[Lattice | Other]:
@@ -42,11 +44,11 @@ def _some_words(lattice: Lattice) -> list[str]:
     vocabulary, labels = lattice.vocabulary, lattice.label
     labels = labels[vocabulary.kinds().take(labels, mode="clip") == WORD]
     sample = labels[:: len(labels) // (2 * _ENOUGH_WORDS) + 1].clip(0, len(vocabulary) - 1)
-    return [vocabulary[label] for label in sample.tolist()]
+    return list(map(vocabulary.words.__getitem__, sample.tolist()))
 
 
 def _labelled(items: list[Lattice | Other], words: list[str]) -> Iterator[Lattice | Other]:
-    language = detect_language(words, english.is_usual) if items else ""
+    language = detect_language(words, _is_usual) if items else ""
     for item in items:
         if isinstance(item, Lattice) and _is_unstated(item):
             item = item.replace(origin=item.origin._replace(language=language))

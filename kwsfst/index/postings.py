@@ -94,7 +94,7 @@ def _add_hits(pushed: Pushed, runs: Runs, mass: Array, i: int, room: _Room, hits
             hits[hit, UTTERANCE], hits[hit, FROM], hits[hit, UNTIL] = i, spans[span, START], spans[span, END]
             hits[hit, POSTERIOR], hits[hit, LABEL] = np.float32(posterior).view(np.int32), label[first]
             hits[hit, STATE] = s if time[s + 1] == spans[span, END] else -1
-            count += posterior > 0
+            count += int(posterior > 0)
     return count
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from kwsfst.index import packed
 from kwsfst.index.access import DamagedBlock, check, locate, table_positions, view
+from kwsfst.index.grams import Inverted
 from kwsfst.index.merged import Merged
 from kwsfst.index.packed import floats, numbers, positions, put
 from kwsfst.index.record import DROPPED_BITS, Graph
@@ -32,11 +33,11 @@ _SLACK = 3
 _mask_of = step(packed.mask_of)
 
 WORD_COLUMNS = ("postings", "label_first_posting", "label_count", "offset")
-TIER_COLUMNS = ("first", "start", "symbols", "probability", "gram_key", "gram_first", "gram_postings")
+TIER_COLUMNS = ("first", "start", "symbols", "probability", *(f"gram_{name}" for name in Inverted._fields))
 # The positions of the columns in `Snapshot.table`: those above, the records, and format 1's fields of `Graph`.
 POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, OFFSET, _GRAPHS, _OLD_GRAPH = table_positions(WORD_COLUMNS, 2)
-# And those in `Snapshot.tier_table`: a spelling's four, the grams' three, the records, and the fields of `Merged`.
-SPELLING, _, _, _, GRAMS, _, _, FIRST_TICK, RECORDS, _OLD_ARCS = table_positions([*TIER_COLUMNS, "first_tick"], 2)
+# And those in `Snapshot.tier_table`: a spelling's four, the grams' five, the records, and the fields of `Merged`.
+SPELLING, _, _, _, GRAMS, _, _, _, _, FIRST_TICK, RECORDS, _OLD_ARCS = table_positions([*TIER_COLUMNS, "first_tick"], 2)
 
 
 class Ragged(NamedTuple):

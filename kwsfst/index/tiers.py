@@ -1,5 +1,6 @@
 """A segment's sub-word tiers. Each is the merged lattices, a spelling of their words, and n-gram postings."""
 
+from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from kwsfst.index import grams
 from kwsfst.index.grams import MARGIN, TICK
-from kwsfst.index.merged import Merged, MergedBatch, cell_of
+from kwsfst.index.merged import MergedBatch, cell_of
 from kwsfst.index.stored import TIER_COLUMNS
 from kwsfst.lattice.subwords import Speller, Spelling
 from kwsfst.lattice.vocabulary import Vocabulary
@@ -16,6 +17,8 @@ from kwsfst.runtime.arrays import Array
 SpellerFor = Callable[[str, str, list[str]], Speller]
 """Given the recogniser's unit, a tier, and the words that will be asked for, gives their speller."""
 
+# Merged arcs for each tick. A transcript has about 0.25, or 0.5 with confidences, and a lattice several.
+_SPARSE = 0.75
 SPELLING = ("first", "start", "symbols", "probability")
 
 
@@ -44,17 +47,14 @@ def derive_tiers(
     speller: SpellerFor,
 ) -> tuple[dict[str, Array], dict[str, Vocabulary]]:
     """The plain columns of each tier, and its units. Only the words that occur are spelled."""
-    merged = [
-        Merged._make(c[a:b] for c in batch.arcs)
-        for batch in batches
-        for a, b in zip(batch.first, batch.first[1:], strict=False)
-    ]
     used = np.zeros(len(words), bool)
-    for arcs in merged:
-        used[arcs.label] = True
+    for batch in batches:
+        used[batch.arcs.label] = True
     occurring = Vocabulary([words[label] for label in np.flatnonzero(used | (np.arange(len(used)) == 0)).tolist()])
     position = np.maximum(np.cumsum(used) - used[0], 0) * used
     columns, vocabularies = {"first_tick": first_tick}, {}
+    # A transcript's postings would be most of its index. A lattice's are not, and are read faster as they are.
+    packing = sum(len(batch.arcs.label) for batch in batches) < _SPARSE * first_tick[-1]
     for tier in tiers:
         spelling = Spelling.of(occurring, speller(unit, tier, list(occurring.words[1:])), unit)
         # A word that does not occur has no variants.
@@ -63,11 +63,19 @@ def derive_tiers(
         arrays = first, spelling.start, spelling.symbols, spelling.probability.astype(np.float32)
         names = spelling.units.words
         units = grams.Units(*arrays, grams.unit_hashes(names), grams.stands_alone(names, tier))
-        found = [
-            grams.find_grams(arcs, units, cell_of(unit), tick + MARGIN).copy()
-            for arcs, tick in zip(merged, first_tick.tolist(), strict=False)
-        ]
-        values = (*arrays, *grams.invert(np.concatenate(found)))
+        values = (*arrays, *grams.invert(_postings(batches, units, cell_of(unit), first_tick), packing))
         columns |= {f"{tier}.{name}": value for name, value in zip(TIER_COLUMNS, values, strict=True)}
         vocabularies[f"{tier}.symbols"] = spelling.units
     return columns, vocabularies
+
+
+def _postings(batches: Sequence[MergedBatch], units: grams.Units, cell: int, first_tick: Array) -> Array:
+    found, row = array("q"), 0
+    for batch in batches:
+        count = len(batch.first) - 1
+        # This grows in place, where joining pieces would need their memory twice.
+        found.frombytes(
+            grams.find_grams(batch, units, cell, first_tick[row : row + count] + MARGIN).view(np.uint8).data
+        )
+        row += count
+    return np.frombuffer(found, np.int64)

@@ -120,7 +120,10 @@ class Lexicon:
         return [] if number is None else self._variants(number)
 
     def _variants(self, number: int) -> Pronunciations:
-        low, high = self.first[number : number + 2].tolist()
+        low, high = self.first.item(number), self.first.item(number + 1)
+        if high == low + 1:
+            symbols = self.symbols[self.start.item(low) : self.start.item(high)].tolist()
+            return [(tuple([self.phones[symbol] for symbol in symbols]), self.probability.item(low))]
         bounds, name = self.start[low : high + 1].tolist(), self.phones.__getitem__
         return [
             (tuple(map(name, self.symbols[bounds[row] : bounds[row + 1]].tolist())), probability)

@@ -1,5 +1,6 @@
 """Words spelled in sub-word units, and lattices over those units."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -7,13 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.lattice.lattice import Finals, Lattice
-from kwsfst.lattice.vocabulary import EPSILON, SILENCE, UNKNOWN, Vocabulary
+from kwsfst.lattice.lexicon import offsets
+from kwsfst.lattice.vocabulary import EPSILON, SILENCE, UNKNOWN, WORD, Vocabulary
 from kwsfst.runtime.arrays import Array, ranges
 
 Speller = Callable[[str], Sequence[tuple[Sequence[str], float]]]
 """Gives a word's spellings, each with its probability."""
 
 UNSPELLED = "<unk>"
+_SPELLING_OF = {kind: [((EPSILON if kind == SILENCE else UNSPELLED,), 1.0)] for kind in (WORD, SILENCE, UNKNOWN)}
 _GRAPH = {"utterance", "vocabulary", "source", "target", "label", "acoustic", "graph", "time", "phones"}
 
 
@@ -31,20 +34,18 @@ class Spelling(NamedTuple):
 
     @classmethod
     def of(cls, vocabulary: Vocabulary, spell: Speller, unit: str = "word") -> "Spelling":
-        ids = {EPSILON: 0, UNSPELLED: 1}
-        first, start, symbols, probability = [0], [0], [], []
-        for word, kind in zip(vocabulary.words, vocabulary.kinds(unit).tolist(), strict=True):
-            spelled = spell(word) if word and kind not in (SILENCE, UNKNOWN) else ()
-            variants = [variant for variant in spelled if variant[0] and variant[1] > 0]
-            for units, weight in variants or [([EPSILON if kind == SILENCE else UNSPELLED], 1.0)]:
-                symbols += [ids.setdefault(symbol, len(ids)) for symbol in units]
-                start.append(len(symbols))
-                probability.append(weight)
-            first.append(len(probability))
-        weights = np.array(probability)
+        variants = [
+            (word and kind == WORD and [row for row in spell(word) if row[0] and row[1] > 0]) or _SPELLING_OF[kind]
+            for word, kind in zip(vocabulary.words, vocabulary.kinds(unit).tolist(), strict=True)
+        ]
+        spellings, probabilities = zip(*itertools.chain.from_iterable(variants), strict=True)
+        symbols = list(itertools.chain.from_iterable(spellings))
+        ids = {symbol: label for label, symbol in enumerate(dict.fromkeys([EPSILON, UNSPELLED, *symbols]))}
+        first, start = offsets(map(len, variants)), offsets(map(len, spellings))
+        weights = np.array(probabilities, float)
         weights /= np.repeat(np.add.reduceat(weights, first[:-1]), np.diff(first))
-        first_row, first_symbol, labels = (np.array(column, np.int32) for column in (first, start, symbols))
-        return cls(Vocabulary(list(ids), cased=()), first_row, first_symbol, labels, weights)
+        labels = np.fromiter(map(ids.__getitem__, symbols), np.int32, len(symbols))
+        return cls(Vocabulary(list(ids), cased=()), first, start, labels, weights)
 
 
 def expand(lattice: Lattice, spelling: Spelling, unit: str) -> Lattice:

@@ -36,7 +36,7 @@ def graphemes(word: str) -> Phones:
     """
     text = fold(word)
     if text.isascii():
-        return tuple(_ASCII_UNITS.findall(text) or "".join(text.split()))
+        return tuple(text if text.isalnum() else _ASCII_UNITS.findall(text) or "".join(text.split()))
     units: list[str] = []
     for character in _OPTIONAL.sub("", text):
         category = unicodedata.category(character)[0]

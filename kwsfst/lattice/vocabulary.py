@@ -165,7 +165,7 @@ class Vocabulary:
     def _kinds(self, silences: frozenset[str], unknowns: frozenset[str]) -> Array:
         kinds = np.full(len(self), WORD, np.uint8)
         for kind, tokens in ((SILENCE, silences), (UNKNOWN, unknowns)):
-            kinds[[label for token in self._last_label.keys() & tokens for label in self._any_case(token)]] = kind
+            kinds[np.frombuffer(bytes(map(tokens.__contains__, self.folded)), bool)] = kind
         kinds[0] = SILENCE
         return kinds
 

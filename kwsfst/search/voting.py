@@ -11,9 +11,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
+from kwsfst.index.gram_lists import look_up
 from kwsfst.index.grams import MARGIN, TICK, gram_key
 from kwsfst.index.merged import STEP
-from kwsfst.index.stored import FIRST_TICK, GRAMS
+from kwsfst.index.stored import FIRST_TICK
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
 from kwsfst.search.windows import first_from
@@ -176,7 +177,9 @@ def elect(table: Array, grams: Array, bar: Bar) -> Array:
     for g in range(len(table)):
         first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
         speech = _Speech(first_tick, whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0])
-        _look_up(table, g, grams, ballots)
+        postings = look_up(table, g, grams["key"], ballots.first, ballots.end)
+        for i in range(len(grams)):
+            ballots.next[i] = ballots.first[i]
         for low in range(0, first_tick[len(speech.live)] // _TICKS_A_PLACE, _TILE):
             # Peaks are at least three places apart.
             if len(found) - count <= _TILE // 3 + 1:
@@ -184,26 +187,9 @@ def elect(table: Array, grams: Array, bar: Bar) -> Array:
                 count = _keep_from(found, count, least)
                 if len(found) - count <= _TILE // 3 + 1 + count // 2:
                     found = np.concatenate((found, found))
-            _count_votes(whole(table, g, GRAMS + 2, np.uint32, 4), grams, low, ballots)
+            _count_votes(postings, grams, low, ballots)
             count = _add_peaks(ballots.total, low, least, speech, found, count)
     return found[: _keep_from(found, count, _least_level(found[:count], bar))]
-
-
-@step
-def _look_up(table: Array, g: int, grams: Array, ballots: _Ballots) -> None:
-    """Find each gram's postings in a segment, and have them checked."""
-    keys = rows(table, g, GRAMS, 0, table[g, GRAMS, 1] // 4, np.int32, 4)
-    first = rows(table, g, GRAMS + 1, 0, len(keys) + 1, np.int32, 4)
-    for i in range(len(grams)):
-        at, size, begin, end = 0, len(keys), 0, 0
-        while size > 1:
-            half = size >> 1
-            at += half if keys[at + half] <= grams[i].key else 0
-            size -= half
-        if size and keys[at] == grams[i].key:
-            begin, end = first[at], first[at + 1]
-            rows(table, g, GRAMS + 2, begin, end, np.uint32, 4)
-        ballots.first[i], ballots.next[i], ballots.end[i] = begin, begin, end
 
 
 @step
