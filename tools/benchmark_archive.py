@@ -6,13 +6,10 @@ python -m tools.benchmark_archive --hours 36 --parts word kills
 
 import argparse
 import multiprocessing
-import os
 import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -20,64 +17,34 @@ from typing import Any
 
 import numpy as np
 
-from kwsfst import Index, Lattice, Term, read_lattices
+from kwsfst import Index, Term
 from kwsfst.formats.source import Part, Source
 from kwsfst.formats.term_list import read_terms
+from tools.indexing_jobs import copies_of, costs, dev
 from tools.kill_writers import Trial, kill_at_random
-from tools.measure import CORPUS, inflate
+from tools.measure import CORPUS, inflate, private_bytes
 
-PARTS = ("word", "cores", "kills")
+PARTS = ("word", "kills")
 DEV_HOURS = 3.56
-_MARK = "~"
-_ROUNDS = 5
 
 
-def _dev(corpus: Path) -> Source:
-    archives = sorted((corpus / "dev").glob("lat.*.gz"))
-    return read_lattices(archives, words=corpus / "lang/words.txt", acoustic_scale=0.05, utt2dur=corpus / "dev/utt2dur")
+def _index_copies(corpus: Path, folder: Path, copies: range, results: Any) -> None:
+    results.put(costs(partial(Index.build, folder, copies_of(dev(corpus), copies), tiers=["word"], jobs=2))["cpu"])
 
 
-def _renamed(part: Part, copy: int) -> Iterator[Lattice]:
-    for lattice in Source([part]):
-        yield lattice.replace(utterance=f"{lattice.utterance}{_MARK}{copy}")
-
-
-def _index_copies(corpus: Path, folder: Path, copies: range, jobs: int, results: Any) -> None:
-    """Each copy is read from the gzipped archives again."""
-    parts = _dev(corpus).parts
-    source = Source([replace(part, read=partial(_renamed, part, copy)) for copy in copies for part in parts])
-    began = os.times()
-    Index.build(folder, source, tiers=["word"], jobs=jobs)
-    ended = os.times()
-    results.put((sum(ended[:4]) - sum(began[:4]), ended.elapsed - began.elapsed))
-
-
-def _private_bytes(pid: int) -> int:
-    """The memory of a process and its children that is not a mapped file. Shared pages count once."""
-    total = 0
-    with suppress(OSError):
-        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
-        total += sum(1024 * int(line.split()[1]) for line in lines if line.startswith(("Pss_Anon", "Pss_Shmem")))
-        total += sum(
-            _private_bytes(int(child)) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        )
-    return total
-
-
-def grow(corpus: Path, folder: Path, copies: range, jobs: int = 2) -> tuple[float, float, int]:
-    """Index copies in a new process. Returns its CPU seconds, its elapsed seconds and its peak memory."""
+def grow(corpus: Path, folder: Path, copies: range) -> tuple[float, int]:
+    """Index copies in a new process. Returns its CPU seconds and its peak memory."""
     context = multiprocessing.get_context("spawn")
     results = context.SimpleQueue()
-    process = context.Process(target=_index_copies, args=(corpus, folder, copies, jobs, results))
+    process = context.Process(target=_index_copies, args=(corpus, folder, copies, results))
     process.start()
     peak = 0
     while process.exitcode is None:
-        peak = max(peak, _private_bytes(process.pid or 0))
+        peak = max(peak, private_bytes(process.pid or 0))
         process.join(0.1)
     if process.exitcode:
         raise SystemExit("indexing failed")
-    cpu, elapsed = results.get()
-    return cpu, elapsed, peak
+    return results.get(), peak
 
 
 def _times(calls: Sequence[Callable[[], object]]) -> tuple[float, float]:
@@ -133,7 +100,7 @@ class Benchmark:
         )
         folder, smallest = self.scratch / "index", 0.0
         for held, copies in zip([0, *self.sizes], self.sizes, strict=False):
-            cpu, _, peak = grow(self.corpus, folder, range(held, copies))
+            cpu, peak = grow(self.corpus, folder, range(held, copies))
             index = Index.open(folder)
             if not held:
                 self._check_room(index)
@@ -149,21 +116,8 @@ class Benchmark:
                 *(_ms(_best_ten(folder, terms)) for terms in (words, phrases)),
             )
 
-    def cores(self) -> None:
-        copies = range(min(self.sizes[-1], 40))
-        _heading(f"Indexing {len(copies)} copies, words alone.", "One core, s", "Two cores, s", "Speed-up")
-        for _ in range(_ROUNDS):
-            one, two = (self._elapsed(copies, jobs) for jobs in (1, 2))
-            _row(f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}")
-
-    def _elapsed(self, copies: range, jobs: int) -> float:
-        """The index is deleted, so that every run finds the same free memory and disk."""
-        seconds = grow(self.corpus, self.scratch / "timed", copies, jobs)[1]
-        shutil.rmtree(self.scratch / "timed")
-        return seconds
-
     def kills(self) -> None:
-        lattices = list(islice(_dev(self.corpus), 150))
+        lattices = list(islice(dev(self.corpus), 150))
         base, other, names = self.scratch / "base", self.scratch / "other", [x.utterance for x in lattices]
         for folder, begin in ((base, 0), (base, 30), (base, 60), (other, 80)):
             Index.build(folder, lattices[begin : begin + 30], tiers=["word"])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 CORPUS = Path("../shared/corpus")
@@ -41,3 +42,15 @@ def inflate(corpus: Path = CORPUS) -> float:
 
 def size_of(folder: Path) -> int:
     return sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
+
+
+def private_bytes(pid: int) -> int:
+    """The memory of a process and its children that is not a mapped file. Shared pages count once."""
+    total = 0
+    with suppress(OSError):
+        lines = Path(f"/proc/{pid}/smaps_rollup").read_text().splitlines()
+        total += sum(1024 * int(line.split()[1]) for line in lines if line.startswith(("Pss_Anon", "Pss_Shmem")))
+        total += sum(
+            private_bytes(int(child)) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        )
+    return total
