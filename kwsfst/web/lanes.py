@@ -11,6 +11,7 @@ from fastapi import HTTPException, Request
 from kwsfst.runtime.stopping import Stop, Stopped
 from kwsfst.runtime.workers import core_count
 from kwsfst.web.limits import Limits
+from kwsfst.web.privacy import unlogged
 
 Result = TypeVar("Result")
 
@@ -31,7 +32,7 @@ class Lane:
         watch = client and asyncio.create_task(self._watch(client, stop))
 
         def stoppable() -> Result:
-            with stop.applied():
+            with stop.applied(), unlogged():
                 return work()
 
         self._room -= 1

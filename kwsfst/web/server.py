@@ -34,6 +34,7 @@ from kwsfst.web.finder import Finder
 from kwsfst.web.guard import PAGES, Guard, MediaKeys, host_name, is_loopback
 from kwsfst.web.limits import Limits
 from kwsfst.web.memory import keep_the_heap_small
+from kwsfst.web.privacy import SEE_NO_TERMS
 from kwsfst.web.warming import warmed, warmed_meanwhile
 from kwsfst.web.wire import Json
 
@@ -45,7 +46,6 @@ _STATIC = Path(__file__).with_name("static")
 # Not from `mimetypes`, which on Windows may call a script plain text.
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 _GRACE: Seconds = 0.5
-_SEE_NO_TERMS = ("kwsfst.web", "kwsfst.library.watch", "kwsfst.runtime")
 _MAKE_TOKEN = 'export KWSFST_TOKEN=$(python -c "import secrets; print(secrets.token_urlsafe())")'
 
 
@@ -227,8 +227,8 @@ def _listen(host: str, port: int) -> socket.socket:
 
 @contextmanager
 def _quiet_searches() -> Iterator[None]:
-    """Users' terms do not belong in a log. So all of kwsfst is silenced but the parts that never see a term."""
-    whole, *trusted = loggers = [logging.getLogger(name) for name in ("kwsfst", *_SEE_NO_TERMS)]
+    """Warming up and following a folder have nothing to say about single terms or files."""
+    whole, *trusted = loggers = [logging.getLogger(name) for name in ("kwsfst", *SEE_NO_TERMS)]
     levels = {logger: logger.level for logger in loggers}
     for logger in trusted:
         logger.setLevel(logger.getEffectiveLevel())

@@ -1,5 +1,6 @@
 """What the server keeps, what it stops, and whom it counts."""
 
+import logging
 import socket
 import threading
 import time
@@ -112,3 +113,12 @@ def test_a_proxy_cannot_bring_other_machines_in_without_a_token(client):
 def test_a_proxy_is_named_by_its_address(index):
     with pytest.raises(InputError, match="not a proxy's address"):
         configure(create_app(index), ["*"])
+
+
+def test_a_mounted_application_logs_no_terms_but_its_host_still_may(client, index, caplog):
+    with caplog.at_level(logging.DEBUG, "kwsfst"):
+        client.get("/api/search?q=confidential&exact=true")
+        index.search("harmless", exact=True)
+    ours = " ".join(record.getMessage() for record in caplog.records if record.name.startswith("kwsfst"))
+    assert "confidential" not in ours
+    assert "harmless" in ours
