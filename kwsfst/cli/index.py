@@ -113,6 +113,7 @@ def command(
 
     from kwsfst.api.index import Index
     from kwsfst.formats.source import ReadOptions
+    from kwsfst.precompile.parallel import compiling_alongside
 
     reading = {field.name: arguments.get(field.name) for field in fields(ReadOptions)}
     building: dict[str, Any] = {name: arguments[name] for name in ("tiers", "model", "replace", "jobs", "scheduler")}
@@ -133,7 +134,8 @@ def command(
             sync_folders(output.expanduser(), inputs, reading | building, added)
         else:
             source = kwsfst.read_lattices(inputs, **reading)
-            report = Index.build(output, source, skip_bad=skip_bad, **building).report
+            with compiling_alongside("index", jobs):
+                report = Index.build(output, source, skip_bad=skip_bad, **building).report
             _summarise(output, source, report)
             added = report.recordings
     finally:

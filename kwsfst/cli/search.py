@@ -117,6 +117,7 @@ def command(
     from kwsfst.api.index import Index
     from kwsfst.api.request import Request, as_terms, as_tiers, listening
     from kwsfst.formats.hit_lists import write_hits
+    from kwsfst.precompile.parallel import compiling_alongside
     from kwsfst.search.filters import Filter
 
     opened = Index.open(index)
@@ -163,7 +164,8 @@ def command(
         offset=offset,
         jobs=jobs,
     )
-    hits = opened.answer(request, scheduler)
+    with compiling_alongside("search --exact" if exact else "search", jobs):
+        hits = opened.answer(request, scheduler)
 
     def write(stream: TextIO) -> None:
         if chosen == "table":

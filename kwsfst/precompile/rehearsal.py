@@ -5,7 +5,6 @@ import struct
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,15 +20,15 @@ from kwsfst.ingest.finder import read_lattices
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.lexicon import Lexicon
 from kwsfst.lattice.nbest import written_lists
-from kwsfst.precompile.searching import PHRASE, UNKNOWN_WORD, kernels_folder
+from kwsfst.precompile.parallel import compiling_alongside, kernels_folder
 from kwsfst.query.g2p import G2P
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.progress import progress, unreported
-from kwsfst.runtime.workers import running
 from kwsfst.training.train import train
 
 _DEMO = Path(__file__).parent.parent / "demo"
-_TERMS = ["card", PHRASE, UNKNOWN_WORD, "refund my money"]
+_PHRASE, _UNKNOWN_WORD = "credit card", "albuquerque"
+_TERMS = ["card", _PHRASE, _UNKNOWN_WORD, "refund my money"]
 # The last has too many phrases to try one by one.
 _PATTERNS = ["(credit | debit) card", "credit *", "(my | the | credit | card | late | fee) " * 4]
 _SLF = "VERSION=1.0\nN=2 L=1\nI=0 t=0\nI=1 t=1\nJ=0 S=0 E=1 W=yes a=-1 l=-1\n"
@@ -59,21 +58,18 @@ def compile_kernels(jobs: int | None = None) -> Path:
         raise KwsfstError(
             "there is nowhere to keep the kernels. Set NUMBA_CACHE_DIR to a folder that you can write to."
         )
-    with tempfile.TemporaryDirectory(prefix="kwsfst-") as scratch:
-        for title, rehearsals in _ROUNDS.items():
-            with (
-                running(partial(_rehearse, Path(scratch)), rehearsals, jobs) as results,
-                progress(title, len(rehearsals)) as advance,
-            ):
-                for _ in results:
-                    advance(1)
+    with compiling_alongside("compile", jobs):
+        rehearse()
     return kept.parent.parent if kept.name == "__pycache__" else kept.parent
 
 
-def _rehearse(scratch: Path, rehearsal: Callable[[Path], object]) -> None:
-    # What needs a missing extra cannot be run by users either.
-    with unreported(), _unlogged(), suppress(MissingExtraError):
-        rehearsal(scratch)
+def rehearse() -> None:
+    with tempfile.TemporaryDirectory(prefix="kwsfst-") as scratch, progress("Compiling", len(_REHEARSALS)) as advance:
+        for rehearsal in _REHEARSALS:
+            # What needs a missing extra cannot be run by users either.
+            with unreported(), _unlogged(), suppress(MissingExtraError):
+                rehearsal(Path(scratch))
+            advance(1)
 
 
 @contextmanager
@@ -133,7 +129,7 @@ def _search_by_sound(scratch: Path) -> None:
     (scratch / "talk.vtt").write_text(_CAPTIONS)
     Index.build(scratch / "talk", read_lattices(scratch / "talk.vtt", language="en"), jobs=1)
     for index in ("calls", "talk"):
-        Index.open(scratch / index).search(UNKNOWN_WORD, jobs=1)
+        Index.open(scratch / index).search(_UNKNOWN_WORD, jobs=1)
 
 
 def _search_for_patterns(scratch: Path) -> None:
@@ -158,9 +154,16 @@ def _train_a_model(scratch: Path) -> None:
         Index.open(scratch / "twice").search(_TERMS, model=each, jobs=1)
 
 
-# Those of one round share few kernels, so that none is compiled twice. Each round needs the one before.
-_ROUNDS: dict[str, list[Callable[[Path], None]]] = {
-    "Compiling to index": [_index_lattices, _learn_pronunciations, _read_other_lattices, _train_a_network],
-    "Compiling to search": [_search_exactly, _search_by_sound, _make_sausages],
-    "Compiling for patterns and models": [_search_with_a_model, _search_for_patterns, _train_a_model],
-}
+# The later ones search what the earlier ones indexed.
+_REHEARSALS: list[Callable[[Path], None]] = [
+    _index_lattices,
+    _learn_pronunciations,
+    _read_other_lattices,
+    _train_a_network,
+    _search_exactly,
+    _search_by_sound,
+    _make_sausages,
+    _search_with_a_model,
+    _search_for_patterns,
+    _train_a_model,
+]

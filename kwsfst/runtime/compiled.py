@@ -10,10 +10,10 @@ from numba import extending, types
 from numba.core.compiler import Compiler
 
 try:
-    from kwsfst.runtime.kernel_cache import KernelCache
+    from kwsfst.runtime import kernel_cache
 except ImportError:
     # This Numba's internals are not those that we know, so its own cache is used as it is.
-    KernelCache = None  # type: ignore[assignment, misc]
+    kernel_cache = None  # type: ignore[assignment]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,10 +57,7 @@ def _compile(function: Function, **options: Any) -> Function:
     if hasattr(compiled, "enable_caching"):
         # With nowhere to write, kernels are compiled on each run.
         with suppress(RuntimeError):
-            if KernelCache is None:
-                compiled.enable_caching()
-            else:
-                compiled._cache = KernelCache(function)
+            kernel_cache.keep_on_disk(compiled) if kernel_cache else compiled.enable_caching()
     return cast(Function, compiled)
 
 

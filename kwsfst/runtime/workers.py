@@ -8,10 +8,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 from kwsfst.errors import InputError, KwsfstError
-from kwsfst.runtime.stopping import current_stop
+from kwsfst.runtime.stopping import checkpoint
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -29,18 +30,19 @@ def core_count(jobs: int | None = None) -> int:
 
 def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int | None = None) -> list[Result]:
     """For work that is mostly in kernels, which release the GIL."""
-    workers, stop = min(core_count(jobs), len(tasks)), current_stop()
 
     def run(task: Task) -> Result:
-        with stop.applied():
-            return function(task)
+        checkpoint()
+        return function(task)
 
-    if workers <= 1:
+    if (workers := min(core_count(jobs), len(tasks))) <= 1:
         return [run(task) for task in tasks]
     from concurrent.futures import ThreadPoolExecutor
 
+    # The context says whether to stop, and what may be logged.
+    context = copy_context()
     with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(run, tasks))
+        return list(pool.map(lambda task: context.copy().run(run, task), tasks))
 
 
 def _start_worker(parent: int, work: Callable[[int], Any]) -> None:

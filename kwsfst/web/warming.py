@@ -12,6 +12,7 @@ from fastapi import HTTPException
 from kwsfst.api.index import Index
 from kwsfst.confidence.model import Model
 from kwsfst.errors import KwsfstError
+from kwsfst.precompile.parallel import compiling_alongside
 from kwsfst.runtime.stopping import Stop, Stopped, checkpoint
 from kwsfst.web import catalogue, schemas
 from kwsfst.web.finder import Finder
@@ -26,7 +27,8 @@ def warmed(finder: Finder) -> Iterator[None]:
     They are loaded through an index that is then dropped, since a frozen version would never be freed.
     """
     log.info("Warming up the search kernels.")
-    warm_up(Finder(Index.open(finder.index.path), finder.model, finder.marks, finder.limits))
+    with compiling_alongside("search"):
+        warm_up(Finder(Index.open(finder.index.path), finder.model, finder.marks, finder.limits))
     gc.collect()
     gc.freeze()
     try:

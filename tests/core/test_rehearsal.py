@@ -1,11 +1,18 @@
+import json
 import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+from numba import typeof
 
+from kwsfst.index.access import fill_checksums
+from kwsfst.precompile.parallel import compile_if_free
+from kwsfst.precompile.record import Call, described
+from kwsfst.search.best import Best
 from tests.conftest import ROOT
 
 KERNEL = "from kwsfst.runtime.compiled import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
@@ -59,3 +66,25 @@ def test_a_user_who_can_write_nowhere_loads_what_was_compiled(named):
         for path in [folder, *folder.rglob("*")]:
             path.chmod(0o555)
         assert python(AS_A_USER, env=environment) == "42 1"
+
+
+def test_the_record_gives_back_the_types_that_it_was_given():
+    fixed = np.frombuffer(bytes(8), np.int32)
+    kinds = tuple(map(typeof, (1, 0.5, True, fixed, np.ones((3, 3))[:, 1:], (1, fixed), Best(1, fixed, np.ones(2)))))
+    assert Call("", [], 1, json.loads(json.dumps([described(kind) for kind in kinds]))).signature() == kinds
+
+
+@pytest.mark.parametrize(
+    ("kernel", "arguments"),
+    [
+        ("kwsfst.gone:kernel", []),
+        ("kwsfst.index.access:gone", []),
+        ("kwsfst.index.access:table_positions", []),
+        ("kwsfst.index.access:fill_checksums", ["int64"]),
+        ("kwsfst.index.access:fill_checksums", ["int64", {"class": "kwsfst.search.best:Best", "fields": []}]),
+    ],
+)
+def test_a_call_that_is_out_of_date_is_passed_over(kernel, arguments):
+    before = list(fill_checksums.signatures)
+    compile_if_free(Call(kernel, ["demo"], 1, arguments))
+    assert fill_checksums.signatures == before
