@@ -82,6 +82,8 @@ def decide(scored: Scored, request: Request) -> Hits:
         floor = scored.floor[hits.utterance] if isinstance(scored.floor, np.ndarray) else scored.floor
         floored = request.normalise is None and not any(map(_only_ranks, request.rescorers))
         hits = normalise.kst(hits, scored.expected, count_scale=scored.count_scale, floor=floor * floored)
+        if request.threshold == 0.5:
+            return hits
     elif request.normalise == "sto":
         hits = normalise.sum_to_one(hits, scored.expected)
     return normalise.decide(hits, request.threshold)
@@ -89,6 +91,8 @@ def decide(scored: Scored, request: Request) -> Hits:
 
 def apply_feedback(hits: Hits, by_origin: Sequence[Plan], request: Request) -> Hits:
     """Spoken examples and marks move the hits that sound like them."""
+    if not request.reorders:
+        return hits
     rescorers = (getattr(plan.calibrator, "rescorers", {}) for plan in by_origin)
     acoustic = next((each["acoustic"] for each in rescorers if "acoustic" in each), None)
     if any(term.example for term in hits.terms):
@@ -110,7 +114,7 @@ def page(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
         hits = hits[hits.probability >= request.min_probability]
     if request.sort:
         hits = sort_hits(snapshot, hits, request.sort)
-    if request.page_end or request.offset:
+    if request.offset or len(hits) > (request.page_end or MOST_HITS):
         rank = np.arange(len(hits)) - np.searchsorted(hits.term, hits.term)
         hits = hits[(min(request.offset, MOST_HITS) <= rank) & (rank < (request.page_end or len(hits)))]
     log_problems(hits.problems)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral, Real
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -26,6 +27,8 @@ Normalisation: TypeAlias = Literal["kst", "sto", "none"]
 MOST_CANDIDATES = 100_000
 # More than any search finds, and few enough for a kernel's integers.
 MOST_HITS = 2**31 - 1
+# The usual types come first, since they are ten times as quick to tell.
+_WHOLE, _REAL = (int, Integral), (float, Real)
 
 
 @dataclass(frozen=True)
@@ -59,13 +62,13 @@ class Request:
     def __post_init__(self) -> None:
         if (self.limit or 0) < 0 or self.offset < 0:
             raise InputError("the limit and the offset must be zero or more.")
-        if not all(isinstance(count, Integral) for count in (self.limit or 0, self.offset, self.candidates or 0)):
+        if not all(isinstance(count, _WHOLE) for count in (self.limit or 0, self.offset, self.candidates or 0)):
             raise InputError("the limit, the offset and the number of candidates must be whole numbers.")
         if self.candidates is not None and not 0 < self.candidates <= MOST_CANDIDATES:
             raise InputError(f"the number of candidates must be from 1 to {MOST_CANDIDATES:,}.")
         if not self.max_silence >= 0:
             raise InputError(f"the longest silence in a phrase must be zero or more seconds, not {self.max_silence}.")
-        if not (isinstance(self.min_probability, Real) and 0 <= self.min_probability <= 1):
+        if not (isinstance(self.min_probability, _REAL) and 0 <= self.min_probability <= 1):
             raise InputError(
                 f"a probability runs from 0 to 1, so the least one cannot be {self.min_probability!r}. Try 0.5."
             )
@@ -77,7 +80,7 @@ class Request:
         """How many of each term's best hits reach to the end of the page. None is all of them."""
         return min(self.limit + self.offset, MOST_HITS) if self.limit else None
 
-    @property
+    @cached_property
     def reorders(self) -> bool:
         """Whether hits change places after calibration. Then all must be retrieved, whatever the page and filters."""
         return bool(self.rescorers or self.sort) or self.marks is not None or any(term.example for term in self.terms)
@@ -85,6 +88,8 @@ class Request:
 
 def as_terms(asked: Terms, keep_case: bool = False, pattern: bool = False) -> list[Term]:
     """Whatever was given as the terms of a search."""
+    if isinstance(asked, str):
+        return [Term(asked, keep_case=keep_case, pattern=pattern)]
     if isinstance(asked, list) and not (keep_case or pattern) and all(type(term) is Term for term in asked):
         return asked
     if isinstance(asked, Mapping):

@@ -32,7 +32,9 @@ def exact_hits(plan: Plan, request: Request) -> Scored:
     """Compile, retrieve and calibrate, where there is nothing fuzzy to find."""
     snapshot = plan.speech.snapshot
     compiled = compile_terms(snapshot, request.terms, plan.matching)
-    hits, counts = search_exactly(snapshot, compiled, plan.matching, plan.limit, plan.where)
+    # Probabilities differ by origin, so a least one may pass over any number of the best posteriors.
+    keep_ties = request.min_probability > 0
+    hits, counts = search_exactly(snapshot, compiled, plan.matching, plan.limit, plan.where, keep_ties)
     hits = hits.replace(problems=(*compiled.problems.values(), *hits.problems))
     return Scored(with_exact_probabilities(snapshot, hits), counts, COUNT_SCALE)
 

@@ -49,13 +49,14 @@ def kst(
     if duration is None or not 0 <= duration < math.inf:
         raise InputError("keyword-specific thresholds need the length of the speech: give its ECF or its duration.")
     counts = count_scale * _totals(hits, expected)
-    ceiling = np.interp(math.log(max(duration, _SHORT)), np.log([_SHORT, _LONG]), [0.5, 1 - _TINY])
-    threshold = np.clip(keyword_threshold(counts, max(duration, _TINY), beta), _TINY, ceiling)[hits.term]
-    threshold = np.maximum(threshold, floor)
+    ceiling = min(0.5 + 0.5 * math.log(max(duration, _SHORT) / _SHORT, _LONG / _SHORT), 1 - _TINY)
+    threshold = np.minimum(np.maximum(keyword_threshold(counts, max(duration, _TINY), beta), _TINY), ceiling)
+    threshold = np.maximum(threshold[hits.term], floor)
     # Overlapping matches add, so a posterior can pass one.
     posterior = np.minimum(hits.score, 1.0)
     accept = posterior * (1 - threshold)
-    return decide(hits.replace(score=accept / (accept + (1 - posterior) * threshold)))
+    score = accept / (accept + (1 - posterior) * threshold)
+    return hits.replace(score=score, decision=score >= 0.5)
 
 
 def sum_to_one(hits: Hits, totals: ArrayLike | None = None) -> Hits:
@@ -76,9 +77,9 @@ def decide(hits: Hits, threshold: float = 0.5) -> Hits:
 
 
 def _totals(hits: Hits, given: ArrayLike | None) -> Array:
-    bad = np.flatnonzero(~(np.isfinite(hits.score) & (hits.score >= 0)))
-    if len(bad):
-        hit = hits[int(bad[0])]
+    is_sound = (hits.score >= 0) & (hits.score < math.inf)
+    if np.count_nonzero(is_sound) < len(is_sound):
+        hit = hits[int(is_sound.argmin())]
         raise InputError(
             f"a hit of {hit.kwid} in {hit.recording} scores {hit.score}. "
             "Only probabilities can be normalised: convert logarithms first."

@@ -147,7 +147,7 @@ def _lost_manifest(folder: Path, how: str) -> DamagedIndexError:
 
 def manifest_bytes(folder: Path) -> bytes:
     try:
-        with open(os.path.join(folder, MANIFEST), "rb") as file:
+        with open(f"{folder}{os.sep}{MANIFEST}", "rb", buffering=0) as file:
             return file.read()
     except (FileNotFoundError, NotADirectoryError):
         if (folder / UNFINISHED).exists():

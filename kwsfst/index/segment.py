@@ -107,9 +107,9 @@ class Segment:
 
     def place(self, u: int) -> Utterance:
         text, bounds, offset, duration = self._places
-        name, recording, channel, speaker = _strings(text[bounds[u] : bounds[u + 1]], "\0")
-        seconds = float(duration[u]) or (int(self.piece("state_time", u)[-1]) / 1000 if self.within(u) else 0.0)
-        return Utterance(name, recording, channel, float(offset[u]), seconds, speaker)
+        name, recording, channel, speaker = _strings(text[bounds.item(u) : bounds.item(u + 1)], "\0")
+        seconds = duration.item(u) or (int(self.piece("state_time", u)[-1]) / 1000 if self.within(u) else 0.0)
+        return Utterance(name, recording, channel, offset.item(u), seconds, speaker)
 
     def _pieces(self, names: Sequence[str], u: int) -> dict[str, Array]:
         """Those of the columns in which the utterance has something."""

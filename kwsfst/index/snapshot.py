@@ -2,6 +2,7 @@
 
 import json
 import threading
+from bisect import bisect_right
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -33,12 +34,12 @@ class Utterances(Sequence[Utterance]):
     """The utterance of each row, decoded when asked for."""
 
     def __init__(self, segments: list[Segment], first_rows: Array) -> None:
-        self._segments, self._first_rows = segments, first_rows
+        self._segments, self._first_rows = segments, first_rows.tolist()
 
     def locate(self, row: int) -> tuple[Segment, int]:
-        if not 0 <= row < len(self):
+        if not 0 <= row < self._first_rows[-1]:
             raise IndexError(row)
-        g = int(self._first_rows.searchsorted(row, "right")) - 1
+        g = bisect_right(self._first_rows, row) - 1
         return self._segments[g], int(row - self._first_rows[g])
 
     def __len__(self) -> int:
@@ -220,6 +221,10 @@ class Snapshot:
             for name, own in segment.speakers():
                 found.setdefault(name, []).append(first + own[segment.live[own]])
         return {name: rows for name in sorted(found) if len(rows := np.concatenate(found[name]))}
+
+    @cached_property
+    def has_turns(self) -> bool:
+        return any(segment.has_turns for segment in self.segments)
 
     def speakers_at(self, rows: Array, times: Array) -> Array:
         """Who speaks in each row, at each of these times in its recording."""

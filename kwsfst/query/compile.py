@@ -9,7 +9,7 @@ from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.labelling import Lists, label_phrases
 from kwsfst.query.readings import readings
-from kwsfst.query.written import Labels, may_be_written
+from kwsfst.query.written import Labels, may_be_written, one_phrase
 from kwsfst.values.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
@@ -43,9 +43,13 @@ def compile_query(
         from kwsfst.query.pattern import compile_pattern
 
         return compile_pattern(term, vocabulary, grammar, lists or {})
-    if grammar is None and _is_plain(term.text) and not may_be_written(term.words, vocabulary, loose):
-        if all(phrase := [vocabulary.find(word, term.keep_case) for word in term.words]):
-            return phrase
+    if grammar is None and _is_plain(term.text):
+        words = term.words
+        if not may_be_written(words, vocabulary, loose):
+            if all(phrase := [vocabulary.find(word, term.keep_case) for word in words]):
+                return phrase
+        elif not (loose or term.keep_case) and (only := one_phrase(words, vocabulary)):
+            return only
     phrases = _without_covered(label_phrases(term.text, vocabulary, grammar, term.keep_case, loose))
     return list(map(list, *phrases)) if list(phrases.values()) == [1.0] else _deterministic(phrases)
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, proxy
@@ -46,9 +46,7 @@ class Spellings:
 
     @classmethod
     def of(cls, vocabulary: Vocabulary) -> "Spellings":
-        if vocabulary not in cls._made:
-            cls._made[vocabulary] = cls(vocabulary)
-        return cls._made[vocabulary]
+        return cls._made.get(vocabulary) or cls._made.setdefault(vocabulary, cls(vocabulary))
 
     def holds(self, piece: str) -> bool:
         """Whether this is a word, or a piece of one."""
@@ -56,6 +54,11 @@ class Spellings:
 
     def stretches(self, pieces: Pieces) -> list[Stretch]:
         return [stretch for key in folds(" ".join(pieces)) for stretch in self._stretches.get(key, ())]
+
+    def joins_any(self, folded: Sequence[str]) -> bool:
+        """Whether some of these pieces in a row are in one word."""
+        spans = ((start, end) for end in range(2, len(folded) + 1) for start in range(end - 1))
+        return any(" ".join(folded[start:end]) in self._stretches for start, end in spans)
 
     def with_other_accents(self, piece: str) -> list[str]:
         """The words and pieces that have more accents than this one, or fewer, but no different ones."""

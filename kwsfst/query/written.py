@@ -58,6 +58,27 @@ def written_phrases(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool, l
     )
 
 
+def one_phrase(words: Sequence[str], vocabulary: Vocabulary) -> list[list[int]] | None:
+    """What `written_phrases` finds, much sooner, for lower-case words to which no rule applies. Otherwise None."""
+    held, last = Spellings.of(vocabulary), len(words) - 1
+    if not vocabulary.written or _has_letters_in_a_row(words) or held.joins_any(words):
+        return None
+    phrase = []
+    for at, word in enumerate(words):
+        if not (word.isalpha() and word.isascii()) or word in vocabulary.cased or rewrites.may_rewrite(word):
+            return None
+        if not (labels := vocabulary.find(word)):
+            return None
+        if 1 < len(word) <= _LONGEST_ACRONYM:
+            if _looks_spelled(word) or held.stretches(tuple(word)) or vocabulary[labels[0]].isupper():
+                return None
+        for stretch in held.stretches((word,)):
+            if (stretch.starts_word or at == 0) and (stretch.ends_word or at == last):
+                labels.append(stretch.label)
+        phrase.append(sorted(set(labels)))
+    return phrase
+
+
 def only_as_letters(words: Sequence[str], vocabulary: Vocabulary) -> list[str]:
     """The unknown words that a query can only have spelled out, on the guess that they are acronyms."""
     short = [word for word in words if len(word) <= _LONGEST_ACRONYM and word.isalpha() and not vocabulary.find(word)]

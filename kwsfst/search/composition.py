@@ -5,39 +5,45 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, rows, whole
-from kwsfst.index.postings import open_postings, posting_range, span_of
+from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, whole
+from kwsfst.index.postings import is_positional, open_postings, posting_range
 from kwsfst.index.record import Graph
 from kwsfst.index.spans import END, START, TAG, TOTAL, add_span, merge_spans, sort_spans
-from kwsfst.index.stored import LABEL_COUNT, OFFSET, open_graph, step_of
+from kwsfst.index.stored import open_graph, step_of
 from kwsfst.lattice.vocabulary import SILENCE, WORD
 from kwsfst.query.automaton import ANY_WORD, Automaton
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.search.best import BEGIN, FINISH, MASS, NO_ROOM, PATH, PATH_HASH, QUERY, ROW, Best, falls_short, keep
 
-DONE, NO_ROOM, TOO_COSTLY, STOPPED = 0, -1, -2, -3
-# A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.
-QUERY, ROW, BEGIN, FINISH, MASS, PATH, PATH_HASH, HIT_FIELDS = range(8)
+DONE, TOO_COSTLY, STOPPED = 0, -2, -3
 # A token is a partial match that has reached a lattice state. PARENT and LABEL spell its likeliest words.
 _NEXT, _STATE, _START, _WORD_END, _PARENT, _LABEL, TOKEN_FIELDS = range(7)
 # The steps that one utterance may take, for each of its arcs.
 _STEPS_AN_ARC = 20_000
-_CHUNK = 256
+# About so many postings are read in the time that one utterance is composed, or one place of a single path.
+_POSTINGS_AN_UTTERANCE, _POSTINGS_A_PLACE = 200, 8
+# In place of an anchor or a depth: a match may begin at any state, or a segment has none.
+_ANYWHERE, _ABSENT = -1, -2
 # Above a label's kind: whether the query can begin with it, and whether it can go on with it.
 _KIND, _BEGINS, _CONTINUES = 3, 4, 8
 # The columns of `Room.token_mass`: of all the paths to a token, and of the likeliest.
 _SUMMED, _BEST = range(2)
 # The columns of `Queries.seed`.
-_GROUP, _SEED_LABEL = range(2)
-# What a composition counts: tokens, spans and steps in the present utterance; hits and their labels in all.
-_TOKENS, _SPANS, _STEPS_LEFT, _HITS, _SPELLED, _COUNTS = range(6)
+_DEPTH, _SEED_LABEL = range(2)
+# The columns of `Room.places`, and the rows of `_Search.seeded`.
+_PLACE, _NEXT_PLACE = range(2)
+_HELD, _FIRST_PLACE = range(2)
+# What a composition counts: tokens, spans and steps in the present utterance; hits and their labels in all; and for
+# the present query, the hits before it and its arcs for silences.
+_TOKENS, _SPANS, _STEPS_LEFT, _HITS, _SPELLED, _FIRST_HIT, _SILENCES, _COUNTS = range(8)
 
 
 class Queries(NamedTuple):
     """Automata joined into one. Query `i` has the states from `start[i]`, and is a plain phrase if `phrase[i]`.
 
-    Rows `first_seed[i]:first_seed[i + 1]` of `seed` are a group, from 0, and a label. Every match of the query
-    holds a label of each group.
+    Rows `first_seed[i]:first_seed[i + 1]` of `seed` are a depth and a label, in order. The labels of one depth are a
+    group, and every match of the query has one of them after that many words.
     """
 
     automaton: Automaton
@@ -60,96 +66,8 @@ class Room(NamedTuple):
     spans: Array
     leaders: Array
     heads: Array
+    places: Array
     stop: Array
-
-
-class Wanted(NamedTuple):
-    """A filter: the rows that are allowed (empty for all), and a stretch of the recording."""
-
-    rows: Array
-    start: float
-    end: float
-
-
-@kernel
-def count_postings(table: Array, labels: Array) -> Array:
-    counts = np.zeros(len(labels), np.int64)
-    for g in range(len(table)):
-        for i in range(len(labels)):
-            _, begin, end = posting_range(table, g, labels[i])
-            counts[i] += end - begin
-    return counts
-
-
-@kernel
-def read_postings(table: Array, labels: Array, limit: int, wanted: Wanted, hits: Array, expected: Array) -> int:
-    """The wanted hits of single words: all that may be among a word's best `limit`. Also their whole counts."""
-    count = whole_number(0)
-    for i in range(len(labels)):
-        expected[i] = floor = 0.0
-        for g in range(len(table)):
-            own, begin, end = posting_range(table, g, labels[i])
-            if begin == end:
-                continue
-            expected[i] += _live_count(table, g, own, begin, end)
-            before = count
-            count, floor = _read_best(table, g, begin, end, limit, floor, wanted, hits, count)
-            if count == NO_ROOM:
-                return NO_ROOM
-            for h in range(before, count):
-                hits[h, QUERY] = i
-    return count
-
-
-@step
-def _live_count(table: Array, g: int, label: int, begin: int, end: int) -> float:
-    """A word's summed posterior in a segment. The stored sum will do, unless utterances have been removed."""
-    removed = table[g, FIRST_ROW, 1]
-    if not removed:
-        return rows(table, g, LABEL_COUNT, label, label + 1, np.float64, 8)[0]
-    live, count = whole(table, g, LIVE, np.uint8, 1), 0.0
-    postings = open_postings(table, g, begin, end)
-    for p in range(end - begin):
-        if live[postings.utterance[p]]:
-            count += postings.posterior[p]
-    return count
-
-
-@step
-def _read_best(
-    table: Array, g: int, begin: int, end: int, limit: int, floor: float, wanted: Wanted, hits: Array, count: int
-) -> tuple[int, float]:
-    """Add a word's postings, best first, down to the `floor`, which rises once `limit` of them are taken."""
-    live, first_row, taken = whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0], 0
-    # In chunks, so that only what is read is checked.
-    for first in range(begin, end, _CHUNK):
-        postings = open_postings(table, g, first, min(first + _CHUNK, end))
-        for p in range(len(postings.utterance)):
-            u, mass = postings.utterance[p], postings.posterior[p]
-            if mass < floor:
-                return count, floor
-            if not live[u]:
-                continue
-            start, until = span_of(table, g, postings, p)
-            if not _is_wanted(table, g, u, (start + until) / 2000, wanted):
-                continue
-            if count == len(hits):
-                return NO_ROOM, floor
-            hits[count, ROW], hits[count, MASS] = first_row + u, mass
-            hits[count, BEGIN], hits[count, FINISH] = start, until
-            count, taken = count + 1, taken + 1
-            if taken == limit:
-                floor = mass
-    return count, floor
-
-
-@step
-def _is_wanted(table: Array, g: int, u: int, middle: float, wanted: Wanted) -> bool:
-    if len(wanted.rows) and not wanted.rows[table[g, FIRST_ROW, 0] + u]:
-        return False
-    if wanted.start > 0 or wanted.end < np.inf:
-        return wanted.start <= rows(table, g, OFFSET, u, u + 1, np.float64, 8)[0] + middle <= wanted.end
-    return True
 
 
 @step
@@ -161,6 +79,15 @@ def _first_arc(label: Array, begin: int, end: int, wanted: int) -> int:
         else:
             end = middle
     return begin
+
+
+class _Search(NamedTuple):
+    """What lasts from one utterance to the next. `seeded` has a column for each utterance of a segment."""
+
+    flags: Array
+    pause: int
+    counts: Array
+    seeded: Array
 
 
 class _Composition(NamedTuple):
@@ -186,19 +113,20 @@ class _Move(NamedTuple):
 
 
 @step
-def _match(composition: _Composition, start: int) -> int:
-    """Put the spans of the query's matches in the room, and return their number or why there is none."""
-    time, posterior, first_run, run_label, _, arc_step, _, _ = composition.graph
-    room, counts = composition.room, composition.counts
-    if len(time) > len(room.heads):
-        return NO_ROOM
-    for s in range(len(time)):
+def _match(composition: _Composition, start: int, anchor: int) -> int:
+    """Add the spans of the query's matches to the room. On a single path, an `anchor` is the one state to begin at."""
+    time, posterior, first_run, run_label, _, _, _, _ = composition.graph
+    room = composition.room
+    for s in range(len(time) if anchor == _ANYWHERE else 0):
         room.heads[s] = -1
-    counts[_TOKENS], counts[_SPANS], counts[_STEPS_LEFT] = 1, 0, _STEPS_AN_ARC * (len(arc_step) + 100)
-    for s in range(len(time)):
+    for s in range(max(anchor, 0), len(time) - 1):
+        if anchor != _ANYWHERE:
+            room.heads[anchor] = room.heads[s + 1] = -1
+            if s > anchor and room.heads[s] < 0:
+                break
         for r in range(first_run[s], first_run[s + 1]):
             label, k = whole_number(composition.to_index[run_label[r]]), whole_number(room.heads[s])
-            if composition.flags[label] & _BEGINS:
+            if composition.flags[label] & _BEGINS and (anchor == _ANYWHERE or s == anchor):
                 # Token 0 is the factor transducer's arc from its start into this state.
                 room.tokens[0, _NEXT], room.tokens[0, _STATE], room.tokens[0, _START] = k, start, time[s]
                 room.token_mass[0, _SUMMED], k = math.exp(np.float64(posterior[s])), 0
@@ -207,7 +135,56 @@ def _match(composition: _Composition, start: int) -> int:
                 if status != DONE:
                     return status
                 k = whole_number(room.tokens[k, _NEXT])
-    return counts[_SPANS]
+    return DONE
+
+
+@step
+def _match_utterance(composition: _Composition, start: int, place: int, depth: int) -> int:
+    """Put the spans of the query's matches in the room, and return their number or why there is none.
+
+    `place` begins a list in `Room.places` of where each match has a word, which `depth` others come before.
+    """
+    graph, room, counts = composition.graph, composition.room, composition.counts
+    if len(graph.state_time) > len(room.heads):
+        return NO_ROOM
+    counts[_TOKENS], counts[_SPANS], counts[_STEPS_LEFT] = 1, 0, _STEPS_AN_ARC * (len(graph.arc_step) + 100)
+    anywhere = place < 0 or not _lists_all(graph, room.places, place)
+    while True:
+        anchor = _ANYWHERE if anywhere else _words_back(composition, whole_number(room.places[place, _PLACE]), depth)
+        status = _match(composition, start, anchor)
+        if status != DONE:
+            return status
+        place = -1 if anywhere else whole_number(room.places[place, _NEXT_PLACE])
+        if place < 0:
+            return counts[_SPANS]
+
+
+@step
+def _lists_all(graph: Graph, places: Array, place: int) -> bool:
+    """Whether this is a single path, and each listed word has a posting of its own. Two at one instant share one."""
+    time, label = graph.state_time, graph.run_label
+    is_sure = len(graph.arc_step) == len(time) - 1
+    while is_sure and place >= 0:
+        state = other = whole_number(places[place, _PLACE])
+        if state >= len(label):
+            return False
+        while other > 0 and time[other - 1] == time[state]:
+            other -= 1
+        while other < len(label) and time[other] == time[state]:
+            is_sure &= other == state or label[other] != label[state]
+            other += 1
+        place = whole_number(places[place, _NEXT_PLACE])
+    return is_sure
+
+
+@step
+def _words_back(composition: _Composition, state: int, words: int) -> int:
+    """The state of a single path that is so many words earlier. With too few, it is the last, where nothing begins."""
+    label = composition.graph.run_label
+    while words and state:
+        state -= 1
+        words -= composition.flags[composition.to_index[label[state]]] & _KIND != SILENCE
+    return len(label) if words else state
 
 
 @step
@@ -288,21 +265,23 @@ def _arrive(composition: _Composition, move: _Move, t: int, word_end: int, mass:
 
 
 @kernel
-def compose(table: Array, queries: Queries, begin: int, kinds: Array, pause: int, room: Room) -> tuple[int, int, int]:
+def compose(
+    table: Array, queries: Queries, begin: int, kinds: Array, pause: int, room: Room, best: Best
+) -> tuple[int, int, int]:
     """Search the queries from `begin` until one cannot finish. Returns why, that query, and the hits before it."""
     flags, counts, most = np.empty(len(kinds), np.uint8), np.zeros(_COUNTS, np.int64), 0
     for label in range(len(kinds)):
         flags[label] = kinds[label]
     for g in range(len(table)):
         most = max(most, table[g, LIVE, 1])
-    seeded = np.empty(most, np.uint8)
+    search = _Search(flags, pause, counts, np.empty((2, most), np.int32))
     for i in range(begin, len(queries.start)):
-        before = counts[_HITS]
-        has_wildcard = _flag_roles(queries, i, kinds, flags)
+        counts[_FIRST_HIT], best.expected[i] = counts[_HITS], 0.0
+        has_wildcard = _flag_roles(queries, i, kinds, flags, counts)
         for g in range(len(table)):
-            status = _compose_segment(table, g, queries, i, flags, pause, room, counts, seeded)
+            status = _compose_segment(table, g, queries, i, search, room, best)
             if status != DONE:
-                return status, i, before
+                return status, i, counts[_FIRST_HIT]
         _clear_roles(queries, i, has_wildcard, flags)
     return DONE, len(queries.start), counts[_HITS]
 
@@ -314,9 +293,9 @@ def _arcs_of(queries: Queries, i: int) -> tuple[int, int]:
 
 
 @step
-def _flag_roles(queries: Queries, i: int, kinds: Array, flags: Array) -> bool:
+def _flag_roles(queries: Queries, i: int, kinds: Array, flags: Array, counts: Array) -> bool:
     """Mark the labels that begin and continue query `i`, and say whether it has a wildcard."""
-    query, of_any_word = queries.automaton, 0
+    query, of_any_word, counts[_SILENCES] = queries.automaton, 0, 0
     begin, end = _arcs_of(queries, i)
     for arc in range(begin, end):
         role = _CONTINUES
@@ -327,6 +306,7 @@ def _flag_roles(queries: Queries, i: int, kinds: Array, flags: Array) -> bool:
             of_any_word |= role
         else:
             flags[query.label[arc]] |= role
+            counts[_SILENCES] += kinds[query.label[arc]] == SILENCE
     if of_any_word:
         for label in range(len(kinds)):
             if kinds[label] == WORD:
@@ -346,50 +326,88 @@ def _clear_roles(queries: Queries, i: int, has_wildcard: bool, flags: Array) -> 
 
 
 @step
-def _compose_segment(
-    table: Array, g: int, queries: Queries, i: int, flags: Array, pause: int, room: Room, counts: Array, seeded: Array
-) -> int:
+def _compose_segment(table: Array, g: int, queries: Queries, i: int, search: _Search, room: Room, best: Best) -> int:
     live, to_index = whole(table, g, LIVE, np.uint8, 1), whole(table, g, TO_INDEX, np.int32, 4)
-    groups = _seed(table, g, queries, i, seeded[: len(live)])
-    for u in range(len(live)):
-        if seeded[u] != groups or not live[u]:
+    flags, pause, counts, seeded = search
+    groups, depth = _seed(table, g, queries, i, search, room.places, len(live))
+    if groups == NO_ROOM:
+        return NO_ROOM
+    for u in range(len(live) if depth != _ABSENT else 0):
+        if seeded[_HELD, u] != groups or not live[u]:
             continue
         if room.stop[0]:
             return STOPPED
         composition = _Composition(open_graph(table, g, u), to_index, queries.automaton, flags, pause, room, counts)
-        found = _match(composition, whole_number(queries.start[i]))
+        place = whole_number(seeded[_FIRST_PLACE, u]) if depth >= 0 else -1
+        found = _match_utterance(composition, whole_number(queries.start[i]), place, depth)
         if found < 0:
             return found
         for h in range(merge_spans(room.spans, sort_spans(room.spans, found), queries.phrase[i], room.leaders)):
-            if not _add_hit(room, counts, room.leaders[h], i, table[g, FIRST_ROW, 0] + u):
+            if not _add_hit(room, counts, room.leaders[h], i, table[g, FIRST_ROW, 0] + u, best):
                 return NO_ROOM
     return DONE
 
 
 @step
-def _seed(table: Array, g: int, queries: Queries, i: int, seeded: Array) -> int:
-    """Count, for each utterance, how many of the query's groups it holds in a row. Returns how many there are."""
-    for u in range(len(seeded)):
-        seeded[u] = 0
-    groups = 0
-    for j in range(queries.first_seed[i], queries.first_seed[i + 1]):
-        group, label = queries.seed[j, _GROUP], queries.seed[j, _SEED_LABEL]
-        _, begin, end = posting_range(table, g, label)
-        utterance, groups = open_postings(table, g, begin, end).utterance, group + 1
-        for p in range(len(utterance)):
-            if seeded[utterance[p]] == group:
-                seeded[utterance[p]] = groups
-    return groups
+def _group_from(table: Array, g: int, seed: Array, first: int) -> tuple[int, int]:
+    """Where the group of seeds that begins at `first` ends, and its number of postings."""
+    stop, size = first, 0
+    while stop < len(seed) and seed[stop, _DEPTH] == seed[first, _DEPTH]:
+        _, begin, end = posting_range(table, g, seed[stop, _SEED_LABEL])
+        stop, size = stop + 1, size + end - begin
+    return stop, size
 
 
 @step
-def _add_hit(room: Room, counts: Array, span: int, query: int, row: int) -> bool:
+def _seed(
+    table: Array, g: int, queries: Queries, i: int, search: _Search, places: Array, utterances: int
+) -> tuple[int, int]:
+    """Count how many of the query's rarer groups each utterance holds in a row, and list the places of the rarest.
+
+    Returns how many groups were counted, and the depth of the one whose places are listed.
+    """
+    seed, seeded = queries.seed[queries.first_seed[i] : queries.first_seed[i + 1]], search.seeded
+    rarest, least, first = 0, -1, 0
+    while first < len(seed):
+        stop, size = _group_from(table, g, seed, first)
+        if least < 0 or size < least:
+            rarest, least = first, size
+        first = stop
+    if least == 0:
+        return 0, _ABSENT
+    has_places = len(seed) > 0 and is_positional(table, g) and not search.counts[_SILENCES]
+    if has_places and least > len(places):
+        return NO_ROOM, _ANYWHERE
+    for u in range(utterances):
+        seeded[_HELD, u], seeded[_FIRST_PLACE, u] = 0, -1
+    groups = listed = first = 0
+    while first < len(seed):
+        stop, size = _group_from(table, g, seed, first)
+        is_rare = size <= least * (_POSTINGS_A_PLACE if has_places else _POSTINGS_AN_UTTERANCE)
+        for j in range(first, stop if is_rare else first):
+            _, begin, end = posting_range(table, g, seed[j, _SEED_LABEL])
+            postings = open_postings(table, g, begin, end)
+            for p in range(end - begin):
+                u = postings.utterance[p]
+                seeded[_HELD, u] += seeded[_HELD, u] == groups
+                if has_places and first == rarest:
+                    places[listed, _PLACE], places[listed, _NEXT_PLACE] = postings.state[p], seeded[_FIRST_PLACE, u]
+                    seeded[_FIRST_PLACE, u], listed = listed, listed + 1
+        first, groups = stop, groups + is_rare
+    return groups, whole_number(seed[rarest, _DEPTH]) if has_places else _ANYWHERE
+
+
+@step
+def _add_hit(room: Room, counts: Array, span: int, query: int, row: int, best: Best) -> bool:
     """Make a hit of a span that leads others, with its likeliest words. False if there is no room."""
     hits, spans, h = room.hits, room.spans, counts[_HITS]
     if h == len(hits):
         return False
     hits[h, QUERY], hits[h, ROW], hits[h, BEGIN], hits[h, FINISH] = query, row, spans[span, START], spans[span, END]
     hits[h, MASS], hits[h, PATH] = min(spans[span, TOTAL], 1.0), counts[_SPELLED]
+    best.expected[query] += hits[h, MASS]
+    if not hits[h, MASS] > 0 or falls_short(hits, counts[_FIRST_HIT], h, best):
+        return True
     k, digest, spelled = np.int64(spans[span, TAG]), 0, counts[_SPELLED]
     while k > 0:
         if spelled + 2 > len(room.paths):
@@ -400,6 +418,5 @@ def _add_hit(room: Room, counts: Array, span: int, query: int, row: int) -> bool
             spelled += 1
         k = room.tokens[k, _PARENT]
     room.paths[spelled], hits[h, PATH_HASH], counts[_SPELLED] = 0, digest, spelled + 1
-    if hits[h, MASS] > 0:
-        counts[_HITS] += 1
+    counts[_HITS] = keep(hits, counts[_FIRST_HIT], h, best)
     return True

@@ -1,6 +1,8 @@
 """Exact search: words from their postings, and phrases and automata by composition."""
 
-from collections.abc import Sequence
+import math
+import threading
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,22 @@ from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.runtime.stopping import checkpoint, current_stop
 from kwsfst.runtime.workers import core_count, map_in_threads
 from kwsfst.search import composition as kernels
-from kwsfst.search.composition import BEGIN, FINISH, HIT_FIELDS, MASS, PATH, PATH_HASH, QUERY, ROW, Queries, Room
-from kwsfst.search.filters import Filter
+from kwsfst.search.best import (
+    BEGIN,
+    FINISH,
+    HIT_FIELDS,
+    MASS,
+    NO_ROOM,
+    PATH,
+    PATH_HASH,
+    QUERY,
+    ROW,
+    Best,
+    Wanted,
+    read_postings,
+)
+from kwsfst.search.composition import Queries, Room
+from kwsfst.search.filters import EVERYWHERE, Filter
 from kwsfst.values.hits import Hits, Problem
 from kwsfst.values.term import Term
 
@@ -23,14 +39,16 @@ MAX_SILENCE: Seconds = 0.5
 # One query's limit, both of hits and of partial matches in one utterance.
 MOST_ROOM = 1 << 23
 _FIRST_ROOM = 1 << 14
-# About so many postings are read in the time that one utterance is composed.
-_POSTINGS_AN_UTTERANCE = 200
+_HITS_A_WORD = 256
+_DEEPEST_SEED = 8
 # Phrases times seconds of speech: about a fiftieth of a second of work.
 _WORTH_A_THREAD = 1e7
 _TOO_COSTLY = "it matches in too many ways. Make it more specific."
+_spare = threading.local()
 
 Phrase = list[list[int]]
 """The labels allowed at each position of a plain term: the form that needs no automaton built."""
+Query = Automaton | Phrase
 
 
 class Found(NamedTuple):
@@ -40,202 +58,224 @@ class Found(NamedTuple):
     expected: Array
 
 
+class _Part(NamedTuple):
+    """What was found for the terms that have these `numbers`. The rows number those terms from 0."""
+
+    numbers: Array
+    rows: Array
+    matched: Array
+    expected: Array
+    failed: list[int]
+
+
 def search_automata(
     snapshot: Snapshot,
     terms: Sequence[Term],
-    queries: Sequence[Automaton | Phrase | None],
+    queries: Sequence[Query | None],
     max_silence: Seconds = MAX_SILENCE,
     limit: int | None = None,
-    where: Filter = Filter(),  # noqa: B008
+    where: Filter = EVERYWHERE,
     unit: str = "word",
     jobs: int | None = None,
+    keep_ties: bool = True,
 ) -> Found:
     """The hits of each term's query (None to skip it), best first, with posteriors as scores.
 
-    With a `limit`, hits beyond a term's best `limit` may be left out.
+    With a `limit`, hits beyond a term's best `limit` may be left out; unless `keep_ties`, even those with the same
+    posterior as the last.
     """
-    table = snapshot.table(unit)
+    table, keys = snapshot.table(unit), snapshot.column("key")
     words, others = {}, {}
     for i, query in enumerate(queries):
         if isinstance(query, list) and len(query) == 1 and len(query[0]) == 1:
             words[i] = query[0][0]
         elif query is not None:
             others[i] = query
-    expected = np.zeros(len(terms))
     # The kernel tells speakers only by their utterances.
-    by_turn = bool(where.speakers) and any(segment.has_turns for segment in snapshot.segments)
-    parts, problems = [(np.empty((0, HIT_FIELDS)), np.empty(0, object))], []
+    by_turn = bool(where.speakers) and snapshot.has_turns
+    enough = 0 if by_turn else limit or 0
+    most, parts = 0 if keep_ties else enough, []
     if words:
-        wanted = kernels.Wanted(where.rows(snapshot), float(where.start), float(where.end))
-        labels = _checked(np.fromiter(words.values(), np.int32), table, 1)
-        rows, expected[list(words)] = _read_words(table, labels, -1 if by_turn else limit or -1, wanted)
-        which = rows[:, QUERY].astype(np.intp)
-        rows[:, QUERY] = np.fromiter(words, float)[which]
-        parts.append((rows, np.array([table.vocabulary[label] for label in words.values()], object)[which]))
+        wanted = Wanted(where.rows(snapshot), float(where.start), float(where.end), enough)
+        parts.append(_read_words(table, words, wanted, Best(most, keys, np.empty(len(words)))))
     if others:
-        pause = int(min(max_silence, 1e6) * 1000 + 0.5)
-        shares = min(core_count(jobs), int(len(others) * snapshot.duration // _WORTH_A_THREAD) + 1, len(others))
-        batches = [np.fromiter(others, np.intp)[share::shares] for share in range(shares)]
+        pause, most = int(min(max_silence, 1e6) * 1000 + 0.5), most if where == EVERYWHERE else 0
 
-        def compose(numbers: Array) -> tuple[list[tuple[Array, Array]], list[int]]:
-            return _compose(table, _join(table, [others[i] for i in numbers.tolist()]), unit, pause)
+        def compose(share: dict[int, Query]) -> _Part:
+            return _compose(table, share, unit, pause, Best(most, keys, np.empty(len(share))))
 
-        for numbers, (found, failed) in zip(batches, map_in_threads(compose, batches, jobs), strict=True):
-            for rows, matched in found:
-                which = numbers[rows[:, QUERY].astype(np.intp)]
-                rows[:, QUERY] = which
-                expected += np.bincount(which, rows[:, MASS], len(terms))
-                parts.append((rows, matched))
-            problems += [Problem(terms[numbers[i]], _TOO_COSTLY) for i in failed]
+        shares = _shared_out(others, snapshot.duration, jobs)
+        parts += map_in_threads(compose, shares, len(shares))
+    found = _ranked(snapshot, terms, parts, unit)
+    return found._replace(hits=where.apply(found.hits, snapshot)) if others or by_turn else found
 
-    rows, matched = (np.concatenate(columns) for columns in zip(*parts, strict=True))
+
+def _shared_out(queries: dict[int, Query], duration: Seconds, jobs: int | None) -> list[dict[int, Query]]:
+    worth = min(int(len(queries) * duration // _WORTH_A_THREAD) + 1, len(queries))
+    if worth == 1 and jobs is None or (shares := min(core_count(jobs), worth)) == 1:
+        return [queries]
+    return [dict(list(queries.items())[share::shares]) for share in range(shares)]
+
+
+def _ranked(snapshot: Snapshot, terms: Sequence[Term], parts: list[_Part], unit: str) -> Found:
+    expected = np.zeros(len(terms))
+    for part in parts:
+        expected[part.numbers] = part.expected
+        part.rows[:, QUERY] = part.numbers[part.rows[:, QUERY].astype(np.intp)]
+    rows = _joined([part.rows for part in parts] or [np.empty((0, HIT_FIELDS))])
+    matched = _joined([part.matched for part in parts] or [np.empty(0, object)])
     utterance = rows[:, ROW].astype(np.intp)
     order = np.lexsort((rows[:, BEGIN], snapshot.column("key")[utterance], -rows[:, MASS], rows[:, QUERY]))
-    rows, utterance = rows.take(order, axis=0), utterance[order]
-    offset = snapshot.column("offset")[utterance]
+    columns, utterance = rows.T.take(order, axis=1), utterance[order]
+    start, end = np.rint((columns[BEGIN : FINISH + 1] / 1000 + snapshot.column("offset")[utterance]) * 1e6) / 1e6
+    posterior = columns[MASS].copy()
     hits = Hits.from_columns(
         terms,
         snapshot.utterances,
-        rows[:, QUERY],
+        columns[QUERY],
         utterance if snapshot.units[:1] == [unit] else snapshot.primary[utterance],
-        (offset + rows[:, BEGIN] / 1000).round(6),
-        (offset + rows[:, FINISH] / 1000).round(6),
-        rows[:, MASS].copy(),
+        start,
+        end,
+        posterior,
         matched=matched[order],
-        problems=problems,
+        probability=posterior.copy(),
+        problems=[Problem(terms[number], _TOO_COSTLY) for part in parts for number in part.failed],
         duration=snapshot.duration,
         snapshot=snapshot,
     )
-    return Found(where.apply(hits, snapshot) if others or by_turn else hits, expected)
+    return Found(hits, expected)
 
 
-def _checked(labels: Array, table: Table, lowest: int) -> Array:
-    if len(labels) and not (lowest <= labels.min() and labels.max() < len(table.vocabulary) and labels.all()):
+def _joined(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _checked(labels: list[int], table: Table, lowest: int) -> list[int]:
+    if labels and not (lowest <= min(labels) and max(labels) < len(table.vocabulary) and all(labels)):
         raise InputError("a query has a label that is not a word of the index's vocabulary.")
     return labels
 
 
-def _read_words(table: Table, labels: Array, limit: int, wanted: kernels.Wanted) -> tuple[Array, Array]:
-    expected = np.empty(len(labels))
+def _read_words(table: Table, words: dict[int, int], wanted: Wanted, best: Best) -> _Part:
+    labels, size = np.array(_checked(list(words.values()), table, 1), np.int32), _HITS_A_WORD * len(words)
     with table.reading() as addresses:
-        size = 1024 if limit > 0 else int(kernels.count_postings(addresses, labels).sum())
-        while True:
-            hits = np.empty((size, HIT_FIELDS))
-            count = kernels.read_postings(addresses, labels, limit, wanted, hits, expected)
-            if count != kernels.NO_ROOM:
-                return hits[:count], expected
+        while (
+            count := read_postings(addresses, labels, wanted, best, hits := np.empty((size, HIT_FIELDS)))
+        ) == NO_ROOM:
             size *= 8
+    spelled = np.array([table.vocabulary[label] for label in words.values()], object)
+    return _Part(np.array(list(words)), hits[:count], spelled[hits[:count, QUERY].astype(np.intp)], best.expected, [])
 
 
-def _join(table: Table, queries: list[Automaton | Phrase]) -> Queries:
-    """One automaton for all the queries. A phrase is sought only in the utterances that hold its rarest words."""
-    phrases = [query for query in queries if isinstance(query, list)]
-    used = _checked(
-        np.array([label for phrase in phrases for labels in phrase for label in labels], np.int32), table, 1
-    )
-    with table.reading() as addresses:
-        counts = dict(zip(used.tolist(), kernels.count_postings(addresses, used).tolist(), strict=True))
+def _join(table: Table, queries: Iterable[Query]) -> Queries:
+    """One automaton for all the queries."""
     first: list[int] = []
     label: list[int] = []
     target: list[int] = []
     weight: list[float] = []
     final: list[float] = []
-    start, first_seed, seed = [], [0], list[tuple[int, int]]()
+    start, is_phrase, first_seed, seed = [], [], [0], list[int]()
     for query in queries:
         start.append(len(final))
+        is_phrase.append(isinstance(query, list))
         if isinstance(query, list):
             for labels in query:
                 first.append(len(label))
-                label += sorted(labels)
+                label += sorted(_checked(labels, table, 1))
                 target += [len(first)] * len(labels)
             first.append(len(label))
             weight += [1.0] * (len(label) - len(weight))
             final += [0.0] * len(query) + [1.0]
-            rarest = sorted((sum(map(counts.__getitem__, labels)), labels) for labels in query)
-            rare = [labels for count, labels in rarest if count <= _POSTINGS_AN_UTTERANCE * rarest[0][0]]
-            seed += [(group, label) for group, labels in enumerate(rare[:200]) for label in labels]
+            groups: Iterable[tuple[int, Iterable[int]]] = enumerate(query)
         else:
-            _check_automaton(query, table)
-            first += (query.first[:-1] + len(label)).tolist()
-            label += query.label.tolist()
-            target += (query.target + start[-1]).tolist()
-            weight += query.weight.tolist()
-            final += query.final.tolist()
-            seed += [(0, label) for label in _seeds(query)]
-        first_seed.append(len(seed))
-    columns = (np.array(column, np.int32) for column in ([*first, len(label)], label, target))
-    automaton = Automaton(*columns, np.array(weight, float), np.array(final, float))  # type: ignore[call-arg]
-    is_phrase = np.array([isinstance(query, list) for query in queries])
-    return Queries(
-        automaton, np.array(start, np.int32), is_phrase, np.array(first_seed), np.array(seed, np.int32).reshape(-1, 2)
-    )
+            listed = _listed(query, table)
+            first += [len(label) + arc for arc in listed.first[:-1]]
+            label += listed.label
+            target += [start[-1] + state for state in listed.target]
+            weight += listed.weight
+            final += listed.final
+            groups = _seeds(listed)
+        seed += [number for depth, labels in groups for each in sorted({*labels}) for number in (depth, each)]
+        first_seed.append(len(seed) // 2)
+    numbers = (np.array(column, np.int32) for column in ([*first, len(label)], label, target))
+    automaton = Automaton(*numbers, np.array(weight, float), np.array(final, float))  # type: ignore[call-arg]
+    seeds = np.array(seed, np.int32).reshape(-1, 2)
+    return Queries(automaton, np.array(start, np.int32), np.array(is_phrase), np.array(first_seed), seeds)
 
 
-def _check_automaton(query: Automaton, table: Table) -> None:
-    _checked(query.label, table, ANY_WORD)
-    arcs, states = len(query.label), len(query.final)
-    shaped = states and len(query.first) == states + 1 and len(query.target) == len(query.weight) == arcs
-    if not (shaped and query.first[0] == 0 and query.first[-1] == arcs and (np.diff(query.first) >= 0).all()):
+def _listed(query: Automaton, table: Table) -> Automaton:
+    """The automaton, checked, with lists for its arrays. Most are so small that lists are quicker."""
+    query = Automaton._make(column.tolist() for column in query)
+    first, label, target, weight, final = query
+    _checked(label, table, ANY_WORD)  # type: ignore[arg-type]
+    shaped = final and len(first) == len(final) + 1 and len(target) == len(weight) == len(label)
+    if not (shaped and first[0] == 0 and first[-1] == len(label) and sorted(first) == first):
         raise InputError("a query's arcs are not in order. Make it with Automaton.from_arcs.")
-    if ((query.target < 0) | (query.target >= states)).any():
+    if target and not 0 <= min(target) <= max(target) < len(final):
         raise InputError("a query has an arc to a state that does not exist.")
-    if not all(((weights >= 0) & (weights < np.inf)).all() for weights in (query.weight, query.final)):
+    if not all(0 <= each < math.inf for each in {*weight, *final}):
         raise InputError("a query has a weight that is not a number.")
+    return query
 
 
-def _seeds(query: Automaton) -> list[int]:
-    """The labels at the first depth with no wildcard, if every match gets that deep. Otherwise none."""
-    states = np.zeros(1, np.intp)
-    source = np.repeat(np.arange(len(query.final)), np.diff(query.first))
-    for _ in range(8):
-        leaving = np.isin(source, states)
-        if not (query.label[leaving] == ANY_WORD).any():
-            return np.unique(query.label[leaving]).tolist()
-        states = query.target[leaving]
-        if query.final[states].any():
-            break
-    return []
+def _seeds(query: Automaton) -> Iterator[tuple[int, set[int]]]:
+    """The labels at each depth that has no wildcard, as deep as every match gets."""
+    states = {0}
+    for depth in range(_DEEPEST_SEED):
+        leaving = [slice(query.first[state], query.first[state + 1]) for state in states]
+        if ANY_WORD not in (labels := {label for arcs in leaving for label in query.label[arcs]}):
+            yield depth, labels
+        states = {state for arcs in leaving for state in query.target[arcs]}
+        if not states or any(query.final[state] for state in states):
+            return
 
 
 def _room(size: int) -> Room:
-    return Room(
-        np.empty((size, HIT_FIELDS)),
-        np.empty(8 * size, np.int32),
-        np.empty((size, kernels.TOKEN_FIELDS), np.int32),
-        np.empty((size, 2)),
-        np.empty((size, spans.FIELDS)),
-        np.empty(size, np.int64),
-        np.empty(4 * size, np.int32),
-        np.frombuffer(current_stop().flag, np.uint8),
-    )
+    """A thread keeps its last one, unless that is large, since fresh memory costs more than a short search."""
+    if (room := getattr(_spare, "room", None)) is None or len(room.hits) < size:
+        room = Room(
+            np.empty((size, HIT_FIELDS)),
+            np.empty(8 * size, np.int32),
+            np.empty((size, kernels.TOKEN_FIELDS), np.int32),
+            np.empty((size, 2)),
+            np.empty((size, spans.FIELDS)),
+            np.empty(size, np.int64),
+            np.empty(4 * size, np.int32),
+            np.empty((4 * size, 2), np.int32),
+            np.empty(0, np.uint8),
+        )
+        if size == _FIRST_ROOM:
+            _spare.room = room
+    return Room(*room[:-1], np.frombuffer(current_stop().flag, np.uint8))  # type: ignore[call-arg]
 
 
-def _compose(table: Table, queries: Queries, unit: str, pause: int) -> tuple[list[tuple[Array, Array]], list[int]]:
-    """Blocks of hit rows with what each matched, and the queries that were too costly."""
-    found, failed = [], []
+def _compose(table: Table, share: dict[int, Query], unit: str, pause: int, best: Best) -> _Part:
+    queries, numbers, kinds = _join(table, share.values()), list(share), table.vocabulary.kinds(unit)
+    blocks, matched, failed = [], [], []
     begin, room = 0, _room(_FIRST_ROOM)
-    while begin < len(queries.start):
+    while begin < len(numbers):
         with table.reading() as addresses:
-            why, stopped, count = kernels.compose(addresses, queries, begin, table.vocabulary.kinds(unit), pause, room)
+            why, stopped, count = kernels.compose(addresses, queries, begin, kinds, pause, room, best)
         checkpoint()
-        rows = room.hits[:count].copy()
-        found.append((rows, _spell(rows, room.paths, table.vocabulary.words)))
+        blocks.append(room.hits[:count].copy())
+        matched.append(_spell(blocks[-1], room.paths, table.vocabulary.words))
         if why == kernels.TOO_COSTLY or (stopped == begin and len(room.hits) >= MOST_ROOM):
-            failed.append(stopped)
-            stopped += 1
-        elif why == kernels.NO_ROOM and len(room.hits) < MOST_ROOM:
+            failed.append(numbers[stopped])
+            best.expected[stopped], stopped = 0, stopped + 1
+        elif why == NO_ROOM and len(room.hits) < MOST_ROOM:
             room = _room(8 * len(room.hits))
         begin = stopped
-    return found, failed
+    return _Part(np.array(numbers), _joined(blocks), _joined(matched), best.expected, failed)
 
 
 def _spell(rows: Array, paths: Array, words: Sequence[str]) -> Array:
-    _, first, inverse = np.unique(rows[:, PATH_HASH], return_index=True, return_inverse=True)
-    texts = np.empty(len(first), object)
-    for i, at in enumerate(rows[first, PATH].astype(np.intp).tolist()):
-        backwards = []
-        while label := paths[at]:
+    """What each hit matched. Most have the same words, so each string of words is spelled once."""
+    digests = rows[:, PATH_HASH].tolist()
+    texts = {}
+    for digest, at in dict(zip(digests, rows[:, PATH].tolist(), strict=True)).items():
+        backwards, at = [], int(at)
+        while label := paths.item(at):
             backwards.append(words[label])
             at += 1
-        texts[i] = " ".join(reversed(backwards))
-    return texts[inverse]
+        texts[digest] = " ".join(reversed(backwards))
+    return np.fromiter(map(texts.__getitem__, digests), object, len(digests))

@@ -78,7 +78,7 @@ class Filter:
             log.warning("the index has no speaker %r. %s", unknown[0][:80], hint)
 
     def apply(self, hits: Hits, snapshot: Snapshot) -> Hits:
-        if self == Filter():
+        if self == EVERYWHERE:
             return hits
         middle, allowed = (hits.start + hits.end) / 2, self.rows(snapshot)
         keep = (self.start - 1e-9 <= middle) & (middle <= self.end + 1e-9)
@@ -87,3 +87,6 @@ class Filter:
             return hits
         speakers = snapshot.speakers_at(hits.utterance, (hits.start + hits.end) / 2)
         return hits[np.isin(speakers, np.array(self.speakers, object))]
+
+
+EVERYWHERE = Filter()

@@ -109,8 +109,7 @@ def search_exactly(
     matching: Matching,
     limit: int | None = None,
     where: Filter | None = None,
+    keep_ties: bool = True,
 ) -> Found:
-    unit = matching.unit or "word"
-    return search_automata(
-        snapshot, compiled.terms, compiled.queries, matching.max_silence, limit, where or Filter(), unit, matching.jobs
-    )
+    (terms, queries, _), unit, pause = compiled, matching.unit or "word", matching.max_silence
+    return search_automata(snapshot, terms, queries, pause, limit, where or Filter(), unit, matching.jobs, keep_ties)

@@ -1,6 +1,6 @@
 """The result of a search, as columns of arrays."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, overload
 
@@ -120,6 +120,10 @@ class Searched(Protocol):
     @property
     def fields(self) -> Mapping[str, Mapping[str, str]]: ...
 
+    @property
+    def has_turns(self) -> bool:
+        """Whether some utterance has more than one speaker."""
+
     def speakers_at(self, rows: Array, times: Array) -> Array:
         """Who speaks in each utterance, at each of these times in its recording."""
 
@@ -162,10 +166,19 @@ class Hits:
             vars(self)["probability"] = np.clip(self.posterior, 0.0, 1.0)
         if self.phrase is None:
             vars(self)["phrase"] = np.full(len(self.term), "", object)
-        columns = {name: getattr(self, name) for name in _COLUMNS} | dict(self.features)
-        for name, column in columns.items():
-            if np.shape(column) != (len(self.term),):
+        self._check(_COLUMNS)
+
+    def _check(self, names: Iterable[str]) -> None:
+        own, shape = vars(self), (len(self.term),)
+        for name, column in [*((name, own[name]) for name in names), *self.features.items()]:
+            if getattr(column, "shape", None) != shape and np.shape(column) != shape:
                 raise ValueError(f"column {name!r} has shape {np.shape(column)}, but there are {len(self.term)} hits")
+
+    def _with(self, fields: Mapping[str, Any]) -> "Hits":
+        """A copy that checks nothing. A short search makes several, and would spend most of its time on them."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **fields)
+        return copy
 
     @classmethod
     def from_columns(
@@ -197,7 +210,7 @@ class Hits:
             scores,
             scores >= 0.5 if decision is None else np.asarray(decision, bool),
             np.full(len(scores), "", object) if matched is None else np.asarray(matched, object),
-            probability=np.clip(posteriors, 0.0, 1.0) if probability is None else np.asarray(probability, np.float64),
+            probability=posteriors.clip(0.0, 1.0) if probability is None else np.asarray(probability, np.float64),
             **fields,
         )
 
@@ -254,15 +267,18 @@ class Hits:
         )
 
     def __iter__(self) -> Iterator[Hit]:
-        places = {row: self.utterances[row] for row in np.unique(self.utterance).tolist()}
-        names = list(self.features)
-        columns = [getattr(self, name) for name in _COLUMNS] + list(self.features.values())
-        for speaker, term, row, *values in zip(self.speakers(), *(column.tolist() for column in columns), strict=True):
+        columns = [getattr(self, name).tolist() for name in _COLUMNS]
+        places = {row: self.utterances[row] for row in set(columns[1])}
+        speakers = self.speakers() if self.snapshot is not None and self.snapshot.has_turns else None
+        evidence = {name: column.tolist() for name, column in self.features.items()}
+        for at, (term, row, *values, probability, phrase) in enumerate(zip(*columns, strict=True)):
             asked, place = self.terms[term], places[row]
-            features = {name: value for name, value in zip(names, values[8:], strict=True) if value == value}
-            hit = Hit._make((asked.text, asked.id, place.recording, place.channel, place.name, *values[:6], features))
-            hit._probability, hit._phrase = values[6:8]
-            hit.speaker = speaker
+            features = {name: own[at] for name, own in evidence.items() if own[at] == own[at]} if evidence else {}
+            hit = tuple.__new__(
+                Hit, (asked.text, asked.id, place.recording, place.channel, place.name, *values, features)
+            )
+            hit._probability, hit._phrase = probability, phrase
+            hit.speaker = place.speaker if speakers is None else speakers[at]
             yield hit
 
     @overload
@@ -274,13 +290,19 @@ class Hits:
         if isinstance(rows, int | np.integer):
             return next(iter(self[[int(rows)]]))
         columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
-        return replace(self, **columns, features={name: column[rows] for name, column in self.features.items()})
+        chosen = self._with(columns | {"features": {name: column[rows] for name, column in self.features.items()}})
+        chosen._check(["term"])
+        return chosen
 
     def replace(self, **fields: Any) -> "Hits":
         """A copy with other columns."""
         if len(fields.get("term", self.term)) != len(self):
-            fields = {"probability": None, "phrase": None} | fields
-        return replace(self, **fields)
+            return replace(self, **{"probability": None, "phrase": None} | fields)
+        if any(value is None or name not in vars(self) for name, value in fields.items()):
+            return replace(self, **fields)
+        copy = self._with(fields)
+        copy._check(fields.keys() & _COLUMNS)
+        return copy
 
     def with_features(self, features: Mapping[str, ArrayLike]) -> "Hits":
         """A copy with more evidence."""

@@ -1,13 +1,14 @@
 """The tuned search against path enumeration and OpenFst's composition, on seeded random lattices."""
 
 import math
+import random
 import re
 from collections import defaultdict
-from itertools import product
+from itertools import accumulate, product
 
 import pytest
 
-from tests.core.paths import WORDS, assert_merged_from, build, posteriors, random_sketch
+from tests.core.paths import WORDS, Sketch, assert_merged_from, build, posteriors, random_sketch
 
 SKETCHES = [random_sketch(seed) for seed in range(60)]
 PHRASES = [words for length in (1, 2, 3) for words in product(WORDS, repeat=length)]
@@ -162,3 +163,38 @@ def test_pages_and_filters_are_slices_of_the_whole_result(index, term):
     names = [f"u{seed}" for seed in range(0, 60, 2)]
     wanted = [hit for hit in whole if hit.recording in names and 0.301 <= (hit.start + hit.end) / 2 <= 1.201]
     assert list(index.search(term, exact=True, recordings=names, start=0.301, end=1.201, limit=4)) == wanted[:4] != []
+
+
+def one_path(seed):
+    """As a transcript is, with pauses of several lengths."""
+    draw = random.Random(seed)
+    said = draw.choices([*WORDS[:3] * 3, "gold", "<sil>", "<eps>", "<unk>"], k=draw.randint(1, 30))
+    times = [0, *accumulate(draw.choices([100, 300, 510], k=len(said)))]
+    return Sketch(f"t{seed}", times, [(s, s + 1, word, 0, 0) for s, word in enumerate(said)], {len(said): 0})
+
+
+@pytest.fixture(scope="module")
+def single_paths(tmp_path_factory):
+    path = tmp_path_factory.mktemp("paths") / "index"
+    for first in (0, 20):
+        built = build(path, [one_path(seed).lattice() for seed in range(first, first + 20)])
+    return built
+
+
+def test_a_phrase_is_found_wherever_a_single_path_has_it(single_paths):
+    factors = [(f"t{seed}", *factor) for seed in range(40) for factor in one_path(seed).factors()]
+    # A phrase that repeats itself may overlap itself.
+    phrases = [words for words in PHRASES if words[0] not in words[1:]]
+    expected = {(" ".join(words), name, start, end) for name, words, start, end in factors if words in phrases}
+    hits = posteriors(single_paths, [" ".join(words) for words in phrases])
+    found = [(hit.term, hit.utterance, round(1000 * hit.start), round(1000 * hit.end)) for hit in hits]
+    assert sorted(found) == sorted(expected)
+    assert len(found) > 500
+
+
+@pytest.mark.parametrize("term", ["red", "red green", "red red", "blue gold red"])
+def test_a_page_of_hits_that_all_tie_is_a_slice_of_the_whole(single_paths, term):
+    whole = list(single_paths.search(term, exact=True))
+    assert whole
+    for offset, limit in [(0, 1), (0, 10), (7, 5)]:
+        assert list(single_paths.search(term, exact=True, limit=limit, offset=offset)) == whole[offset : offset + limit]

@@ -10,6 +10,7 @@ from kwsfst import Index, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.compile import UnknownWordError, compile_query, label_phrases
+from kwsfst.query.written import one_phrase
 from kwsfst.text.pieces import pieces
 from kwsfst.text.words import indexed_words
 from kwsfst.values.term import Term
@@ -203,6 +204,17 @@ def test_case_still_tells_words_apart_where_it_did():
 @pytest.mark.parametrize("typed", ["IBM", "ibm", "I.B.M.", "i b m"])
 def test_kaldis_recipes_spell_acronyms_in_many_ways(typed, said):
     assert matched(Term(typed), said.split(), vocabulary_of(said)) == 1
+
+
+def test_the_short_cut_for_plain_words_finds_what_the_rules_find():
+    spelled = "well Well known well-known Macy's macy us US a b ab I.B.M. ibm ten 10 doctor Dr gap non-gap cant can't"
+    vocabulary = vocabulary_of(spelled).as_written
+    words = [word for word in spelled.split() if word.isalpha() and word.islower()]
+    quick = {said: one_phrase(said, vocabulary) for length in (1, 2) for said in product(words, repeat=length)}
+    taken = {" ".join(said): tuple(map(tuple, phrase)) for said, phrase in quick.items() if phrase}
+    assert len(taken) > 10
+    for text, phrase in taken.items():
+        assert label_phrases(text, vocabulary, None, False, False) == {phrase: 1.0}
 
 
 def test_a_lattices_words_are_not_matched_in_part():

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from kwsfst.confidence.calibrators.transcripts.quality import holds_transcripts, weakness
 from kwsfst.confidence.logistic import linear, logit, sigmoid
 from kwsfst.index.origins import by_origin
 from kwsfst.index.snapshot import Snapshot
@@ -40,6 +39,9 @@ def with_exact_probabilities(snapshot: Snapshot, hits: Hits) -> Hits:
 
 def _weakness_by_row(snapshot: Snapshot) -> Array:
     """NaN for what is not a transcript."""
+    # English's models are slow to import, and an exact search of lattices has no use for them.
+    from kwsfst.confidence.calibrators.transcripts.quality import holds_transcripts, weakness
+
     weak = np.full(len(snapshot.utterances), np.nan)
     for speech in by_origin(snapshot):
         if holds_transcripts(speech.snapshot):

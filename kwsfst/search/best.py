@@ -1,0 +1,160 @@
+"""Kernels that read single words' hits from their postings, and that keep only a query's best hits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
+from kwsfst.index.postings import is_ordered, open_postings, posting_range, span_of
+from kwsfst.index.stored import LABEL_COUNT, OFFSET
+from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.compiled import kernel, step
+
+NO_ROOM = -1
+# A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.
+QUERY, ROW, BEGIN, FINISH, MASS, PATH, PATH_HASH, HIT_FIELDS = range(8)
+_CHUNK = 64
+
+
+class Best(NamedTuple):
+    """How many of each query's hits to keep, or 0 for all; each row's key; and a place for each query's whole count.
+
+    Hits rank by posterior, then by their utterances' keys, and then by time.
+    """
+
+    limit: int
+    keys: Array
+    expected: Array
+
+
+class Wanted(NamedTuple):
+    """The rows that are allowed (empty for all), and a stretch of the recording.
+
+    Unless `enough` is 0, hits may be left out that have a lower posterior than so many others.
+    """
+
+    rows: Array
+    start: float
+    end: float
+    enough: int
+
+
+@step
+def _ranks_lower(hits: Array, one: int, other: int, keys: Array) -> bool:
+    if hits[one, MASS] != hits[other, MASS]:
+        return hits[one, MASS] < hits[other, MASS]
+    if hits[one, ROW] != hits[other, ROW]:
+        return keys[np.int64(hits[one, ROW])] > keys[np.int64(hits[other, ROW])]
+    return hits[one, BEGIN] > hits[other, BEGIN]
+
+
+@step
+def _is_full(first: int, count: int, best: Best) -> bool:
+    return 0 < best.limit <= count - first
+
+
+@step
+def falls_short(hits: Array, first: int, count: int, best: Best) -> bool:
+    """Whether the hit in row `count` ranks below all of a full set of best hits, which are in the rows from `first`."""
+    return _is_full(first, count, best) and not _ranks_lower(hits, first, count, best.keys)
+
+
+@step
+def keep(hits: Array, first: int, count: int, best: Best) -> int:
+    """Take the hit in row `count` among the best, and return the new count. They are a heap, with the worst on top."""
+    is_full, at = _is_full(first, count, best), count
+    while best.limit:
+        if is_full:
+            # It changes places with the worst, and then sinks.
+            to = first if at == count else 2 * at - first + 1
+            if at < count and to + 1 < count and _ranks_lower(hits, to + 1, to, best.keys):
+                to += 1
+            lower, higher = to, at
+        else:
+            to = first + (at - first - 1) // 2
+            lower, higher = at, to
+        if not (first <= to < count and _ranks_lower(hits, lower, higher, best.keys)):
+            break
+        for field in range(HIT_FIELDS):
+            hits[at, field], hits[to, field] = hits[to, field], hits[at, field]
+        at = to
+    return count if is_full else count + 1
+
+
+@kernel
+def read_postings(table: Array, labels: Array, wanted: Wanted, best: Best, hits: Array) -> int:
+    """Put the wanted hits of single words in `hits`, and return their number or NO_ROOM."""
+    count = 0
+    for i in range(len(labels)):
+        best.expected[i], floor, first = 0.0, 0.0, count
+        for g in range(len(table)):
+            own, begin, end = posting_range(table, g, labels[i])
+            if begin < end:
+                best.expected[i] += _live_count(table, g, own, begin, end)
+                count, floor = _read_best(table, g, begin, end, floor, wanted, best, hits, first, count)
+            if count == NO_ROOM:
+                return NO_ROOM
+        for h in range(first, count):
+            hits[h, QUERY] = i
+    return count
+
+
+@step
+def _live_count(table: Array, g: int, label: int, begin: int, end: int) -> float:
+    """A word's summed posterior in a segment. The stored sum will do, unless utterances have been removed."""
+    removed = table[g, FIRST_ROW, 1]
+    if not removed:
+        return rows(table, g, LABEL_COUNT, label, label + 1, np.float64, 8)[0]
+    live, count = whole(table, g, LIVE, np.uint8, 1), 0.0
+    postings = open_postings(table, g, begin, end)
+    for p in range(end - begin):
+        if live[postings.utterance[p]]:
+            count += postings.posterior[p]
+    return count
+
+
+@step
+def _read_best(
+    table: Array,
+    g: int,
+    begin: int,
+    end: int,
+    floor: float,
+    wanted: Wanted,
+    best: Best,
+    hits: Array,
+    first: int,
+    count: int,
+) -> tuple[int, float]:
+    """Add a word's postings, best first, down to the `floor`, which rises once enough of them are taken."""
+    live, first_row, taken = whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0], 0
+    # In chunks, so that only what is read is checked.
+    for chunk in range(begin, end, _CHUNK):
+        postings = open_postings(table, g, chunk, min(chunk + _CHUNK, end))
+        for p in range(len(postings.utterance)):
+            u, mass = postings.utterance[p], postings.posterior[p]
+            if mass < floor:
+                return count, floor
+            if count == len(hits):
+                return NO_ROOM, floor
+            if not live[u]:
+                continue
+            start, until = span_of(table, g, postings, p)
+            hits[count, ROW], hits[count, MASS] = first_row + u, mass
+            hits[count, BEGIN], hits[count, FINISH] = start, until
+            if falls_short(hits, first, count, best):
+                if is_ordered(table, g) or mass < hits[first, MASS]:
+                    return count, floor
+            elif _is_wanted(table, g, u, (start + until) / 2000, wanted):
+                count, taken = keep(hits, first, count, best), taken + 1
+                floor = mass if taken == wanted.enough else floor
+    return count, floor
+
+
+@step
+def _is_wanted(table: Array, g: int, u: int, middle: float, wanted: Wanted) -> bool:
+    if len(wanted.rows) and not wanted.rows[table[g, FIRST_ROW, 0] + u]:
+        return False
+    if wanted.start > 0 or wanted.end < np.inf:
+        return wanted.start <= rows(table, g, OFFSET, u, u + 1, np.float64, 8)[0] + middle <= wanted.end
+    return True
