@@ -215,7 +215,7 @@ class _Lowering(typed_passes.NativeLowering):
         super().run_pass(state)
         state.flags, lowered = flags, state.cr
         library.finalize()
-        if library.has_environment:
+        if isinstance(library, _Callee) and library.has_environment:
             library.codegen.set_env(lowered.env.env_name, lowered.env)
         # Callers find a function by its entry point. This one is never called.
         entry = _dynfunc.make_function(lowered.fndesc.lookup_module(), "callee", "", 0, lowered.env, (library,))

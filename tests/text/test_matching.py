@@ -9,7 +9,7 @@ import pytest
 from kwsfst import Index, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError, compile_query, label_phrases
+from kwsfst.query.compile import UnknownWordError, _without_covered, compile_query, label_phrases
 from kwsfst.query.written import one_phrase
 from kwsfst.text.pieces import pieces
 from kwsfst.text.words import indexed_words
@@ -214,7 +214,7 @@ def test_the_short_cut_for_plain_words_finds_what_the_rules_find():
     taken = {" ".join(said): tuple(map(tuple, phrase)) for said, phrase in quick.items() if phrase}
     assert len(taken) > 10
     for text, phrase in taken.items():
-        assert label_phrases(text, vocabulary, None, False, False) == {phrase: 1.0}
+        assert _without_covered(label_phrases(text, vocabulary, None, False, False)) == {phrase: 1.0}
 
 
 def test_a_lattices_words_are_not_matched_in_part():
