@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from kwsfst.api.index import Index
-from kwsfst.confidence.acoustic.match import pronounce
+from kwsfst.confidence.acoustic.pronunciations import pronounce
 from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
 from kwsfst.confidence.acoustic.training import cross_fit
 from kwsfst.confidence.normalise import kst

@@ -1,6 +1,7 @@
 """Training the phone network on few speakers, so that it holds for others."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +26,11 @@ _TELEPHONE_BANDS = 31
 def log_softmax(logits: Array) -> Array:
     shifted = logits - logits.max(axis=1, keepdims=True)
     return shifted - np.log(np.exp(shifted).sum(axis=1, keepdims=True))
+
+
+class Source(Protocol):
+    def draw(self) -> tuple[Array, Labels]:
+        """The inputs and the labels of one step of training."""
 
 
 class Batches:
@@ -69,7 +75,7 @@ def logit_errors(logits: Array, labels: Labels) -> Array:
     return errors
 
 
-def fit(network: Network, batches: Batches, steps: int, rate: float, advance: Callable[[float], None]) -> Network:
+def fit(network: Network, batches: Source, steps: int, rate: float, advance: Callable[[float], None]) -> Network:
     """A copy of the network after more training. The learning rate rises briefly, holds, and falls to nothing."""
     network = Network([weight.copy() for weight in network.weights])
     optimiser = Optimiser(network)

@@ -42,6 +42,21 @@ def test_the_sound_finds_the_right_hits_even_of_a_word_never_heard(trained, sear
     assert list(hits.features) == list(trained[1].features) == trained[0].names
 
 
+@pytest.mark.parametrize("method", ["rms", "gbrws"])
+def test_the_papers_methods_tell_apart_hits_that_scored_alike(trained, searched, method):
+    hits, correct = searched.data.hits, searched.data.correct
+    assert not separates(hits.with_features({"input": hits.score}), correct, "input")
+    assert separates(trained[0](hits), correct, f"acoustic.{method}")
+
+
+def test_scores_do_not_depend_on_how_much_is_heard_at_once(trained, searched, monkeypatch):
+    together = trained[0](searched.data.hits).features
+    shutil.rmtree(searched.data.snapshot.cache)
+    monkeypatch.setattr("kwsfst.confidence.acoustic.passages._PASSAGE", 1.0)
+    for name, column in trained[0](searched.data.hits).features.items():
+        np.testing.assert_allclose(column, together[name], rtol=1e-4, atol=1e-4, err_msg=name)
+
+
 def test_training_hits_are_judged_without_their_own_speakers_samples(training):
     data = training.data
     renamed = {

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import os
+import re
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -25,6 +26,10 @@ log = logging.getLogger(__name__)
 
 # Part of every key. Change it when `log_mel` changes.
 _FILTERBANK = "log mel 1"
+_HEADER = re.compile(rb"\x93NUMPY\x01\0v\0\{'descr': '(.f[24])', 'fortran_order': False, 'shape': \((\d+), (\d+)\)")
+_HEADER_BYTES = 128
+# A mapped file holds a descriptor, so only the few large ones are mapped.
+_MAPPED_BYTES = 1 << 20
 
 
 class FeatureCache:
@@ -36,21 +41,27 @@ class FeatureCache:
 
     def __init__(self, snapshot: Snapshot, allow_commands: bool = False) -> None:
         self.snapshot, self._allow_commands = snapshot, allow_commands
+        self._unsorted = folder if os.path.isdir(folder := unsorted_cache(snapshot)) else None
+
+    def samples(self, utterance: Utterance) -> Array:
+        entry, end = self._entry(utterance), utterance.offset + utterance.duration
+        return audio.read_audio(entry, utterance.channel, RATE, utterance.offset, end, self._allow_commands)
 
     def filterbank(self, utterance: Utterance) -> Array:
-        """The utterance's log mel energies. Every other feature starts from these, so audio is decoded once."""
-
-        def compute() -> Array:
-            entry, end = self._entry(utterance), utterance.offset + utterance.duration
-            samples = audio.read_audio(entry, utterance.channel, RATE, utterance.offset, end, self._allow_commands)
-            return log_mel(samples)
-
-        return self._kept(self.path(_FILTERBANK, utterance), compute)
+        """The utterance's log mel energies. Most features start from these, so audio is decoded once."""
+        return self.kept(_FILTERBANK, utterance, lambda: log_mel(self.samples(utterance)))
 
     def derived(self, digest: str, utterance: Utterance, derive: Callable[[Array], Array]) -> Array:
-        """`derive` of the utterance's filterbank. `digest` must differ between functions that differ."""
-        path = self.path(f"{_FILTERBANK}, {digest}", utterance)
-        return self._kept(path, lambda: derive(self.filterbank(utterance)))
+        """`derive` of the utterance's filterbank."""
+        return self.kept(f"{_FILTERBANK}, {digest}", utterance, lambda: derive(self.filterbank(utterance)))
+
+    def kept(self, digest: str, utterance: Utterance, compute: Callable[[], Array]) -> Array:
+        """What `compute` gives, now or earlier. `digest` must differ between functions that differ."""
+        path = self.path(digest, utterance)
+        if (matrix := read_matrix(path)) is None:
+            # Rounded before use, so that the first search scores as the later ones do.
+            self.write(path, matrix := np.ascontiguousarray(compute(), np.float16))
+        return matrix
 
     def path(self, digest: str, utterance: Utterance) -> Path:
         entry, version = self._entry(utterance), None
@@ -62,21 +73,16 @@ class FeatureCache:
             version = status.st_size, status.st_mtime_ns
         span = round(float(utterance.offset), 3), round(float(utterance.duration), 3)
         key = hashlib.sha256(ascii((digest, entry, version, utterance.channel, span)).encode()).hexdigest()
-        earlier = unsorted_cache(self.snapshot) / key[:2] / f"{key[2:32]}.npy"
-        return earlier if os.path.exists(earlier) else cache_of(self.snapshot, utterance.recording) / f"{key[:32]}.npy"
+        if self._unsorted and os.path.exists(earlier := self._unsorted / key[:2] / f"{key[2:32]}.npy"):
+            return earlier
+        return cache_of(self.snapshot, utterance.recording) / f"{key[:32]}.npy"
 
     def _entry(self, utterance: Utterance) -> str:
         if utterance.recording not in self.snapshot.audio:
             raise InputError(f"the index has no audio for recording {utterance.recording}.")
         return self.snapshot.audio[utterance.recording]
 
-    def _kept(self, path: Path, compute: Callable[[], Array]) -> Array:
-        with suppress(Exception):  # NumPy raises many kinds for a damaged header
-            stored = np.lib.format.open_memmap(path, "r")
-            if stored.ndim == 2 and stored.dtype == np.float16:
-                return np.asarray(stored)
-        # Rounded before use, so that the first search scores as the later ones do.
-        matrix = np.ascontiguousarray(compute(), np.float16)
+    def write(self, path: Path, matrix: Array) -> None:
         pending = path.with_name(f"{uuid.uuid4().hex}.tmp")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -88,7 +94,17 @@ class FeatureCache:
         finally:
             with suppress(OSError):
                 pending.unlink()
-        return matrix
+
+
+def read_matrix(path: Path) -> Array | None:
+    """None if it is missing or damaged. A search opens hundreds, and NumPy's own reader takes four times as long."""
+    with suppress(OSError, ValueError), open(path, "rb") as file:
+        if header := _HEADER.match(file.read(_HEADER_BYTES)):
+            kind, shape = np.dtype(header[1].decode()), (int(header[2]), int(header[3]))
+            if shape[0] * shape[1] * kind.itemsize < _MAPPED_BYTES:
+                return np.frombuffer(file.read(), kind).reshape(shape)
+            return np.asarray(np.memmap(file, kind, "r", _HEADER_BYTES, shape))
+    return None
 
 
 def _say_unwritable(folder: Path, error: OSError) -> None:

@@ -11,6 +11,7 @@ from kwsfst.confidence.acoustic import match as phone_match
 from kwsfst.confidence.acoustic.extractors import Extractor
 from kwsfst.confidence.acoustic.passages import Clips, passages
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
+from kwsfst.confidence.acoustic.pronunciations import pronounce
 from kwsfst.confidence.acoustic.samples import MOST_SAMPLES, Samples
 from kwsfst.confidence.papers.graph import Edges, Similarities
 from kwsfst.index.snapshot import Snapshot
@@ -52,7 +53,7 @@ def acoustic_evidence(
     """Each part is a model and the positions of the hits that it judges. `faults` collects why some were not heard."""
     count, asked = len(hits), np.unique(hits.term).tolist()
     variants: list[list[Variant]] = [[] for _ in hits.terms]
-    for term, found in zip(asked, phone_match.pronounce(snapshot, [hits.terms[t] for t in asked]), strict=True):
+    for term, found in zip(asked, pronounce(snapshot, [hits.terms[t] for t in asked]), strict=True):
         variants[term] = found
     networked = any(isinstance(acoustic_model.extractor, PhoneModel) for acoustic_model, _ in parts)
     measures = {name: np.full(count, np.nan) for name in phone_match.NAMES if networked}

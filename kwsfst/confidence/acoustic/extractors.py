@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from kwsfst.audio.dtw import unit_rows
-from kwsfst.audio.filterbank import CEPSTRA, FRAME_SHIFT, STEP, STRIDE, mfcc
+from kwsfst.audio.filterbank import CEPSTRA, FRAME_SHIFT, STEP, STRIDE, log_mel, mfcc
 from kwsfst.confidence.acoustic.cache import FeatureCache
 from kwsfst.errors import InputError
 from kwsfst.formats.matrices import Matrices, read_matrices
@@ -19,8 +19,8 @@ class Extractor(Protocol):
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         """The utterance's features. Raises InputError if its audio is missing or corrupt."""
 
-    def of_filterbank(self, energies: Array) -> Array:
-        """The features of any speech, from its log mel energies."""
+    def of_samples(self, samples: Array) -> Array:
+        """The features of any speech."""
 
     def points(self, frames: Array) -> Array:
         """The frames as unit vectors, whose cosine says how alike two sounds are."""
@@ -41,6 +41,9 @@ class Cepstra:
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         return cache.derived("mfcc 2", utterance, self.of_filterbank)
+
+    def of_samples(self, samples: Array) -> Array:
+        return self.of_filterbank(log_mel(samples))
 
     def of_filterbank(self, energies: Array) -> Array:
         return in_steps(mfcc(energies), FRAME_SHIFT)
@@ -85,7 +88,7 @@ class OwnFeatures:
             raise InputError(cause, self.path, utterance.name)
         return in_steps((matrix - matrix.mean(axis=0)) / (matrix.std(axis=0) + 1e-6), self.shift)
 
-    def of_filterbank(self, energies: Array) -> Array:
+    def of_samples(self, samples: Array) -> Array:
         raise InputError("features from your own matrices cannot be computed for new audio.")
 
     def points(self, frames: Array) -> Array:

@@ -91,11 +91,11 @@ def _extractor(rescorer: "AcousticRescorer | None") -> Extractor:
 def _example(path: str, extractor: Extractor) -> Array:
     if (length := audio_duration(path)) > LONGEST_EXAMPLE:
         raise InputError(f"the example lasts {length:.0f} s. Give a recording of just the term.", path)
-    energies = log_mel(read_audio(path, channel=None))
-    spoken = spoken_steps(energies)
+    samples = read_audio(path, channel=None)
+    spoken = spoken_steps(log_mel(samples))
     if (spoken.stop - spoken.start) * STEP < 0.08:
         raise InputError("the example is silent, or too short to be a word.", path)
-    return extractor.points(extractor.of_filterbank(energies)[spoken])
+    return extractor.points(extractor.of_samples(samples)[spoken])
 
 
 def _verdicts(hits: Hits, spans: Sequence[tuple[Any, ...]]) -> Array:

@@ -1,23 +1,16 @@
 """How well a term's phones fit the audio of each hit, by the phone network."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
-from kwsfst.audio.alignment import FINAL, INITIAL, PLACES, WHOLE, Alignment, Chains, Variant, align, phone_of, ranges
+from kwsfst.audio.alignment import FINAL, INITIAL, WHOLE, Alignment, Chains, align, phone_of, ranges
 from kwsfst.audio.filterbank import STEP
-from kwsfst.audio.speech import UNLABELLED, Speech
-from kwsfst.confidence.acoustic.lattice import Reheard, rehear
-from kwsfst.confidence.acoustic.passages import Passage
+from kwsfst.confidence.acoustic.lattice import Reheard, rehear, word_key
+from kwsfst.confidence.acoustic.passages import MARGIN, Passage
 from kwsfst.confidence.acoustic.phone_model import FLOOR, PhoneModel
-from kwsfst.errors import QueryError
 from kwsfst.index.snapshot import Snapshot
-from kwsfst.index.spellers import pronouncer_of
-from kwsfst.lattice.lattice import TimedWord
-from kwsfst.query.readings import Weighted, best_combinations
 from kwsfst.runtime.arrays import Array
-from kwsfst.text.folding import fold
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 
@@ -41,51 +34,21 @@ NAMES = (
     "first_margin",
     "cohort",
 )
-VARIANTS = 5
 _LEAST_POSTERIOR = 1e-5
-_SLACK = 4
 _DRIFT_COST = 0.8
-
-
-def pronounce(snapshot: Snapshot, terms: Sequence[Term | str], n: int = VARIANTS) -> list[list[Variant]]:
-    """Each term's pronunciations, word by word where that is known. With no lexicon, letters stand for phones."""
-    asked = [Term(term) if isinstance(term, str) else term for term in terms]
-    plain = [not term.pattern and term.fst is None and bool(term.words) for term in asked]
-    pronouncer = pronouncer_of(snapshot)
-    if pronouncer is None:
-        return [[([fold(word) for word in t.words], 1.0)] if ok else [] for t, ok in zip(asked, plain, strict=True)]
-    pronouncer.prepare([term for term, ok in zip(asked, plain, strict=True) if ok and not term.pronunciations], n)
-
-    def variants(term: Term) -> list[Variant]:
-        try:
-            if term.pronunciations or not all(pronouncer.knows(word) or word.isalpha() for word in term.words):
-                return [([phones], probability) for phones, probability in pronouncer.term(term, n)]
-            parts: list[Weighted] = [
-                [((" ".join(phones),), p) for phones, p in pronouncer.word(word, n)] for word in term.words
-            ]
-        except QueryError:
-            return []
-        return [
-            ([word.split(" ") for word in words], probability) for words, probability in best_combinations(parts, n)
-        ]
-
-    return [variants(term) if ok else [] for term, ok in zip(asked, plain, strict=True)]
 
 
 def match(
     snapshot: Snapshot, model: PhoneModel, terms: Sequence[Term], chains: Chains, passage: Passage
 ) -> dict[str, Array]:
     """The measures of the best fit of each hit's term near its times. NaN where it cannot fit."""
-    scores = model.likelihood_ratios(passage.frames)
-    found = align(scores, chains, passage.stretches, _SLACK, _DRIFT_COST)
+    reheard = rehear(snapshot, model, passage)
+    near = reheard.frames.at(passage.source)
+    scores = model.likelihoods(passage.frames) - near.free_loop[:, None]
+    found = align(scores, chains, passage.stretches, MARGIN, _DRIFT_COST)
     fits, length = ~np.isnan(found.score), np.maximum(found.end - found.start, 1)
-    reheard = rehear(snapshot, passage, scores, model.phones, partial(pronounce, snapshot))
-    rival, decoded = (
-        np.append(0, np.cumsum(_path_ratios(snapshot, model, passage, scores, paths)))
-        for paths in (reheard.paths, reheard.first_paths)
-    )
-    low, high = passage.stretches.low, passage.stretches.high
-    places = passage.frames[:, -PLACES:]
+    rival, decoded = (np.append(0, np.cumsum(ratio, dtype=np.float64)) for ratio in (near.rival, near.decoded))
+    places = model.places(passage.frames)
     starts, ends = (np.logaddexp(places[:, place], places[:, WHOLE]) for place in (INITIAL, FINAL))
     first, last = np.minimum(found.start, len(places) - 1), np.maximum(found.end - 1, 0)
     features = _by_phone(model, chains, passage, found) if fits.any() else {}
@@ -97,7 +60,7 @@ def match(
         "drift": STEP * (np.abs(found.start - passage.stretches.start) + np.abs(found.end - passage.stretches.end)),
         "rival": rival[found.end] - rival[found.start],
         "margin": found.score - (rival[found.end] - rival[found.start]),
-        "clarity": (rival[high] - rival[low]) / (high - low),
+        "clarity": reheard.clarity(passage.source[passage.stretches.start]),
         "posterior": _log_posterior(reheard, terms, passage),
         "first_margin": found.score - (decoded[found.end] - decoded[found.start]),
     }
@@ -111,25 +74,14 @@ def cohort(hits: Hits, ratio: Array) -> Array:
     return np.where(np.isnan(ratio), np.nan, mean[hits.term])
 
 
-def _path_ratios(
-    snapshot: Snapshot, model: PhoneModel, passage: Passage, scores: Array, paths: list[list[TimedWord] | None]
-) -> Array:
-    """Each frame's likelihood ratio for the words of its utterance's path; 0 where there is none."""
-    speech = Speech.of(
-        passage.lengths, [path or [] for path in paths], STEP, partial(pronounce, snapshot), model.phones
-    )
-    states = speech.realign(scores).state
-    known = (states != UNLABELLED) & np.repeat([path is not None for path in paths], passage.lengths)
-    return np.where(known, scores[np.arange(len(scores)), states], 0.0).astype(np.float64)
-
-
 def _log_posterior(reheard: Reheard, terms: Sequence[Term], passage: Passage) -> Array:
     """Of the least likely of the term's words, within each hit."""
     asked, inverse = np.unique(passage.stretches.entry, return_inverse=True)
-    words = [[reheard.ids.get(fold(word), -1) for word in terms[term].words] or [-1] for term in asked.tolist()]
+    words = [list(map(word_key, terms[term].words or [""])) for term in asked.tolist()]
     sizes = np.array([len(ids) for ids in words])
     count = sizes[inverse]
-    start, end = (np.repeat(frames, count) for frames in (passage.stretches.start, passage.stretches.end))
+    start = np.repeat(passage.source[passage.stretches.start], count)
+    end = np.repeat(passage.source[passage.stretches.end - 1] + 1, count)
     each = reheard.expected_count(np.concatenate(words)[ranges((np.cumsum(sizes) - sizes)[inverse], count)], start, end)
     return np.log(np.clip(np.minimum.reduceat(each, np.cumsum(count) - count), _LEAST_POSTERIOR, 1))
 

@@ -15,26 +15,46 @@ from kwsfst.errors import InputError, MissingExtraError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.runtime.progress import progress
+from kwsfst.runtime.stopping import checkpoint
 from kwsfst.runtime.workers import map_in_threads
 from kwsfst.values.hits import Hits
 
 log = logging.getLogger(__name__)
 
 _PASSAGE: Seconds = 900.0
-_MOST_OPEN_FILES = 128
+# The frames that are read on each side of a hit, which is how far its ends may move.
+MARGIN = 4
 _OVERHANG: Seconds = 0.2
 # Warping costs the square of the length, so a longer hit is sampled down to this many frames.
 LONGEST_SEGMENT = 120
 
 
 class Passage(NamedTuple):
-    """The utterances `rows`, end to end in `frames`; and where the hits at the positions `hits` lie in them."""
+    """The features of the utterances `rows`, and the hits in them, which are at the positions `hits`.
+
+    `frames` are only those near a hit, and `stretches` says where each hit lies in them. `source` is each one's
+    position in the `utterances`, end to end.
+    """
 
     rows: list[int]
-    lengths: list[int]
-    frames: Array
+    utterances: list[Array]
     hits: Array
+    frames: Array
+    source: Array
     stretches: Stretches
+
+    @classmethod
+    def of(cls, rows: list[int], utterances: list[Array], hits: Array, whole: Stretches) -> "Passage":
+        """`whole` says where the hits lie in the utterances, end to end."""
+        first = np.cumsum([0, *map(len, utterances)])
+        low, high = np.maximum(whole.low, whole.start - MARGIN), np.minimum(whole.high, whole.end + MARGIN)
+        is_near = np.zeros(first[-1], bool)
+        is_near[ranges(low, high - low)] = True
+        source = np.flatnonzero(is_near)
+        parts = zip(utterances, np.split(source, source.searchsorted(first[1:-1])), first, strict=False)
+        frames = np.concatenate([matrix[near - base] for matrix, near, base in parts], dtype=np.float32)
+        moved = (source.searchsorted(frame) for frame in (whole.start, whole.end, low, high))
+        return cls(rows, utterances, hits, frames, source, Stretches(whole.entry, *moved))
 
 
 def read_frames(snapshot: Snapshot, extractor: Extractor, rows: list[int]) -> list[Array | InputError]:
@@ -57,11 +77,11 @@ def passages(snapshot: Snapshot, extractor: Extractor, hits: Hits, faults: list[
     order = np.argsort(hits.utterance, kind="stable")
     rows, first = np.unique(hits.utterance[order], return_index=True)
     first, offsets = np.append(first, len(hits)), hits.offsets()
-    # A mapped file holds a descriptor, so short utterances count for more.
-    sizes = np.maximum(snapshot.column("duration")[rows], _PASSAGE / _MOST_OPEN_FILES)
+    sizes = snapshot.column("duration")[rows]
     cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // _PASSAGE, prepend=-1)).tolist() + [len(rows)]
     with progress("Listening", len(rows)) as advance:
         for low, high in zip(cuts, cuts[1:], strict=False):
+            checkpoint()
             found = read_frames(snapshot, extractor, rows[low:high].tolist())
             lengths = np.array([0 if isinstance(item, InputError) else len(item) for item in found])
             chosen = order[first[low] : first[high]]
@@ -77,9 +97,8 @@ def passages(snapshot: Snapshot, extractor: Extractor, hits: Hits, faults: list[
                 start = np.clip(np.rint(start[heard]), 0, limit - 1).astype(np.int64)
                 end = np.clip(np.rint(end[heard]), start + 1, limit).astype(np.int64)
                 stretches = Stretches(hits.term[chosen[heard]], base + start, base + end, base, base + limit)
-                frames = np.concatenate([x for x in found if not isinstance(x, InputError) and len(x)], dtype="f4")
-                kept = lengths > 0
-                yield Passage(rows[low:high][kept].tolist(), lengths[kept].tolist(), frames, chosen[heard], stretches)
+                read = [matrix for matrix in found if not isinstance(matrix, InputError) and len(matrix)]
+                yield Passage.of(rows[low:high][lengths > 0].tolist(), read, chosen[heard], stretches)
             advance(high - low)
 
 

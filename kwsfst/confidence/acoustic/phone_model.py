@@ -3,12 +3,13 @@
 import hashlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from kwsfst.audio.alignment import PLACES, SILENCE, SKIP_COST, phone_of, state_count
 from kwsfst.audio.dtw import unit_rows
-from kwsfst.audio.filterbank import BANDS, STRIDE, normalise, warp_matrix
+from kwsfst.audio.filterbank import BANDS, STRIDE, log_mel, normalise, warp_matrix
 from kwsfst.audio.fitting import CONTEXT, log_softmax
 from kwsfst.audio.network import Network
 from kwsfst.audio.speech import UNLABELLED
@@ -40,11 +41,20 @@ class PhoneModel:
     def __post_init__(self) -> None:
         states, weights = state_count(len(self.phones)), self.network.weights
         found = len(weights[0]), len(weights[-1]), self.log_prior.shape, self.bigram.shape
-        if found != (BANDS * len(CONTEXT), states + PLACES, (states,), (len(self.phones) + 1,) * 2):
+        if found != (self.inputs, states + PLACES, (states,), (len(self.phones) + 1,) * 2):
             raise ValueError("the network does not fit its phones")
 
+    @property
+    def inputs(self) -> int:
+        return BANDS * len(CONTEXT)
+
+    @property
+    def width(self) -> int:
+        """Of its points."""
+        return len(self.phones) + 1
+
     @classmethod
-    def of(cls, phones: tuple[str, ...], network: Network, states: Array) -> "PhoneModel":
+    def of(cls, phones: tuple[str, ...], network: Network, states: Array, **more: Any) -> Self:
         """With the priors of a run of labelled frames. Weights are rounded as they will be when saved."""
         states, size = states[states != UNLABELLED], len(phones) + 1
         counts = np.bincount(states, minlength=state_count(len(phones))) + 10.0
@@ -52,7 +62,8 @@ class PhoneModel:
         spoken = spoken[np.diff(spoken, prepend=-1) != 0]
         pairs = np.bincount(spoken[:-1] * size + spoken[1:], minlength=size**2).reshape(size, size) + 2.0
         network = Network([weight.astype(np.float16).astype(np.float32) for weight in network.weights])
-        return cls(phones, network, np.log(counts / counts.sum()), np.log(pairs / pairs.sum(axis=1, keepdims=True)))
+        log_prior, bigram = np.log(counts / counts.sum()), np.log(pairs / pairs.sum(axis=1, keepdims=True))
+        return cls(phones, network, log_prior, bigram, **more)
 
     @cached_property
     def digest(self) -> str:
@@ -61,6 +72,9 @@ class PhoneModel:
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         return cache.derived(self.digest, utterance, self.of_filterbank)
+
+    def of_samples(self, samples: Array) -> Array:
+        return self.of_filterbank(log_mel(samples))
 
     def of_filterbank(self, energies: Array) -> Array:
         return self.of_normalised(normalise(energies))
@@ -76,26 +90,37 @@ class PhoneModel:
                 low = max(0, first - _OVERLAP)
                 inputs = warped[context[low : first + _BLOCK + _OVERLAP]].reshape(-1, BANDS * len(CONTEXT))
                 logits[first : first + _BLOCK] += self.network.forward(inputs)[first - low :][:_BLOCK] / len(warps)
+        return self.log_posteriors(logits)
+
+    @staticmethod
+    def log_posteriors(logits: Array) -> Array:
         return np.maximum(np.hstack([log_softmax(logits[:, :-PLACES]), log_softmax(logits[:, -PLACES:])]), -20)
+
+    def states(self, frames: Array) -> Array:
+        return frames[:, : len(self.log_prior)]
+
+    def places(self, frames: Array) -> Array:
+        return frames[:, len(self.log_prior) :][:, :PLACES]
 
     def posteriors(self, frames: Array) -> Array:
         """Each phone's probability in each frame, silence first."""
-        states = np.exp(frames[:, :-PLACES], dtype=np.float32)
+        states = np.exp(self.states(frames), dtype=np.float32)
         return np.hstack([states[:, :1], states[:, 1::2] + states[:, 2::2]])
 
     def points(self, frames: Array) -> Array:
         # The fourth root lets the runners-up count, which is what differs least between speakers.
         return unit_rows(self.posteriors(frames) ** 0.25)
 
-    def likelihood_ratios(self, frames: Array) -> Array:
-        """Each state's scaled log likelihood, less that frame's share of the best path through a free phone loop."""
-        scores = np.maximum(frames[:, :-PLACES], FLOOR, dtype=np.float32)
-        scores -= (PRIOR_SCALE * self.log_prior).astype(np.float32)
-        if len(scores):
-            scores -= _best_path_scores(scores, self._loop)[:, None]
-        return scores
+    def likelihoods(self, frames: Array) -> Array:
+        """Each state's scaled log likelihood."""
+        scores = np.maximum(self.states(frames), FLOOR, dtype=np.float32)
+        return scores - (PRIOR_SCALE * self.log_prior).astype(np.float32)
 
-    @property
+    def free_loop(self, likelihoods: Array) -> Array:
+        """Each frame's share of the best path through any phones."""
+        return _best_path_scores(likelihoods, self._loop)
+
+    @cached_property
     def _loop(self) -> Array:
         """The log weight of each move between states, with the costs of skipping that a term's alignment has."""
         states = np.arange(len(self.log_prior))

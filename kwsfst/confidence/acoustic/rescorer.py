@@ -15,6 +15,8 @@ from kwsfst.audio.network import Network
 from kwsfst.confidence.acoustic import match as phone_match
 from kwsfst.confidence.acoustic.evidence import AcousticModel, Evidence, acoustic_evidence
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
+from kwsfst.confidence.acoustic.hidden_layer import HiddenLayer
+from kwsfst.confidence.acoustic.layer_model import Bottleneck, LayerModel
 from kwsfst.confidence.acoustic.passages import warn_of
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.confidence.acoustic.samples import Samples
@@ -120,7 +122,10 @@ class AcousticRescorer:
             features = {"kind": "network", "phones": extractor.phones, "layers": len(extractor.network.weights)}
             arrays |= {f"layer{i}": weight.astype(np.float16) for i, weight in enumerate(extractor.network.weights)}
             arrays |= {"log_prior": extractor.log_prior, "bigram": extractor.bigram}
-        elif isinstance(extractor, OwnFeatures):
+        if isinstance(extractor, LayerModel):
+            features |= {"kind": "hidden layer", "recogniser": extractor.layer.name}
+            arrays |= {f"bottleneck.{name}": array for name, array in extractor.bottleneck._asdict().items()}
+        if isinstance(extractor, OwnFeatures):
             features = {"kind": "matrices", **asdict(extractor)}
         settings = {
             "format_version": FORMAT_VERSION,
@@ -162,10 +167,15 @@ class AcousticRescorer:
 
 def _extractor(features: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[Extractor, int]:
     """With the width of its points."""
-    if features["kind"] == "network":
+    if features["kind"] in ("network", "hidden layer"):
         network = Network([arrays[f"layer{i}"].astype(np.float32) for i in range(features["layers"])])
-        model = PhoneModel(tuple(features["phones"]), network, arrays["log_prior"], arrays["bigram"])
-        return model, len(model.phones) + 1
+        parts = tuple(features["phones"]), network, arrays["log_prior"], arrays["bigram"]
+        if features["kind"] == "network":
+            model = PhoneModel(*parts)
+        else:
+            bottleneck = Bottleneck(*(arrays[f"bottleneck.{name}"] for name in Bottleneck._fields))
+            model = LayerModel(*parts, HiddenLayer(str(features["recogniser"])), bottleneck)
+        return model, model.width
     if features["kind"] == "matrices":
         return OwnFeatures(str(features["path"]), float(features["shift"]), int(features["width"])), features["width"]
     if features["kind"] == "mfcc":

@@ -15,9 +15,11 @@ from kwsfst.audio.speech import UNLABELLED, Labels, Speech
 from kwsfst.confidence.acoustic.cache import FeatureCache
 from kwsfst.confidence.acoustic.evidence import AcousticModel
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
-from kwsfst.confidence.acoustic.match import pronounce
+from kwsfst.confidence.acoustic.hidden_layer import HiddenLayer
+from kwsfst.confidence.acoustic.layer_model import Bottleneck, LayerBatches, LayerModel
 from kwsfst.confidence.acoustic.passages import read_frames
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
+from kwsfst.confidence.acoustic.pronunciations import pronounce
 from kwsfst.confidence.acoustic.samples import Samples
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.errors import InputError
@@ -31,6 +33,9 @@ from kwsfst.values.utterance import Utterance
 log = logging.getLogger(__name__)
 
 MOST_SPEECH: Seconds = 12 * 3600.0
+# A hidden layer takes four times the memory, and its network needs little speech.
+_MOST_FOR_A_LAYER: Seconds = 4 * 3600.0
+_LAYER_TAPS, _LAYER_PASSES = (5,) * 2, 3.0
 _WIDTH, _HIDDEN, _TAPS = 96, 144, (5,) * 7
 _RATE = 0.02
 # Passes over its speech for a held-out network, and for the final one, which carries on from the first of those.
@@ -58,53 +63,114 @@ class _Filterbank(Cepstra):
         return cache.filterbank(utterance)
 
 
-def cross_fit(data: TrainingData, effort: float = 1.0) -> CrossFitted:
-    snapshot, kind = data.snapshot, data.features or "network"
-    rows = _transcribed_rows(data)
-    source: Extractor
-    if kind in ("network", "mfcc"):
-        if not snapshot.audio:
-            raise InputError("the acoustic rescorer needs the speech. Index it with --audio.", snapshot.path)
-        source = _Filterbank() if kind == "network" else Cepstra()
-    else:
-        source = OwnFeatures.measure(locate_matrices(kind), [snapshot.utterances[row] for row in rows])
-    matrices = dict(_readable(data, source, rows))
-    rows, fold_of = list(matrices), _folds(data)
-    folds = np.array([fold_of(row) for row in rows])
-    # With one fold there is nothing to hold out.
-    subsets = [folds != fold if (folds != fold).any() else folds == fold for fold in (0, 1)] + [folds >= 0]
-    transcripts, words = [data.transcripts[row] for row in rows], partial(pronounce, snapshot, n=3)
-    genders = [data.genders.get(data.speakers.get(row, ""), "").lower()[:1] for row in rows]
-    gender = np.unique(genders, return_inverse=True)[1]
+class _Corpus(NamedTuple):
+    """The training speech. `subsets` are the utterances that each model may hear: two held-out ones, then the final."""
 
-    def speech_at(shift: Seconds, stride: int = 1) -> Speech:
-        speech = Speech.of([-(-len(matrix) // stride) for matrix in matrices.values()], transcripts, shift, words)
+    data: TrainingData
+    matrices: dict[int, Array]
+    subsets: list[Array]
+    gender: Array
+
+    @classmethod
+    def read(cls, data: TrainingData, source: Extractor, rows: list[int], fold_of: Callable[[int], int]) -> "_Corpus":
+        matrices = dict(_readable(data, source, rows))
+        folds = np.array([fold_of(row) for row in matrices])
+        # With one fold there is nothing to hold out.
+        subsets = [folds != fold if (folds != fold).any() else folds == fold for fold in (0, 1)] + [folds >= 0]
+        genders = [data.genders.get(data.speakers.get(row, ""), "").lower()[:1] for row in matrices]
+        return cls(data, matrices, subsets, np.unique(genders, return_inverse=True)[1])
+
+    def speech(self, shift: Seconds = STEP, stride: int = 1) -> Speech:
+        lengths = [-(-len(matrix) // stride) for matrix in self.matrices.values()]
+        transcripts = [self.data.transcripts[row] for row in self.matrices]
+        speech = Speech.of(lengths, transcripts, shift, partial(pronounce, self.data.snapshot, n=3))
         if not len(speech.utterance):
-            raise InputError("no word of the reference lies within its recording's audio.", snapshot.path)
+            raise InputError("no word of the reference lies within its recording's audio.", self.data.snapshot.path)
         return speech
 
-    if kind == "network":
-        fine, speech = speech_at(FRAME_SHIFT), speech_at(STEP, STRIDE)
-        labels = fine.find_phones(np.concatenate(map_in_threads(mfcc, list(matrices.values()))))
-        energies = np.concatenate(map_in_threads(normalise, list(matrices.values())))
-        models = _train_networks(fine, energies, labels, subsets, effort, data.seed)
-        pieces = np.split(energies, fine.first[1:-1])
-        fitted = [_with_samples(*pair, pieces, speech, gender) for pair in zip(models, subsets, strict=True)]
+    def frames_of(self, speech: Speech) -> list[Array]:
+        """Those of each subset."""
+        return [np.flatnonzero(np.repeat(subset, np.diff(speech.first))) for subset in self.subsets]
+
+
+def cross_fit(data: TrainingData, effort: float = 1.0) -> CrossFitted:
+    snapshot, kind, fold_of = data.snapshot, data.features or "network", _folds(data)
+    layer = None if kind in ("network", "mfcc") else HiddenLayer.named(kind)
+    if (layer or kind in ("network", "mfcc")) and not snapshot.audio:
+        raise InputError("the acoustic rescorer needs the speech. Index it with --audio.", snapshot.path)
+    rows = _transcribed_rows(data, _MOST_FOR_A_LAYER if layer else MOST_SPEECH)
+    if layer:
+        fitted = _fit_on_layer(_Corpus.read(data, layer, rows, fold_of), layer, effort)
+    elif kind == "network":
+        fitted = _fit_on_filterbank(_Corpus.read(data, _Filterbank(), rows, fold_of), effort)
     else:
-        speech, frames = speech_at(STEP), np.concatenate(list(matrices.values()), dtype=np.float32)
-        points, states = source.points(frames), speech.find_phones(frames).state
-        fitted = [AcousticModel(source, Samples.of(speech, points, states, gender, subset)) for subset in subsets]
+        places = [snapshot.utterances[row] for row in rows]
+        source = Cepstra() if kind == "mfcc" else OwnFeatures.measure(locate_matrices(kind), places)
+        fitted = _samples_alone(_Corpus.read(data, source, rows, fold_of), source)
     return CrossFitted(fitted[-1], fitted[:-1], fold_of)
 
 
-def _transcribed_rows(data: TrainingData) -> list[int]:
+def _samples_alone(corpus: _Corpus, source: Extractor) -> list[AcousticModel]:
+    speech, frames = corpus.speech(), np.concatenate(list(corpus.matrices.values()), dtype=np.float32)
+    points, states = source.points(frames), speech.find_phones(frames).state
+    return [AcousticModel(source, Samples.of(speech, points, states, corpus.gender, each)) for each in corpus.subsets]
+
+
+def _fit_on_filterbank(corpus: _Corpus, effort: float) -> list[AcousticModel]:
+    fine, matrices = corpus.speech(FRAME_SHIFT), list(corpus.matrices.values())
+    labels = _checked(fine.find_phones(np.concatenate(map_in_threads(mfcc, matrices))))
+    energies = np.concatenate(map_in_threads(normalise, matrices))
+    models = _train_networks(fine, energies, labels, corpus.frames_of(fine), effort, corpus.data.seed)
+    pieces, speech = np.split(energies, fine.first[1:-1]), corpus.speech(STEP, STRIDE)
+    return [
+        _with_samples(model, partial(model.of_normalised, warps=(1.0,)), pieces, chosen, speech, corpus.gender)
+        for model, chosen in zip(models, corpus.subsets, strict=True)
+    ]
+
+
+def _fit_on_layer(corpus: _Corpus, layer: HiddenLayer, effort: float) -> list[AcousticModel]:
+    speech, pieces = corpus.speech(), list(corpus.matrices.values())
+    hidden, subsets = np.concatenate(pieces), corpus.frames_of(speech)
+    # The layer is too wide for Gaussians, so they are fitted in a rough bottleneck.
+    rough = Bottleneck.fit(hidden, _checked(speech.flat_start()).state, subsets[-1])
+    labels = speech.find_phones(np.concatenate([rough.standardised(piece) @ rough.directions for piece in pieces]))
+    steps = [_steps(effort * _LAYER_PASSES * len(frames)) for frames in subsets]
+    with progress("Training the phone network", sum(steps)) as advance:
+
+        def train(number: int) -> AcousticModel:
+            rng, frames = np.random.default_rng([corpus.data.seed, number]), subsets[number]
+            bottleneck = Bottleneck.fit(hidden, labels.state, frames)
+            start = Network.random(hidden.shape[1], _outputs(speech), _WIDTH, _HIDDEN, _LAYER_TAPS, rng)
+            network = fit(start, LayerBatches(hidden, bottleneck, labels, frames, rng), steps[number], _RATE, advance)
+            model = LayerModel.of(speech.phones, network, labels.state[frames], layer=layer, bottleneck=bottleneck)
+            return _with_samples(model, model.of_hidden, pieces, corpus.subsets[number], speech, corpus.gender)
+
+        return map_in_threads(train, [2, 1, 0])[::-1]
+
+
+def _checked(labels: Labels) -> Labels:
+    if (labels.state <= 0).all():
+        raise InputError("no word of the reference has a pronunciation. Check the lexicon, or use --features mfcc.")
+    return labels
+
+
+def _steps(frames: float) -> int:
+    """Of training, for it to see this many frames of the network's."""
+    return max(_FEWEST_STEPS, round(frames / (CHUNKS * CHUNK_STEPS)))
+
+
+def _outputs(speech: Speech) -> int:
+    return state_count(len(speech.phones)) + PLACES
+
+
+def _transcribed_rows(data: TrainingData, most: Seconds) -> list[int]:
     """A random choice of them, if they hold more speech than training can use."""
     rows = np.array(sorted(row for row, words in data.transcripts.items() if len(words)), np.int64)
     if not len(rows):
         raise InputError("the reference has no words for any utterance of the index.", data.snapshot.path)
     rows = np.random.default_rng(data.seed).permutation(rows)
     lengths = data.snapshot.column("duration")[rows]
-    return sorted(rows[np.cumsum(lengths) - lengths < MOST_SPEECH].tolist())
+    return sorted(rows[np.cumsum(lengths) - lengths < most].tolist())
 
 
 def _readable(data: TrainingData, source: Extractor, rows: list[int]) -> Iterator[tuple[int, Array]]:
@@ -142,23 +208,19 @@ def _folds(data: TrainingData) -> Callable[[int], int]:
 
 
 def _train_networks(
-    speech: Speech, energies: Array, labels: Labels, subsets: list[Array], effort: float, seed: int
+    speech: Speech, energies: Array, labels: Labels, frames: list[Array], effort: float, seed: int
 ) -> list[PhoneModel]:
-    if (labels.state <= 0).all():
-        raise InputError("no word of the reference has a pronunciation. Check the lexicon, or use --features mfcc.")
-    frames = [np.flatnonzero(np.repeat(subset, np.diff(speech.first))) for subset in subsets]
     # More speech than this gets fewer passes, so that training stays within minutes.
     effort *= min(1.0, (_FULL_EFFORT / (len(energies) * FRAME_SHIFT)) ** 0.5)
     steps = [
-        max(_FEWEST_STEPS, round(effort * passes * len(chosen) / (STRIDE * CHUNKS * CHUNK_STEPS)))
+        _steps(effort * passes * len(chosen) / STRIDE)
         for passes, chosen in zip((_PASSES, _PASSES, _FINAL_PASSES), frames, strict=True)
     ]
-    outputs = state_count(len(speech.phones)) + PLACES
     with progress("Training the phone network", sum(steps)) as advance:
 
         def train(number: int, start: Network | None = None) -> Network:
             rng = np.random.default_rng([seed, number])
-            start = start or Network.random(BANDS * len(CONTEXT), outputs, _WIDTH, _HIDDEN, _TAPS, rng)
+            start = start or Network.random(BANDS * len(CONTEXT), _outputs(speech), _WIDTH, _HIDDEN, _TAPS, rng)
             return fit(start, Batches(energies, labels, frames[number], rng), steps[number], _RATE, advance)
 
         def branch(number: int) -> list[Network]:
@@ -171,15 +233,13 @@ def _train_networks(
 
 
 def _with_samples(
-    model: PhoneModel, chosen: Array, energies: list[Array], speech: Speech, gender: Array
+    model: PhoneModel, hear: Callable[[Array], Array], inputs: list[Array], chosen: Array, speech: Speech, gender: Array
 ) -> AcousticModel:
-    """The network with samples in its own features, realigned by it."""
-    frames = np.zeros((speech.first[-1], len(model.log_prior) + PLACES), np.float32)
-
-    def run_network(u: int) -> None:
-        frames[speech.first[u] : speech.first[u + 1]] = model.of_normalised(energies[u], warps=(1.0,))
-
-    map_in_threads(run_network, np.flatnonzero(chosen).tolist())
-    states = speech.realign(frames[:, :-PLACES] - (0.5 * model.log_prior).astype(np.float32)).state
-    states[~np.repeat(chosen, np.diff(speech.first))] = UNLABELLED
-    return AcousticModel(model, Samples.of(speech, model.points(frames), states, gender, chosen))
+    """The network with samples in its own features, realigned by it. It can `hear` each utterance's `inputs`."""
+    heard, is_heard = np.flatnonzero(chosen).tolist(), np.repeat(chosen, np.diff(speech.first))
+    own = np.concatenate(map_in_threads(lambda u: hear(inputs[u]), heard))
+    scores = np.zeros((len(is_heard), len(model.log_prior)), np.float32)
+    points = np.zeros((len(is_heard), model.width), np.float32)
+    scores[is_heard], points[is_heard] = model.likelihoods(own), model.points(own)
+    states = np.where(is_heard, speech.realign(scores).state, UNLABELLED)
+    return AcousticModel(model, Samples.of(speech, points, states, gender, chosen))

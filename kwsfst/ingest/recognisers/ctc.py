@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,7 @@ class Ctc(Recogniser):
         self.files.converted("onnx", wav2vec2.convert)
         self.files.json("vocab.json")
 
-    def _load(self, hardware: Hardware) -> Any:
+    def _load(self, hardware: Hardware, hidden: bool) -> Any:
         runtime = require("onnxruntime", "ctc")
         device, _, number = hardware.device.partition(":")
         providers: list[Any] = ["CPUExecutionProvider"]
@@ -86,13 +87,22 @@ class Ctc(Recogniser):
             raise InputError("to run it on a GPU, install onnxruntime-gpu in place of onnxruntime.", self.name)
         settings = runtime.SessionOptions()
         settings.intra_op_num_threads = hardware.threads
-        path = self.files.converted("onnx", wav2vec2.convert) / "model.onnx"
+        path = (
+            self.files.converted("onnx" + "-hidden" * hidden, partial(wav2vec2.convert, hidden=hidden)) / "model.onnx"
+        )
         normalises = self.files.json("preprocessor_config.json", required=False).get("do_normalize", True)
         return runtime.InferenceSession(path, settings, providers), normalises
 
     def log_probabilities(self, clip: Array, hardware: Hardware) -> Array:
         """Frames by tokens."""
-        session, normalises = loaded((self.name, hardware), lambda: self._load(hardware))
+        return self._run(clip, hardware, hidden=False)
+
+    def hidden_layer(self, clip: Array, hardware: Hardware) -> Array:
+        """Frames by the values of a middle layer."""
+        return self._run(clip, hardware, hidden=True)
+
+    def _run(self, clip: Array, hardware: Hardware, hidden: bool) -> Array:
+        session, normalises = loaded((self.name, hardware, hidden), lambda: self._load(hardware, hidden))
         clip = np.pad(clip, (0, max(_SHORTEST - len(clip), 0)))
         clip = (clip - clip.mean()) / np.sqrt(clip.var() + 1e-7) if normalises else clip
         matrix: Array = session.run(None, {"samples": clip.astype(np.float32)})[0]

@@ -1,7 +1,8 @@
 """A wav2vec 2.0 network (Baevski et al. 2020) with a CTC head, as an ONNX graph made from its original weights.
 
 HuBERT has the same layers. Every array is frames by channels, so that a convolution is a product of matrices too.
-The weights stay in floating point: in 8 bits, one frame in twenty changes its best letter.
+To write letters, the weights stay in floating point: in 8 bits, one frame in twenty changes its best letter. For a
+hidden layer they are `rounded` to 8 bits.
 """
 
 from pathlib import Path
@@ -15,13 +16,16 @@ from kwsfst.runtime.arrays import Array
 
 FAMILY = ("wav2vec2", "hubert")
 _ORT = "com.microsoft"
+# Values that share a scale when rounded. With one scale for a whole matrix, a few large values swamp the rest.
+_BLOCK = 128
+_IN_BYTES = 4
 
 
 class _Graph:
     """Each method adds nodes, and returns the name of their result."""
 
-    def __init__(self, weights: dict[str, Array], config: dict[str, Any]) -> None:
-        self.onnx, self.weights, self.config = require("onnx", "ctc"), weights, config
+    def __init__(self, weights: dict[str, Array], config: dict[str, Any], rounded: bool = False) -> None:
+        self.onnx, self.weights, self.config, self.rounded = require("onnx", "ctc"), weights, config, rounded
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
 
@@ -37,7 +41,14 @@ class _Graph:
 
     def product(self, x: str, matrix: Array, bias: Array | None) -> str:
         """`matrix` has a row for each output."""
-        return self.op("Gemm", x, matrix, *([] if bias is None else [bias]), transB=1)
+        if not self.rounded or matrix.shape[1] % _BLOCK:
+            return self.op("Gemm", x, matrix, *([] if bias is None else [bias]), transB=1)
+        blocks = matrix.reshape(len(matrix), -1, _BLOCK)
+        scale = np.abs(blocks).max(axis=2) / 127 + 1e-12
+        whole = (np.rint(blocks / scale[:, :, None]) + 128).astype(np.uint8)
+        shape = {"N": len(matrix), "K": matrix.shape[1], "bits": 8, "block_size": _BLOCK}
+        x = self.op("MatMulNBits", x, whole, scale, **shape, accuracy_level=_IN_BYTES, domain=_ORT)
+        return x if bias is None else self.op("Add", x, bias)
 
     def linear(self, x: str, name: str) -> str:
         return self.product(x, self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias"))
@@ -101,7 +112,7 @@ class _Graph:
                 x = self.norm(self.op("Add", x, block(x, f"{name}.{part}")), f"{name}.{norm}")
         return x
 
-    def network(self, samples: str) -> str:
+    def encoder(self, samples: str, layers: int) -> str:
         x, norm_first = self.op("Unsqueeze", samples, [1]), self.config["do_stable_layer_norm"]
         for number in range(len(self.config["conv_stride"])):
             x = self.convolution(x, number)
@@ -110,20 +121,28 @@ class _Graph:
         x = self.linear(x, "feature_projection.projection")
         x = self.op("Add", x, self.positions(x))
         x = x if norm_first else self.norm(x, "encoder.layer_norm")
-        for number in range(self.config["num_hidden_layers"]):
+        for number in range(layers):
             x = self.layer(x, f"encoder.layers.{number}")
-        x = self.norm(x, "encoder.layer_norm") if norm_first else x
+        return self.norm(x, "encoder.layer_norm") if norm_first else x
+
+    def network(self, samples: str, hidden: bool) -> str:
+        layers = self.config["num_hidden_layers"]
+        if hidden:
+            # The layers above know letters more than sounds.
+            return self.encoder(samples, -(-2 * layers // 3))
+        x = self.encoder(samples, layers)
         return self.op("LogSoftmax", self.linear(x, "lm_head"))
 
 
-def convert(model: ModelFiles, folder: Path) -> None:
-    """Writes model.onnx, which takes `samples` and gives each frame's log probabilities."""
+def convert(model: ModelFiles, folder: Path, hidden: bool = False) -> None:
+    """Writes model.onnx, which takes `samples` and gives each frame's log probabilities, or a `hidden` layer."""
     config = model.json("config.json")
     if unusual := [key for key in ("add_adapter", "adapter_attn_dim", "conv_pos_batch_norm") if config.get(key)]:
         raise InputError(f"kwsfst cannot run a model with {unusual[0]}. Index its saved CTC matrices.", model.name)
     prefix = config["model_type"] + "."
-    graph = _Graph({name.removeprefix(prefix): array for name, array in model.weights("ctc").items()}, config)
-    result, helper, real = graph.network("samples"), graph.onnx.helper, graph.onnx.TensorProto.FLOAT
+    weights = {name.removeprefix(prefix): array for name, array in model.weights("ctc").items()}
+    graph = _Graph(weights, config, rounded=hidden)
+    result, helper, real = graph.network("samples", hidden), graph.onnx.helper, graph.onnx.TensorProto.FLOAT
     inputs = [helper.make_tensor_value_info("samples", real, ["time"])]
     outputs = [helper.make_tensor_value_info(result, real, ["frames", "tokens"])]
     whole = helper.make_graph(graph.nodes, "wav2vec2", inputs, outputs, graph.constants)
