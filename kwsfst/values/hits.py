@@ -297,7 +297,8 @@ class Hits:
     def replace(self, **fields: Any) -> "Hits":
         """A copy with other columns."""
         if len(fields.get("term", self.term)) != len(self):
-            return replace(self, **{"probability": None, "phrase": None} | fields)
+            fields = {"probability": None, "phrase": None, **fields}
+            return replace(self, **fields)
         if any(value is None or name not in vars(self) for name, value in fields.items()):
             return replace(self, **fields)
         copy = self._with(fields)
