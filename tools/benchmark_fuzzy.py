@@ -28,9 +28,8 @@ from kwsfst import Hit, Hits, Index, Term
 from kwsfst.evaluation import Report
 from kwsfst.formats.term_list import read_terms
 from kwsfst.lattice.units import graphemes
-from kwsfst.search.candidates import apart
 from kwsfst.search.context import best_words
-from kwsfst.search.gathering import spans_of
+from kwsfst.search.spans import Spans, apart
 from tools.experiment_corpus import ACOUSTIC_SCALE, print_table
 from tools.measure import CORPUS, cpu_of, inflate
 
@@ -222,7 +221,7 @@ def by_rapidfuzz(index: Index, terms: Sequence[Term]) -> Hits:
     term, row, start, end, score = np.array(found).T
     offset = snapshot.column("offset")[row.astype(int)]
     hits = Hits.from_columns(terms, snapshot.utterances, term, row, offset + start, offset + end, score)
-    return hits[apart(spans_of(hits), -hits.score)]
+    return hits[apart(Spans.of(hits), -hits.score)]
 
 
 def main() -> None:

@@ -102,20 +102,21 @@ def by_cdapp(
     model = Model.of(model) if model else Model.built_in(())
     confusions = model.confusions_in(tier, form)
     searcher = Searcher(snapshot, [tier], {tier.name: confusions} if confusions else {}, model.g2p)
-    (matcher,), windows = searcher.searches, Windows.whole(rows)
+    (matcher,), windows = searcher.searches, Windows.whole(0, rows)
 
     def weigh(name: Term) -> _Weighed | None:
         try:
-            query = searcher.queries(name)[0][matcher]
+            spellings = searcher.spelled(name)[0][matcher]
         except QueryError as error:
             log.warning("cannot search %r: %s", name.text[:80], error)
             return None
-        paths = matcher.paths(query, windows, matcher.rules(beam=15.0))
+        queries = matcher.queries([spellings])
+        paths = matcher.paths(queries, windows, matcher.rules(beam=15.0))
         with np.errstate(divide="ignore"):
-            weight = np.log(paths.best["odds"]) + query.scale
+            weight = np.log(paths.best["odds"]) + queries.scale
         if by_odds and confusions and form != "extended":
-            weight -= np.array([confusions.log_prior(units) for units, _ in query.spellings])[paths.lane]
-        units = np.array([len(units) for units, _ in query.spellings])[paths.lane]
+            weight -= np.array([confusions.log_prior(units) for units, _ in spellings])[paths.best["spelling"]]
+        units = np.array([len(units) for units, _ in spellings])[paths.best["spelling"]]
         return _Weighed(weight, units, paths.best["start"] / 1000, paths.best["end"] / 1000)
 
     best, heaviest = _nothing(snapshot), np.full(len(rows), -np.inf)

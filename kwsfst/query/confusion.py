@@ -130,6 +130,7 @@ class Channel:
         self._known = (self._counted > 0) | (np.arange(len(units)) == 0)
         self._small = len(confusions.counts) > 0 and max(len(units), len(confusions.units)) <= MOST_UNITS_IN_CONTEXT
         self.contextual = self._small and confusions.form in ("lcd", "lcd2")
+        self.rows = len(units) ** (1 + self.contextual)
         self._sharpened: dict[str, tuple[int, Array]] = {}
         self._heard: dict[str, Array] = {}
 
@@ -204,22 +205,22 @@ class Channel:
             self._sharpened[unit] = self._position(unit), odds.astype(np.float32)
         return self._sharpened[unit]
 
-    def weights(self, spellings: Sequence[Sequence[str]]) -> tuple[Array, float]:
-        """Given units by position and lane, padded with "": weights by row, position and lane.
-
-        Also the log of the most that the first lane can weigh.
-        """
-        positions, rows = zip(*(self._said(unit) for row in spellings for unit in row), strict=True)
-        said = np.zeros((len(spellings) + 2, len(spellings[0])), np.intp)
-        said[1:-1] = np.reshape(positions, (len(spellings), -1))
-        before, said, after = said[:-2], said[1:-1], said[2:]
-        odds = np.array(rows).reshape(*said.shape, -1)
+    def weights(self, names: Sequence[str], units: Array, start: Array) -> Array:
+        """By said unit and row. The `units` are positions in `names`, and a new spelling begins at each `start`."""
+        positions, rows = map(np.array, zip(*map(self._said, names), strict=True))
+        said, odds = positions[units], rows[units]
+        before, after = np.append(0, said), np.append(said, 0)
+        before[start] = after[start] = 0
         if self.confusions.form != "extended":
-            odds = self._published(before, said) * odds.any(axis=2, keepdims=True)
-        elif self._small:
-            odds *= self._contexts[0][before, said] * self._contexts[1][after, said]
-        best = odds[:, 0].max(axis=1)
-        return np.ascontiguousarray(odds.transpose(2, 0, 1)), float(np.log(best[best > 0]).sum())
+            is_first = np.isin(np.arange(len(said)), start)
+            return self._published(before[:-1], said, is_first) * odds.any(axis=1, keepdims=True)
+        if self._small:
+            odds *= self._contexts[0][before[:-1], said] * self._contexts[1][after[1:], said]
+        return odds
+
+    def weights_alone(self, names: Sequence[str]) -> Array:
+        """The same for units that have no neighbours."""
+        return self.weights(names, np.arange(len(names)), np.arange(len(names)))
 
     @cached_property
     def _posteriors(self) -> Array:
@@ -231,12 +232,12 @@ class Channel:
         table[:, 0] = free
         return self._in_tier(table, [1, 2], 0.0)
 
-    def _published(self, before: Array, said: Array) -> Array:
+    def _published(self, before: Array, said: Array, is_first: Array) -> Array:
         table = self._posteriors[said]
         if self.confusions.form == "lcd2" and self.contextual:
             # The first unit has none before it, and keeps LCD's weight.
-            for m, lane in np.argwhere(said[1:] > 0) + (1, 0):
-                table[m, lane] = self._after(before[m, lane], said[m, lane])
+            for m in np.flatnonzero((said > 0) & ~is_first):
+                table[m] = self._after(before[m], said[m])
         table = np.maximum(table, np.float32(self.confusions.floor))
         table[..., :2] = 0
         return table.reshape(*said.shape, -1)

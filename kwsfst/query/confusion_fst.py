@@ -25,15 +25,16 @@ def confusion_fst(channel: Channel, said: Sequence[str] | None = None) -> Any:
     if form != "ci" and (size * count) ** 2 * (1 + (form == "extended")) > MOST_ARCS:
         raise InputError(f"with {size} units the {form} transducer has over {MOST_ARCS:,} arcs. Export the ci form.")
     # By said unit and heard unit, after the heard unit before if that counts.
-    alone = channel.weights([names])[0][:, 0].T
+    alone = channel.weights_alone(names)
     if form == "ci":
         parts, final = (
             [_weighed(state, 1, reads[:, None], np.arange(size), alone) for state in (0, 1)],
             np.arange(2) == 1,
         )
     else:
-        pairs = channel.weights([np.repeat(names, count).tolist(), names * count])[0]
-        first, second = (pairs[:, position].T.reshape(count, count, -1) for position in (0, 1))
+        pairs = np.indices((count, count)).transpose(1, 2, 0).ravel()
+        weights = channel.weights(names, pairs, np.arange(0, len(pairs), 2))
+        first, second = (weights[position::2].reshape(count, count, -1) for position in (0, 1))
         build = _extended if form == "extended" else _in_context
         parts, final = build(channel, reads, alone, first, second)
     return make_fst(parts, final, inputs, channel.ids)

@@ -1,7 +1,7 @@
-"""Four 32-bit floats as one value in a kernel. The compiler will not vectorise loops as short as a query."""
+"""Sixteen 32-bit floats as one value in a kernel. The compiler will not vectorise loops as short as a query."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -11,7 +11,7 @@ from numba.extending import models, overload, register_model
 
 from kwsfst.runtime.compiled import intrinsic
 
-WIDTH = 4
+WIDTH = 16
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
@@ -36,10 +36,12 @@ def _is_rows(array: Any) -> bool:
 def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     rows = context.make_array(kind)(context, builder, array)
     if context.enable_boundscheck:
-        cgutils.do_boundscheck(
-            context, builder, builder.add(builder.mul(row, row.type(WIDTH)), row.type(3)), rows.nitems
-        )
+        cgutils.do_boundscheck(context, builder, builder.mul(row, row.type(WIDTH)), rows.nitems)
     return builder.gep(builder.bitcast(rows.data, _VECTOR.as_pointer()), [row])
+
+
+def _shuffled(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
 @intrinsic
@@ -66,37 +68,62 @@ def spread(typer: Any, number: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), values[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)([0] * WIDTH))
+        return _shuffled(builder, first, first, [0] * WIDTH)
 
     return _floats(types.float32), generate
 
 
 @intrinsic
-def total(typer: Any, value: Any) -> Any:
-    """The sum of the lanes."""
+def shifted(typer: Any, before: Any, value: Any) -> Any:
+    """The value moved on by one lane, and by two. The last lanes of `before` fill the first."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, c, d = (builder.extract_element(values[0], ir.IntType(32)(lane)) for lane in range(WIDTH))
-        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+        moved = [_shuffled(builder, values[0], values[1], range(WIDTH - by, 2 * WIDTH - by)) for by in (1, 2)]
+        return context.make_tuple(builder, signature.return_type, moved)
 
-    return types.float32(_floats), generate
-
-
-def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:
-    @intrinsic
-    def apply(typer: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values, flags=("contract",))
-
-        return _floats(_floats, _floats), generate
-
-    @overload(operation)
-    def choose(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if left == right == _floats else None
+    return types.UniTuple(_floats, 2)(_floats, _floats), generate
 
 
-_define(operator.add, "fadd")
-_define(operator.mul, "fmul")
+def _plus(builder: Any, left: Any, right: Any, tropical: Any) -> Any:
+    greater = builder.select(builder.fcmp_ordered(">", left, right), left, right)
+    return builder.select(tropical, greater, builder.fadd(left, right, flags=("contract",)))
+
+
+@intrinsic
+def plus(typer: Any, left: Any, right: Any, tropical: Any) -> Any:
+    """A semiring's sum, lane by lane: in the `tropical` one it is the greater. That should be known when compiling."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _plus(builder, *values)
+
+    return _floats(_floats, _floats, types.boolean), generate
+
+
+@intrinsic
+def total(typer: Any, value: Any, tropical: Any) -> Any:
+    """The semiring's sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = values[0]
+        while half := lanes.type.count // 2:
+            halves = (_shuffled(builder, lanes, lanes, range(first, first + half)) for first in (0, half))
+            lanes = _plus(builder, next(halves), next(halves), values[1])
+        return builder.extract_element(lanes, ir.IntType(32)(0))
+
+    return types.float32(_floats, types.boolean), generate
+
+
+@intrinsic
+def _times(typer: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fmul(*values, flags=("contract",))
+
+    return _floats(_floats, _floats), generate
+
+
+@overload(operator.mul)
+def _multiply(left: Any, right: Any) -> Any:
+    def implementation(left: Any, right: Any) -> Any:
+        return _times(left, right)
+
+    return implementation if left == right == _floats else None

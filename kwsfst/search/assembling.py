@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.runtime.arrays import Array
-from kwsfst.search.candidates import apart, covering
-from kwsfst.search.gathering import spans_of
 from kwsfst.search.matching import Matching
 from kwsfst.search.neighbours import AFTER, BEFORE, neighbours
 from kwsfst.search.phrases import Phrases
 from kwsfst.search.searcher import Searcher
+from kwsfst.search.spans import Spans, apart, covering
 from kwsfst.search.tier import WILDCARD_MARK
 from kwsfst.search.wording import Wording
 from kwsfst.text.folding import fold
@@ -94,7 +93,7 @@ def assemble(searcher: Searcher, phrases: Phrases, parts: Parts, matching: Match
     )
     if not phrases.are_plain:
         weighed = _one_at_each_place(weighed, parts.wholes.replace(phrase=parts.wholes.matched, problems=()))
-        plain = plain[apart(spans_of(plain), -plain.score)] if len(phrases.wordings) > len(terms) else plain
+        plain = plain[apart(Spans.of(plain), -plain.score)] if len(phrases.wordings) > len(terms) else plain
     weighed = weighed.replace(problems=problems, notes=notes)
     return Assembled(weighed, plain, np.bincount(owner, counts, len(terms)).astype(float))
 
@@ -149,9 +148,9 @@ def _one_at_each_place(of_phrases: Hits, of_wholes: Hits) -> Hits:
     hits there, unless a fuzzy match is likelier.
     """
     if not len(of_wholes):
-        return of_phrases[apart(spans_of(of_phrases), -of_phrases.score)]
+        return of_phrases[apart(Spans.of(of_phrases), -of_phrases.score)]
     size, both = len(of_wholes), Hits.concatenate([of_wholes, of_phrases])
-    cover = covering(spans_of(both), np.append(np.full(size, -2.0), -of_phrases.score), size)
+    cover = covering(Spans.of(both), np.append(np.full(size, -2.0), -of_phrases.score), size)
     covered = size + np.flatnonzero(cover[size:] < size)
     # Of repeated positions, an assignment keeps the last: here the best.
     covered = covered[np.argsort(both.score[covered], kind="stable")]

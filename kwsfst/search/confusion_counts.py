@@ -68,20 +68,20 @@ def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tup
     events, weights, owners = [np.empty((0, 5), np.int64)], [], []
     for number, (word, tokens) in enumerate(places.items()):
         try:
-            query = search.query(spellers.term(Term(word), search.tier.kind, SPELLINGS))
+            queries = search.queries([search.checked(spellers.term(Term(word), search.tier.kind, SPELLINGS))])
         except QueryError:
             continue
         row, start, end = np.array(tokens[:: -(-len(tokens) // _TOKENS_A_WORD)]).T
-        windows = Windows.around(row, start, end, _SLACK)
+        windows = Windows.around(0, row, start, end, _SLACK)
         known = search.tier.unit == "word" and bool(snapshot.vocabulary().find(word))
         if known:
-            if query.length < 280:
+            if queries.length[0] < 280:
                 continue
             labels = [snapshot.utterances.locate(int(r))[0].vocabulary().find(word) for r in row]
             windows.masked[:] = [found[0] if found else -1 for found in labels]
-        paths = search.paths(query, windows, search.rules(beam=12.0))
-        said = [[ids.setdefault(unit, len(ids)) for unit in units] for units, _ in query.spellings]
-        events.append(_events(paths, said))
+        paths = search.paths(queries, windows, search.rules(beam=12.0))
+        said = np.array([0, *(ids.setdefault(unit, len(ids)) for unit in queries.spellings.names[1:])])
+        events.append(_events(paths, queries.meanings, said[queries.spellings.units]))
         weights.append(KNOWN_WEIGHT if known else 1.0)
         owners.append(number)
     sizes = [len(each) for each in events[1:]]
@@ -89,24 +89,19 @@ def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tup
     return Aligned(list(ids), np.concatenate(events), weight, word_of, list(places))
 
 
-def _events(paths: Paths, said: list[list[int]]) -> Array:
-    # The m-th unit, counting from 1, is in column m + 1, so that the first and last have 0 beside them.
-    units = np.zeros((len(said), max(map(len, said)) + 4), np.int64)
-    for number, spelling in enumerate(said):
-        units[number, 2 : len(spelling) + 2] = spelling
+def _events(paths: Paths, meanings: Array, said: Array) -> Array:
+    """Of one word's paths. `said` has the unit of each of its lanes."""
     window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.best["steps"][:, None])
     steps = paths.steps[window, step]
-    m, advance, heard, context = steps["position"], steps["advance"], steps["unit"], steps["context"]
-    lane = paths.lane[window]
-    cut_short = (step == 0) & (units[lane, m + 2] > 0)
+    lane, advance, heard, context = steps["lane"], steps["advance"], steps["unit"], steps["context"]
+    position, size, nothing = meanings["position"][lane], meanings["size"][lane], np.zeros(len(lane), np.int64)
 
-    def rows(chosen: Array, position: Array, context: Array, heard: Array) -> Array:
-        return np.column_stack([*(units[lane, position + shift] for shift in range(3)), context, heard])[chosen]
+    def unit_at(shift: int) -> Array:
+        return said.take(lane + shift, mode="clip") * (0 < position + shift) * (position + shift <= size)
 
-    nothing = np.zeros(len(m), np.int64)
+    def rows(chosen: Array, shift: int, context: Array, heard: Array) -> Array:
+        return np.column_stack([unit_at(shift - 1), unit_at(shift), unit_at(shift + 1), context, heard])[chosen]
+
     inserted = np.column_stack([nothing, nothing, nothing, context, heard])[advance == 0]
-    deleted = (
-        rows(advance == 2, m - 1, nothing, nothing),
-        rows(cut_short, np.where(cut_short, m + 1, m), nothing, nothing),
-    )
-    return np.concatenate([rows(advance > 0, m, context, heard), inserted, *deleted])
+    deleted = rows(advance == 2, -1, nothing, nothing), rows((step == 0) & (position < size), 1, nothing, nothing)
+    return np.concatenate([rows(advance > 0, 0, context, heard), inserted, *deleted])

@@ -8,23 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.index.merged import ENDLESS, Merged
+from kwsfst.index.merged import ENDLESS
 from kwsfst.query.unit_automaton import ANY_WORD, NO_OUTPUT
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
 from kwsfst.search.windows import (
-    NODE,
     RING,
-    SILENT,
     UNSPELLED,
+    WHOLE,
     Rules,
-    Scales,
     Spelled,
-    is_waiting,
+    Window,
+    gap_weight,
     open_row,
-    scales_of,
-    share,
-    wait_at,
+    unit_of,
+    words_in,
 )
 
 # The most partial matches at one time, and the most heard units in one.
@@ -73,12 +71,12 @@ class Pruning(NamedTuple):
 
 
 class _Room(NamedTuple):
-    """Sets of tokens: one for each slot of `nodes`, and the three that are named below. Each has its `size`.
+    """Sets of tokens: one for each slot in the ring of `cells`, and the three named below. Each has its `size`.
 
     A state is in the set that is being filled if its `stamp` is the present one; it is then that set's token `place`.
     """
 
-    nodes: Array
+    cells: Array
     tokens: Array
     size: Array
     stamp: Array
@@ -96,7 +94,6 @@ class _Decoder(NamedTuple):
     machine: Machine
     rules: Rules
     pruning: Pruning
-    scales: Scales
     room: _Room
 
 
@@ -119,7 +116,7 @@ def decode(
     """
     states = len(machine.final)
     room = _Room(
-        np.zeros(RING, NODE),
+        np.zeros(RING, np.int64),
         np.empty((RING + 3, MOST_TOKENS), TOKEN),
         np.zeros(RING + 3, np.int64),
         np.zeros(states, np.int64),
@@ -128,41 +125,37 @@ def decode(
         np.zeros(4, np.int64),
         matches,
     )
-    decoder = _Decoder(machine, rules, pruning, scales_of(rules.power), room)
+    decoder = _Decoder(machine, rules, pruning, room)
     for number in range(len(rows)):
         arcs, spelled = open_row(table, rows[number])
-        _decode_row(decoder, arcs, spelled, rows[number], (number + 1) << 32)
+        words = words_in(arcs, spelled, Window(WHOLE, WHOLE, WHOLE, -1), rules)
+        _decode_row(decoder, words, spelled, rows[number], (number + 1) << 32)
     return room.counts[_FOUND], room.counts[_OVERFLOWED] > 0
 
 
 @step
-def _decode_row(decoder: _Decoder, arcs: Merged, spelled: Spelled, row: int, origin: int) -> None:
+def _decode_row(decoder: _Decoder, words: Array, spelled: Spelled, row: int, origin: int) -> None:
     rules, room, cell = decoder.rules, decoder.room, -1
-    for a in range(len(arcs.start)):
-        if arcs.heard[a] > rules.costliest:
+    for word in words:
+        if word.start != cell:
+            cell = word.start
+            _enter(decoder, origin + cell, float(word.share))
+        if not word.weight:
             continue
-        if arcs.start[a] != cell:
-            cell = arcs.start[a]
-            _enter(decoder, arcs, a, origin + cell)
-        for variant in range(spelled.first[arcs.label[a]], spelled.first[arcs.label[a] + 1]):
-            units = spelled.symbols[spelled.start[variant] : spelled.start[variant + 1]]
-            weight, silent = decoder.scales.weight[arcs.heard[a]] * spelled.probability[variant], units[0] == SILENT
-            if silent and arcs.length[a] * rules.cell > rules.longest_pause:
-                continue
-            word, each = whole_number(_WORD), arcs.length[a] / len(units)
-            _clear(room, word)
-            _pour(decoder, whole_number(_ENTERING), word, weight * rules.pause if silent else weight)
-            for i in range(0 if silent else len(units)):
-                closing = 1.0 if i == len(units) - 1 else rules.inside
-                heard = _Unit(whole_number(spelled.to_index[units[i]]), cell + each * i, cell + each * (i + 1), closing)
-                other = 2 * _WORD + 1 - word
-                _hear(decoder, word, other, heard, weight * (rules.inside if i else 1.0), row)
-                word = other
-            if units[0] > UNSPELLED:
-                whole = _Unit(whole_number(ANY_WORD), float(cell), float(cell + arcs.length[a]), 1.0)
-                _pass_wildcards(decoder, word, whole, float(decoder.scales.mass[arcs.heard[a]]), row)
-            if arcs.length[a] < ENDLESS and room.size[word]:
-                _end_word(decoder, word, origin + cell + arcs.length[a])
+        tokens, each = whole_number(_WORD), word.length / max(word.size, 1)
+        _clear(room, tokens)
+        _pour(decoder, whole_number(_ENTERING), tokens, float(word.weight))
+        for i in range(word.size):
+            closing = 1.0 if i == word.size - 1 else rules.inside
+            heard = _Unit(unit_of(spelled, word, whole_number(i)), cell + each * i, cell + each * (i + 1), closing)
+            other = 2 * _WORD + 1 - tokens
+            _hear(decoder, tokens, other, heard, word.weight * (rules.inside if i else 1.0), row)
+            tokens = other
+        if spelled.symbols[word.first] > UNSPELLED:
+            whole = _Unit(whole_number(ANY_WORD), float(cell), float(cell + word.length), 1.0)
+            _pass_wildcards(decoder, tokens, whole, float(word.mass), row)
+        if word.length < ENDLESS and room.size[tokens]:
+            _end_word(decoder, tokens, origin + cell + word.length)
 
 
 @step
@@ -198,21 +191,19 @@ def _pour(decoder: _Decoder, source: int, into: int, factor: float) -> None:
 
 
 @step
-def _enter(decoder: _Decoder, arcs: Merged, a: int, cell: int) -> None:
-    rules, room, scale = decoder.rules, decoder.room, 0.0
+def _enter(decoder: _Decoder, cell: int, share: float) -> None:
+    gap, room = decoder.rules.gap, decoder.room
     _clear(room, whole_number(_ENTERING))
-    for near in range(cell - rules.gap, cell + rules.gap + 1):
-        if is_waiting(room.nodes, near):
-            if scale == 0:
-                scale = share(arcs.start, arcs.heard, decoder.scales, a, rules)
-            _pour(decoder, near & (RING - 1), whole_number(_ENTERING), scale * decoder.scales.gap[abs(near - cell)])
+    for near in range(cell - gap, cell + gap + 1):
+        if room.cells[near & (RING - 1)] == near:
+            _pour(decoder, near & (RING - 1), whole_number(_ENTERING), share * gap_weight(abs(near - cell), gap))
 
 
 @step
 def _end_word(decoder: _Decoder, word: int, cell: int) -> None:
     room, slot = decoder.room, cell & (RING - 1)
-    if not wait_at(room.nodes, cell):
-        room.size[slot] = 0
+    if room.cells[slot] != cell:
+        room.cells[slot], room.size[slot] = cell, 0
     room.counts[_STAMP] += 1
     for t in range(room.size[slot]):
         state = room.tokens[slot, t].state

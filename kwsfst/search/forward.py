@@ -1,182 +1,247 @@
-"""Query, confusions and tier, composed in the log semiring: the summed weight of a window's matches.
+"""Query, confusions and tier, composed by a forward pass over a window's words.
 
-The query's spellings advance together, one in each vector lane.
+Each heard unit stands for the query's next unit, for the one after (the next is deleted), or for none (it is
+inserted). A query's spellings lie end to end in vector lanes, so that one step advances all its partial matches.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kwsfst.index.merged import ENDLESS, Merged
+from kwsfst.index.merged import ENDLESS
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
-from kwsfst.runtime.simd import WIDTH, load, spread, store, total
+from kwsfst.runtime.simd import WIDTH, load, plus, shifted, spread, store, total
 from kwsfst.search.windows import (
-    NODE,
+    GAP_WEIGHT,
+    MOST_GAP,
     RING,
-    SILENT,
     UNSPELLED,
-    Lanes,
-    Limits,
     Rules,
-    Scales,
     Spelled,
+    Window,
     Windows,
-    arcs_within,
-    arrive,
-    closing_weight,
-    context_at,
-    context_stride,
-    is_left_out,
-    is_waiting,
-    limits_of,
     open_row,
-    opening_weight,
-    scales_of,
-    share,
-    wait_at,
+    unit_of,
+    unsigned,
+    window_at,
+    words_in,
 )
 
+# A block's rows of `Lanes.weights`. They weigh reaching a lane from the one before, from the one before that, and
+# from the start; ending at it; and its being a wildcard. Then comes a row for each heard unit, or pair of them.
+FOLLOW, SKIP, ENTRY, FINAL, WILDCARD, HEARD = range(6)
+# A slot of the ring: the cell at which matches are `waiting`; and the one at which words have `ended`, with their
+# last `unit`, or 0 if they disagree.
+_NODE = np.dtype([("waiting", np.int64), ("ended", np.int64), ("unit", np.int64)])
+# The sets of partial matches in `Pass.partial`, after those that wait in the ring.
+_NONE, _ENTERING, TRACE = RING, RING + 1, RING + 2
 
-class _Partial(NamedTuple):
-    """The weights of partial matches, with a row for each position of the query.
 
-    `waiting` has those rows for each slot of `nodes`, `entering` for the present cell, and `word` for the present word.
+class Lanes(NamedTuple):
+    """Blocks of lanes, with a lane for each unit of each spelling. Query `q` has `blocks[q]` from `first[q]`.
+
+    A block has `height` rows of `weights`. The unit heard before another counts `stride` rows, or none if that is 0.
+    `insert` is by heard unit.
     """
 
+    first: Array
+    blocks: Array
+    has_wildcard: Array
+    weights: Array
+    height: int
+    stride: int
+    insert: Array
+
+
+class Pass(NamedTuple):
+    """A pass through one window. Its query has `blocks` from row `top` of the weights, as has each set of `partial`.
+
+    Cells count on from `origin`, which differs for each window, so that the ring of `nodes` need not be cleared.
+    `edge` weighs a match's start or end: where there may be none, inside a word, and at its edge.
+    """
+
+    lanes: Lanes
+    rules: Rules
+    spelled: Spelled
+    window: Window
+    origin: int
+    top: int
+    blocks: int
+    has_wildcard: bool
     nodes: Array
-    waiting: Array
-    entering: Array
-    word: Array
+    partial: Array
+    edge: Array
+
+
+class Room(NamedTuple):
+    nodes: Array
+    partial: Array
+    edge: Array
+
+
+@kernel
+def make_room(lanes: Lanes, rules: Rules, sets: int) -> Room:
+    """For the ring, and for so many sets of partial matches from TRACE on."""
+    blocks, edge = 0, np.empty(3, np.float32)
+    for q in range(len(lanes.blocks)):
+        blocks = max(blocks, lanes.blocks[q])
+    edge[0], edge[1], edge[2] = 0, rules.inside, 1
+    return Room(np.zeros(RING, _NODE), np.empty(((TRACE + sets) * blocks, WIDTH), np.float32), edge)
+
+
+@step
+def begin_pass(windows: Windows, w: int, spelled: Spelled, lanes: Lanes, rules: Rules, room: Room) -> Pass:
+    """Only a step may call this, since a kernel would take the arrays that it returns for its own."""
+    q, window = windows.query[w], window_at(windows, w)
+    top, blocks = lanes.first[q] * lanes.height, lanes.blocks[q]
+    for block in range(blocks):
+        store(room.partial, _NONE * blocks + block, spread(0.0))
+    origin, has_wildcard = (w + 1) << 32, lanes.has_wildcard[q]
+    return Pass(lanes, rules, spelled, window, origin, top, blocks, has_wildcard, room.nodes, room.partial, room.edge)
 
 
 @kernel
 def total_odds(table: Array, windows: Windows, lanes: Lanes, rules: Rules) -> Array:
-    """For each window and lane, the summed weight of all matches."""
-    depth = len(lanes.skip)
-    rows = np.empty(((RING + 2) * depth, WIDTH), np.float32)
-    partial = _Partial(np.zeros(RING, NODE), rows[2 * depth :], rows[:depth], rows[depth : 2 * depth])
-    totals = np.empty((len(windows.row), WIDTH), np.float32)
-    _sum_windows(table, windows, lanes, rules, scales_of(rules.power), partial, totals)
+    """For each window, the summed weight of all matches: the composition in the log semiring."""
+    room, totals = make_room(lanes, rules, 1), np.empty(len(windows.row), np.float32)
+    for w in range(len(totals)):
+        arcs, spelled = open_row(table, windows.row[w])
+        words = words_in(arcs, spelled, window_at(windows, w), rules)
+        totals[w] = _sum_window(windows, w, words, spelled, lanes, rules, room)
     return totals
 
 
 @step
-def _sum_windows(
-    table: Array, windows: Windows, lanes: Lanes, rules: Rules, scales: Scales, partial: _Partial, totals: Array
-) -> None:
-    w = 0
-    while w < len(totals):
-        row = windows.row[w]
-        arcs, spelled = open_row(table, row)
-        while w < len(totals) and windows.row[w] == row:
-            # Cells count on from one window to the next, so the ring need not be cleared.
-            origin = (w + 1) << 32
-            limits = limits_of(windows, w, rules.cell)
-            store(totals, w, _sum_window(arcs, spelled, limits, origin, lanes, rules, scales, partial))
-            w += 1
-
-
-@step
 def _sum_window(
-    arcs: Merged,
-    spelled: Spelled,
-    limits: Limits,
-    origin: int,
-    lanes: Lanes,
-    rules: Rules,
-    scales: Scales,
-    partial: _Partial,
+    windows: Windows, w: int, words: Array, spelled: Spelled, lanes: Lanes, rules: Rules, room: Room
 ) -> Any:
-    cost = arcs.posterior if rules.by_posterior else arcs.heard
-    cell, strongest, context, ended = -1, 0.0, 0, spread(0.0)
-    begin, end = arcs_within(arcs, limits, rules.cell)
-    for a in range(begin, end):
-        if is_left_out(arcs, cost, a, limits, rules):
+    walk, tropical, own = begin_pass(windows, w, spelled, lanes, rules, room), False, TRACE
+    cell, strongest, context, ended = -1, np.float32(0), 0, spread(0.0)
+    for word in words:
+        if word.start != cell:
+            cell, strongest, context = word.start, enter(walk, word, tropical), context_at(walk, word)
+        if walk.lanes.stride:
+            arrive(walk, word)
+        if is_hopeless(walk, word, strongest):
             continue
-        if arcs.start[a] != cell:
-            cell = arcs.start[a]
-            context = context_at(partial.nodes, origin + cell, rules)
-            strongest = _enter(arcs, cost, a, origin + cell, rules, scales, partial)
-        target = origin + cell + arcs.length[a]
-        for variant in range(spelled.first[arcs.label[a]], spelled.first[arcs.label[a] + 1]):
-            units = spelled.symbols[spelled.start[variant] : spelled.start[variant + 1]]
-            weight, silent = scales.weight[cost[a]] * spelled.probability[variant], units[0] == SILENT
-            if context_stride(lanes) and rules.gap == 0:
-                arrive(partial.nodes, target, whole_number(spelled.to_index[units[len(units) - 1]]))
-            if (silent or cell > limits.start_to) and strongest * weight <= rules.beam:
-                continue
-            if silent and arcs.length[a] * rules.cell > rules.longest_pause:
-                continue
-            _begin_word(partial, weight * rules.pause if silent else weight)
-            before, each = whole_number(context), arcs.length[a] / len(units)
-            for i in range(0 if silent else len(units)):
-                unit, time = whole_number(spelled.to_index[units[i]]), cell + each * i
-                opening = weight * opening_weight(limits, time, i == 0, rules)
-                closing = closing_weight(limits, time + each, i == len(units) - 1, rules)
-                # Apart, so that the loop with no ending to weigh is compiled without that work.
-                if closing > 0:
-                    ended = ended + _hear(partial.word, lanes, before, unit, opening) * spread(closing)
-                else:
-                    _hear(partial.word, lanes, before, unit, opening)
-                before = unit
-            if len(lanes.wildcard) and units[0] > UNSPELLED:
-                _pass_wildcards(partial, lanes, scales.mass[cost[a]] * spelled.probability[variant])
-            if arcs.length[a] < ENDLESS:
-                _end_word(partial, target)
-    return ended
+        begin_word(walk, word, own)
+        before = whole_number(context)
+        for i in range(whole_number(word.size)):
+            unit = unit_of(walk.spelled, word, i)
+            finished = hear(walk, own, own, before, unit, opening(walk, word, i), tropical)
+            ended, before = plus(ended, finished * spread(closing(walk, word, i)), tropical), unit
+        if may_be_wildcard(walk, word):
+            pass_wildcards(walk, word, own, own, tropical)
+        end_word(walk, word, own, tropical)
+    return total(ended, tropical)
 
 
 @step
-def _enter(arcs: Merged, cost: Array, a: int, cell: int, rules: Rules, scales: Scales, partial: _Partial) -> float:
-    """Gather the partial matches that wait near the cell where arc `a` starts, and return their summed weight."""
-    depth, scale, summed = len(partial.word), 0.0, spread(0.0)
-    for m in range(depth):
-        store(partial.entering, m, summed)
-    for near in range(cell - rules.gap, cell + rules.gap + 1):
-        if is_waiting(partial.nodes, near):
-            if scale == 0:
-                scale = share(arcs.start, cost, scales, a, rules)
-            factor, first = spread(scale * scales.gap[abs(near - cell)]), (near & (RING - 1)) * depth
-            for m in range(depth):
-                value = factor * load(partial.waiting, first + m)
-                store(partial.entering, m, load(partial.entering, m) + value)
-                summed = summed + value
-    return total(summed)
+def enter(walk: Pass, word: Any, tropical: Any) -> Any:
+    """Gather the partial matches that wait near the word's start, and return their total."""
+    cell, partial, blocks, summed = walk.origin + word.start, walk.partial, walk.blocks, spread(0.0)
+    for block in range(blocks):
+        entering = spread(0.0)
+        for offset in range(-MOST_GAP, MOST_GAP + 1):
+            slot = (cell + offset) & (RING - 1)
+            is_waiting = (walk.nodes[unsigned(slot)].waiting == cell + offset) & (abs(offset) <= walk.rules.gap)
+            waiting = load(partial, (_NONE + (slot - _NONE) * is_waiting) * blocks + block)
+            entering = plus(entering, waiting * spread(GAP_WEIGHT[abs(offset)]), tropical)
+        entering = entering * spread(word.share)
+        store(partial, _ENTERING * blocks + block, entering)
+        summed = plus(summed, entering, tropical)
+    return total(summed, tropical)
 
 
 @step
-def _begin_word(partial: _Partial, weight: float) -> None:
-    factor = spread(weight)
-    for m in range(len(partial.word)):
-        store(partial.word, m, load(partial.entering, m) * factor)
+def arrive(walk: Pass, word: Any) -> None:
+    """Note the word's last unit at its end. The unit heard before a cell is known if all that end there agree."""
+    cell = walk.origin + word.start + word.length
+    node, unit = walk.nodes[cell & (RING - 1)], unit_of(walk.spelled, word, max(word.size - 1, 0))
+    node.unit, node.ended = unit if node.ended != cell or node.unit == unit else 0, cell
 
 
 @step
-def _hear(word: Array, lanes: Lanes, before: int, unit: int, opening: float) -> Any:
-    """Advance the partial matches by one heard unit, and return the weight of those that could end with it."""
-    first, inserted = (before * context_stride(lanes) + unit) * len(word), spread(lanes.insert[unit])
-    one_back, two_back, finished = spread(opening) * load(lanes.entry, 0), spread(0.0), spread(0.0)
-    for m in range(len(word)):
-        stayed = load(word, m)
-        moved = (one_back + two_back * load(lanes.skip, m)) * load(lanes.substitute, first + m)
-        store(word, m, moved + stayed * inserted)
-        finished = finished + moved * load(lanes.final, m)
-        two_back, one_back = one_back, stayed
+def context_at(walk: Pass, word: Any) -> int:
+    cell = walk.origin + word.start
+    node = walk.nodes[unsigned(cell & (RING - 1))]
+    return node.unit if walk.rules.gap == 0 and node.ended == cell else 0
+
+
+@step
+def is_hopeless(walk: Pass, word: Any, strongest: Any) -> bool:
+    """Whether no match may start in the word, and those that enter it are under the beam."""
+    is_late = word.start * walk.rules.cell > walk.window.start + walk.window.slack
+    return (is_late | (word.size == 0)) & (strongest * word.weight <= walk.rules.beam)
+
+
+@step
+def _edge_weight(walk: Pass, word: Any, units_before: int, time: int, is_at_edge: bool) -> Any:
+    """Of a match that should start or end near `time`, and does so after this many of the word's units."""
+    distance = (word.start * walk.rules.cell - time) * word.size + word.length * walk.rules.cell * units_before
+    return walk.edge[unsigned((abs(distance) <= walk.window.slack * word.size) << is_at_edge)]
+
+
+@step
+def opening(walk: Pass, word: Any, i: int) -> Any:
+    """The weight of a match that starts with the word's unit `i`."""
+    return word.weight * _edge_weight(walk, word, i, walk.window.start, i == 0)
+
+
+@step
+def closing(walk: Pass, word: Any, i: int) -> Any:
+    return _edge_weight(walk, word, i + 1, walk.window.end, i + 1 == word.size)
+
+
+@step
+def begin_word(walk: Pass, word: Any, into: int) -> None:
+    for block in range(walk.blocks):
+        entering = load(walk.partial, _ENTERING * walk.blocks + block)
+        store(walk.partial, into * walk.blocks + block, entering * spread(word.weight))
+
+
+@step
+def hear(walk: Pass, source: int, into: int, before: int, unit: int, opened: float, tropical: Any) -> Any:
+    """Advance a set of partial matches by one heard unit, and return the weights of those that could end with it."""
+    weights, top, heard = walk.lanes.weights, walk.top, HEARD + before * walk.lanes.stride + unit
+    inserted, earlier, finished = spread(walk.lanes.insert[unsigned(unit)]), spread(0.0), spread(0.0)
+    for block in range(walk.blocks):
+        stayed = load(walk.partial, source * walk.blocks + block)
+        one_back, two_back = shifted(earlier, stayed)
+        moved = plus(spread(opened) * load(weights, top + ENTRY), one_back * load(weights, top + FOLLOW), tropical)
+        moved = plus(moved, two_back * load(weights, top + SKIP), tropical) * load(weights, top + heard)
+        store(walk.partial, into * walk.blocks + block, plus(moved, stayed * inserted, tropical))
+        finished = plus(finished, moved * load(weights, top + FINAL), tropical)
+        earlier, top = stayed, top + walk.lanes.height
     return finished
 
 
 @step
-def _pass_wildcards(partial: _Partial, lanes: Lanes, mass: float) -> None:
-    """The whole word may stand for a wildcard. It weighs its plain mass, so that it is no evidence for the term."""
-    for m in range(1, len(partial.word)):
-        passed = load(partial.entering, m - 1) * load(lanes.wildcard, m) * spread(mass)
-        store(partial.word, m, load(partial.word, m) + passed)
+def may_be_wildcard(walk: Pass, word: Any) -> bool:
+    return walk.has_wildcard and walk.spelled.symbols[word.first] > UNSPELLED
 
 
 @step
-def _end_word(partial: _Partial, cell: int) -> None:
-    had_some, first = wait_at(partial.nodes, cell), (cell & (RING - 1)) * len(partial.word)
-    for m in range(len(partial.word)):
-        held = load(partial.waiting, first + m) if had_some else spread(0.0)
-        store(partial.waiting, first + m, held + load(partial.word, m))
+def pass_wildcards(walk: Pass, word: Any, source: int, into: int, tropical: Any) -> None:
+    """The whole word may stand for a wildcard. It weighs its plain mass, so that it is no evidence for the term."""
+    partial, blocks, earlier = walk.partial, walk.blocks, spread(0.0)
+    for block in range(blocks):
+        entering = load(partial, _ENTERING * blocks + block)
+        wildcard = load(walk.lanes.weights, walk.top + block * walk.lanes.height + WILDCARD)
+        passed = shifted(earlier, entering)[0] * wildcard * spread(word.mass)
+        store(partial, into * blocks + block, plus(load(partial, source * blocks + block), passed, tropical))
+        earlier = entering
+
+
+@step
+def end_word(walk: Pass, word: Any, source: int, tropical: Any) -> None:
+    """Leave a set of partial matches to wait at the word's end."""
+    if word.length < ENDLESS:
+        cell, partial, blocks = walk.origin + word.start + word.length, walk.partial, walk.blocks
+        slot = cell & (RING - 1)
+        held = _NONE + (slot - _NONE) * (walk.nodes[unsigned(slot)].waiting == cell)
+        walk.nodes[unsigned(slot)].waiting = cell
+        for block in range(blocks):
+            both = plus(load(partial, held * blocks + block), load(partial, source * blocks + block), tropical)
+            store(partial, slot * blocks + block, both)

@@ -7,10 +7,11 @@ import numpy as np
 
 from kwsfst.lattice.vocabulary import EPSILON, WORD, Vocabulary
 from kwsfst.runtime.arrays import Array
-from kwsfst.search.candidates import USUAL_DURATION, Reach, Spans, apart
+from kwsfst.search.candidates import USUAL_DURATION, Reach
 from kwsfst.search.filters import Filter
 from kwsfst.search.matching import Compiled, Matching, search_exactly
 from kwsfst.search.searcher import Searcher, Sought
+from kwsfst.search.spans import Spans, apart
 from kwsfst.text.folding import fold
 from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
@@ -108,16 +109,12 @@ def _without_other_case(found: Hits, cased: frozenset[str]) -> Hits:
     return found[np.delete(np.arange(len(found)), doubtful[np.array(other, bool)])] if any(other) else found
 
 
-def spans_of(hits: Hits) -> Spans:
-    return Spans(hits.term.astype(np.int64) << 32 | hits.utterance, hits.start, hits.end)
-
-
 def _clear_of(found: Hits, tail: Hits) -> Hits:
     """Without the fuzzy matches that lie on an exact hit of the `tail`."""
     if not len(tail):
         return found
     fuzzy = np.isnan(found.features["exact"])
-    tail = tail[np.isin(spans_of(tail).row, spans_of(found).row[fuzzy])]
+    tail = tail[np.isin(Spans.of(tail).group, Spans.of(found).group[fuzzy])]
     both = Hits.concatenate([tail, found[fuzzy]])
-    stays = apart(spans_of(both), np.arange(len(both)), len(tail))[len(tail) :] - len(tail)
+    stays = apart(Spans.of(both), np.arange(len(both)), len(tail))[len(tail) :] - len(tail)
     return found[np.sort(np.append(np.flatnonzero(~fuzzy), np.flatnonzero(fuzzy)[stays]))]

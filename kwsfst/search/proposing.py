@@ -126,7 +126,7 @@ def decode_rows(search: TierSearch, rows: Array, machine: Machine, rules: Rules,
 def machine_of(automaton: UnitAutomaton, channel: Channel) -> Machine:
     """Each unit is weighed alone, since a state has many neighbours. Its phrase is weighed in context afterwards."""
     # The rows for a context that is not known come first.
-    substitute = np.ascontiguousarray(channel.weights([automaton.units])[0][: len(channel.units), 0], np.float32)
+    substitute = np.ascontiguousarray(channel.weights_alone(automaton.units).T[: len(channel.units)], np.float32)
     first, arcs, final = automaton.first, automaton.arcs, automaton.final
     deleted = arcs["weight"] * substitute[0, arcs["said"]] * (arcs["said"] != ANY_WORD)
     source, by_deleting = np.repeat(np.arange(len(final)), np.diff(first)), deleted * final[arcs["target"]]

@@ -1,8 +1,9 @@
 """Terms to candidates: exact hits and fuzzy matches, with the evidence that weighs them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from kwsfst.query.confusion import Confusions
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.phrase_graph import GappedTerm
 from kwsfst.query.readings import best_combinations
-from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.runtime.progress import progress
-from kwsfst.runtime.workers import map_in_threads
-from kwsfst.search.candidates import Candidates, Reach, Spans, features_of, find_candidates, joined
+from kwsfst.runtime.stopping import checkpoint
+from kwsfst.runtime.workers import core_count, map_in_threads
+from kwsfst.search.candidates import Candidates, Reach, find_candidates
+from kwsfst.search.lanes import WILDCARD
 from kwsfst.search.matching import Matching
-from kwsfst.search.tier import WILDCARD, Query, TierSearch
+from kwsfst.search.spans import MOST_RANKED_TERMS, Spans
+from kwsfst.search.tier import SOUNDED, TierSearch
 from kwsfst.search.windows import UNSPELLED
 from kwsfst.values.hits import Hits, Note, Problem
 from kwsfst.values.term import Term
@@ -30,9 +34,12 @@ if TYPE_CHECKING:
     from kwsfst.query.g2p import G2P
 
 SPELLINGS = 4
-_SOUNDED = ("phone", "toneless")
 # A fuzzy match must be likelier than chance by this much, in nats, in some tier.
 _LEAST_ODDS = 1.0
+# Terms are searched in groups, which may keep so many matches by chance and have so many rows of weights a unit.
+_KEPT_A_GROUP, _ROWS_A_GROUP = 5000, 100_000
+
+Spelled: TypeAlias = dict[TierSearch, Pronunciations]
 
 
 class Sought(NamedTuple):
@@ -61,13 +68,13 @@ class Searcher:
         self.searches = [TierSearch(self.snapshot, tier, self.confusions.get(tier.name)) for tier in self.tiers]
 
     def prepare(self, terms: Sequence[Term]) -> None:
-        if any(tier.kind in _SOUNDED for tier in self.tiers) and self.spellers.pronouncer:
+        if any(tier.kind in SOUNDED for tier in self.tiers) and self.spellers.pronouncer:
             of_words = [term for term in terms if len(term.text) < 200 and term.unit == "word"]
             self.spellers.pronouncer.prepare(of_words, SPELLINGS)
 
     def suited(self, term: Term) -> list[TierSearch]:
         """The tiers of the term's unit. A wildcard needs one that has words."""
-        kinds = {"phone": _SOUNDED, "grapheme": ("grapheme",)}.get(term.unit)
+        kinds = {"phone": SOUNDED, "grapheme": ("grapheme",)}.get(term.unit)
         searches = [search for search in self.searches if kinds is None or search.tier.kind in kinds]
         if self.searches and not searches:
             raise QueryError(f"it is in {term.unit}s, and no {term.unit} tier was searched.")
@@ -87,94 +94,116 @@ class Searcher:
             term = Term(term.text, pronunciations=(term.text,))
         return self.spellers.term(term, search.tier.kind, SPELLINGS, grammar)
 
-    def queries(self, term: Term, grammar: GrammarSource = None) -> tuple[dict[TierSearch, Query], QueryError | None]:
-        """The term's query in each tier that can spell it, and why another tier cannot."""
-        queries, failures = {}, []
+    def spelled(self, term: Term, grammar: GrammarSource = None) -> tuple[Spelled, QueryError | None]:
+        """The term in each tier that can spell it, and why another tier cannot."""
+        spelled, failures = {}, []
         for search in self.suited(term):
-            sounded = search.tier.kind in _SOUNDED
+            sounded = search.tier.kind in SOUNDED
             try:
-                query = search.query(self.spellings(term, search, grammar))
+                spellings = search.checked(self.spellings(term, search, grammar))
             except QueryError as error:
                 # The user's own pronunciation must not be passed over.
                 if sounded and term.pronunciations:
                     raise
                 failures.append(error)
             else:
-                if sounded or (query.lanes.same > UNSPELLED).any():
-                    queries[search] = query
-        if self.searches and not queries:
+                ids = search.channel.ids
+                if sounded or any(ids.get(unit, 0) > UNSPELLED for units, _ in spellings for unit in units):
+                    spelled[search] = spellings
+        if self.searches and not spelled:
             failures.append(UnknownWordError("it is not in the vocabulary, nor are any of its letters."))
             raise failures[0]
-        return queries, failures[0] if failures else None
+        return spelled, failures[0] if failures else None
 
     def candidates(self, sought: Sought, reach: Reach, matching: Matching) -> Hits:
-        """The exact hits of the terms that are asked for, and those terms' fuzzy matches.
+        """The exact hits of the terms that are asked for, and those terms' fuzzy matches; by term.
 
         A fuzzy match has no "exact" feature, and as yet no posterior.
         """
-        terms, asked = sought.exact.terms, sought.asked
-        self.prepare([terms[i] for i in asked])
-        exact, taken = self._by_term(sought.exact), self._by_term(sought.taken)
-        problems: list[Problem] = []
-        notes: list[Note] = []
+        terms = sought.exact.terms
+        spelled, problems, notes = self._spell_all(sought, matching.grammar)
+        groups = self._groups(spelled, reach, matching.jobs)
 
-        def one(i: int) -> Candidates:
+        def one(group: Array) -> Hits:
+            numbers = group.tolist()
+            tiers = {search: search.queries([spelled[i][search] for i in numbers]) for search in spelled[numbers[0]]}
+            exact, taken = (_of_terms(hits, group) for hits in (sought.exact, sought.taken))
+            spans = (self._spans(hits, group) for hits in (exact, taken))
+            found = find_candidates(tiers, next(spans), next(spans), reach, matching.max_silence)
+            advance(len(group))
+            return self._as_hits(exact, found, group, reach)
+
+        with progress("Searching", len(spelled)) as advance:
+            parts = map_in_threads(one, groups, matching.jobs)
+        unspelled = sought.exact[~np.isin(sought.exact.term, list(spelled))]
+        unspelled = unspelled.replace(features={"exact": unspelled.posterior}, problems=(), notes=())
+        hits = Hits.concatenate([*parts, unspelled] if len(unspelled) or not parts else parts)
+        hits = hits[np.argsort(hits.term, kind="stable")]
+        return hits.replace(terms=terms, problems=problems, notes=(*notes, *hits.notes))
+
+    def _spell_all(
+        self, sought: Sought, grammar: GrammarSource
+    ) -> tuple[dict[int, Spelled], list[Problem], list[Note]]:
+        """The spellings of the terms that have any, by their numbers; and what is to be said of the terms."""
+        terms, found, problems, notes = sought.exact.terms, {}, [], []
+        self.prepare([terms[i] for i in sought.asked])
+        for i in sought.asked:
+            checkpoint()
             try:
-                queries, failure = self.queries(terms[i], matching.grammar)
-                if queries and not any(search.can_seed(query) for search, query in queries.items()):
+                spelled, failure = self.spelled(terms[i], grammar)
+                if spelled and not any(search.can_seed(spellings) for search, spellings in spelled.items()):
                     if not sought.known[i]:
                         raise UnknownWordError("it is not in the vocabulary, and is too short to find by its sound.")
                     notes.append(Note(terms[i], "it is too short to find by its sound, so it has only exact hits."))
-                if failure and not sought.known[i]:
-                    notes.append(Note(terms[i], f"it is not searched in every tier: {failure}"))
-                if queries:
-                    return find_candidates(queries, exact(i), taken(i), reach, matching.max_silence)
             except QueryError as error:
                 problems.append(Problem(terms[i], str(error), isinstance(error, UnknownWordError)))
-            finally:
-                advance(1)
-            return Candidates.exact_only(exact(i))
+                continue
+            if failure and not sought.known[i]:
+                notes.append(Note(terms[i], f"it is not searched in every tier: {failure}"))
+            if spelled:
+                found[i] = spelled
+        return found, problems, notes
 
-        with progress("Searching", len(asked)) as advance:
-            found = map_in_threads(one, asked, matching.jobs if len(asked) > 8 else 1)
-        capped = f"the cap of {reach.fewest:,} candidates left out matches that may be right."
-        notes += [Note(terms[i], capped) for i, each in zip(asked, found, strict=True) if each.was_cut]
-        return self._as_hits(sought, found).replace(problems=problems, notes=notes)
+    def _groups(self, spelled: Mapping[int, Spelled], reach: Reach, jobs: int | None) -> list[Array]:
+        """The numbers of terms that are searched together. They have the same tiers."""
+        by_tiers = defaultdict(list)
+        for i, own in spelled.items():
+            by_tiers[tuple(own)].append(i)
+        rows = max((search.channel.rows for search in self.searches), default=1)
+        size = min(_KEPT_A_GROUP // reach.usual, _ROWS_A_GROUP // rows, max(len(spelled) // core_count(jobs), 8))
+        size = min(max(size, 1), MOST_RANKED_TERMS)
+        return [group for own in by_tiers.values() for group in np.array_split(own, -(-len(own) // size))]
 
-    def _by_term(self, hits: Hits) -> Callable[[int], Spans]:
-        """Gives the spans of a term's hits."""
+    def _spans(self, hits: Hits, group: Array) -> Spans:
+        """In the milliseconds of their utterances, and by their terms' places in the group."""
         offset = self.snapshot.column("offset")[hits.utterance]
-        spans = Spans(hits.utterance, (hits.start - offset) * 1000, (hits.end - offset) * 1000)
-        bounds = np.searchsorted(hits.term, np.arange(len(hits.terms) + 1)).tolist()
-        return lambda i: spans.take(slice(bounds[i], bounds[i + 1]))
+        start, end = (((time - offset) * 1000).round() for time in (hits.start, hits.end))
+        return Spans(np.searchsorted(group, hits.term), hits.utterance, start, end)
 
-    def _as_hits(self, sought: Sought, found: Sequence[Candidates]) -> Hits:
-        exact, sizes = sought.exact, np.array([len(each.spans.row) for each in found], int)
-        term = np.repeat(np.array(sought.asked, int), sizes)
-        position = np.arange(len(term)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        bounds = np.searchsorted(exact.term, np.arange(len(exact.terms) + 1))
-        is_exact = position < np.diff(bounds)[term]
-        of_exact = (bounds[term] + position)[is_exact]
-
-        row, *times = joined(Spans(np.empty(0, int), np.empty(0), np.empty(0)), *(each.spans for each in found))
+    def _as_hits(self, exact: Hits, found: Candidates, group: Array, reach: Reach) -> Hits:
+        (term, row, *times), matched, fixed = found.spans, found.matched, len(exact)
         start, end = ((self.snapshot.column("offset")[row] + time.round(-1) / 1000).round(6) for time in times)
-        posterior, matched = np.full(len(term), np.nan), np.empty(len(term), object)
-        matched[~is_exact] = [text for each in found for text in each.matched]
-        for column, name in ((start, "start"), (end, "end"), (posterior, "posterior"), (matched, "matched")):
-            column[is_exact] = getattr(exact, name)[of_exact]
-        features = {"exact": posterior} | features_of(found)
+        posterior = np.append(exact.posterior, np.full(len(term) - fixed, np.nan))
+        start[:fixed], end[:fixed], matched[:fixed] = exact.start, exact.end, exact.matched
         hits = Hits.from_columns(
             exact.terms,
             exact.utterances,
-            term=term,
+            term=group[term],
             utterance=row,
             start=start,
             end=end,
             posterior=np.nan_to_num(posterior),
             matched=matched,
-            features=features,
+            features={"exact": posterior} | found.features,
             duration=exact.duration,
             snapshot=self.snapshot,
         )
-        likely = [features[tier.name] > _LEAST_ODDS for tier in self.tiers if tier.name in features]
-        return hits[np.flatnonzero(np.any([is_exact, *likely], axis=0))]
+        likely = [found.features[tier.name] > _LEAST_ODDS for tier in self.tiers if tier.name in found.features]
+        capped = f"the cap of {reach.fewest:,} candidates left out matches that may be right."
+        notes = [Note(exact.terms[i], capped) for i in group[found.was_cut].tolist()]
+        return hits[np.flatnonzero(np.any([~np.isnan(posterior), *likely], axis=0))].replace(notes=notes)
+
+
+def _of_terms(hits: Hits, numbers: Array) -> Hits:
+    """Of hits that are by term."""
+    return hits[ranges(hits.term.searchsorted(numbers), hits.term.searchsorted(numbers, "right"))[1]]

@@ -1,8 +1,8 @@
 """Fuzzy search in one sub-word tier: its queries, its seeds and its composition."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,33 +14,19 @@ from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.runtime.arrays import Array, Seconds
-from kwsfst.runtime.simd import WIDTH
 from kwsfst.search.forward import total_odds
-from kwsfst.search.seeding import Places, Seeder
+from kwsfst.search.lanes import Queries, Spellings
+from kwsfst.search.seeding import Seeder
 from kwsfst.search.viterbi import PATH, PATH_STEP, WHOLE_WORD, Paths, find_paths
-from kwsfst.search.windows import Lanes, Rules, Windows
+from kwsfst.search.voting import MOST_UNITS
+from kwsfst.search.windows import MOST_GAP, Rules, Windows
 
-MOST_UNITS = 64
-# Cells by which one word hypothesis may overlap the next, or fall short of it.
-GAP = 2
+SOUNDED = ("phone", "toneless")
 BEAM = 6.0
-# In a spelling, this stands for any one heard word; which is taken to last so many milliseconds, give or take as many.
-WILDCARD, WILDCARD_LENGTH = "", 330.0
+# The odds of a window that has none.
+NO_MATCH = 1e-4
 # In the words that a match was heard as, this comes before each that stands for a wildcard.
 WILDCARD_MARK = "\0"
-
-
-class Query(NamedTuple):
-    """`length` is the milliseconds that the term may take, without its `wildcards`.
-
-    Odds are stored divided by exp(`scale`).
-    """
-
-    spellings: Pronunciations
-    lanes: Lanes
-    length: float
-    scale: float
-    wildcards: int = 0
 
 
 def background(snapshot: Snapshot, tier: Tier) -> Array:
@@ -81,7 +67,7 @@ class TierSearch:
         of_words, extended = self.tier.unit == "word", self.channel.confusions.form == "extended"
         return Rules(
             cell=cell_of(self.tier.unit),
-            gap=GAP if of_words else 0,
+            gap=MOST_GAP if of_words else 0,
             longest_pause=int(min(max_silence, 2.5) * 1000),
             by_posterior=int(by_posterior),
             costliest=int(-math.log(least) / STEP) if least and of_words else 255,
@@ -91,46 +77,34 @@ class TierSearch:
             beam=math.exp(-beam) if extended else 0.0,
         )
 
-    def _lengths(self, units: tuple[str, ...]) -> list[float]:
-        """The milliseconds that each unit may take."""
-        if self.tier.kind in ("phone", "toneless"):
-            return [80.0 if unit else WILDCARD_LENGTH for unit in units]
-        return [len(unit) * (230.0 if unit >= "\u2e80" else 68.0) or WILDCARD_LENGTH for unit in units]
-
-    def query(self, spellings: Pronunciations) -> Query:
-        """The query of up to WIDTH spellings. Any more are left out."""
-        spellings = [(units, weight) for units, weight in spellings if units][:WIDTH]
+    def checked(self, spellings: Pronunciations) -> Pronunciations:
+        """A term's spellings, without any that are empty."""
+        spellings = [(units, weight) for units, weight in spellings if units]
         if not spellings:
             raise QueryError("it has nothing to match by sound or spelling.")
-        depth = max(len(units) for units, _ in spellings)
-        if depth > MOST_UNITS:
+        if (depth := max(len(units) for units, _ in spellings)) > MOST_UNITS:
             raise QueryError(
                 f"it has {depth} {self.tier.kind}s, and fuzzy search takes {MOST_UNITS}. Try a part of it."
             )
-        # Empty units weigh nothing, so they pad a short spelling and fill an unused lane.
-        columns = [(*units, *[""] * (depth - len(units))) for units, _ in spellings]
-        by_position = list(zip(*columns, *[("",) * depth] * (WIDTH - len(columns)), strict=True))
-        substitute, peak = self.channel.weights(by_position)
-        # Odds multiply in 32 bits, so a long term's are scaled to stay within their range.
-        scale = peak - min(max(peak, -20.0), 60.0)
-        same = np.array([[self.channel.ids.get(unit, -1) for unit in row] for row in by_position], np.int32)
-        lanes = _lanes(spellings, substitute, scale, self.channel.insertions, same)
-        wildcards = spellings[0][0].count(WILDCARD)
-        length = sum(self._lengths(spellings[0][0])) - wildcards * WILDCARD_LENGTH
-        return Query(spellings, lanes, length, scale, wildcards)
+        return spellings
 
-    def can_seed(self, query: Query) -> bool:
+    def can_seed(self, spellings: Pronunciations) -> bool:
         """Whether the term is long enough to hold a gram."""
         return any(
             any(map(all, zip(units, units[1:], units[2:], strict=False))) or stands_alone(units, self.tier.kind).any()
-            for units, _ in query.spellings
+            for units, _ in spellings
         )
 
-    def seeds(self, query: Query, fewest: int, usual: int = 0) -> Places:
-        """The places most worth composing. The counts are those of a `Bar`."""
-        grams = self._seeder.grams(query.spellings, self._lengths(query.spellings[0][0]))
-        places = self._seeder.places(grams, fewest, usual)
-        return places if self._own_rows is None else places._replace(row=self.snapshot.primary[places.row])
+    def queries(self, terms: Sequence[Pronunciations]) -> Queries:
+        """Of terms whose spellings are `checked`."""
+        return Queries.of(Spellings.of(terms, self.tier.kind in SOUNDED), self.channel)
+
+    def seeds(self, queries: Queries, fewest: int, usual: int = 0) -> Array:
+        """The places most worth composing, as PLACE records. The counts are those of a `Bar`."""
+        places = self._seeder.places(queries.spellings, fewest, usual)
+        if self._own_rows is not None:
+            places["row"] = self.snapshot.primary[places["row"]]
+        return places
 
     def has(self, rows: Array) -> Array:
         return self._has[rows if self._own_rows is None else self._own_rows[rows]]
@@ -139,20 +113,18 @@ class TierSearch:
         """The same windows, by the rows of this tier's own lattices."""
         return windows if self._own_rows is None else windows._replace(row=self._own_rows[windows.row])
 
-    def odds(self, query: Query, windows: Windows, rules: Rules) -> Array:
-        """For each window and spelling, the summed odds of its matches, still scaled."""
+    def log_odds(self, queries: Queries, windows: Windows, rules: Rules) -> Array:
+        """For each window, those of all its matches together."""
         with self.table.reading() as addresses:
-            return total_odds(addresses, self.own(windows), query.lanes, rules)
+            odds = total_odds(addresses, self.own(windows), queries.lanes, rules)
+        return np.log(np.fmin(odds, 1e38) + NO_MATCH, dtype=float) + queries.scale[windows.query]
 
-    def paths(self, query: Query, windows: Windows, rules: Rules, lane: Array | None = None) -> Paths:
-        """Each window's best match of the spelling `lane`: by default, the one whose matches weigh most."""
-        count, size = len(query.spellings), len(windows.row)
-        if lane is None:
-            lane = self.odds(query, windows, rules).argmax(axis=1) if count > 1 else np.zeros(size, np.int64)
-        steps = np.zeros((size, 2 * len(query.lanes.skip) + 8), PATH_STEP)
-        paths = Paths(np.zeros(size, PATH), steps, np.minimum(lane, count - 1))
+    def paths(self, queries: Queries, windows: Windows, rules: Rules) -> Paths:
+        """Each window's best match. Its odds are still scaled."""
+        size, depth = len(windows.row), queries.meanings["size"].max()
+        paths = Paths(np.zeros(size, PATH), np.zeros((size, 2 * depth + 8), PATH_STEP))
         with self.table.reading() as addresses:
-            find_paths(addresses, self.own(windows), query.lanes, rules, paths)
+            find_paths(addresses, self.own(windows), queries.lanes, queries.meanings, rules, paths)
         return paths
 
     def heard(self, rows: Array, steps: Array) -> list[str]:
@@ -171,20 +143,3 @@ class TierSearch:
         segments = (self.snapshot.first_rows.searchsorted(rows, "right") - 1).tolist()
         words = {g: self.snapshot.segments[g].vocabulary().words for g in set(segments)}
         return [words[g][label] for g, label in zip(segments, labels.tolist(), strict=True)]
-
-
-def _lanes(spellings: Pronunciations, substitute: Array, scale: float, insert: Array, same: Array) -> Lanes:
-    """`substitute` is by heard unit, position and lane. Its first row is the weight of a deletion."""
-    skip, final, wildcard = np.zeros((3, *same.shape), np.float32)
-    entry, deleted = np.zeros((1, WIDTH), np.float32), substitute[0]
-    for lane, (units, weight) in enumerate(spellings):
-        last = len(units) - 1
-        if scale:
-            substitute[:, :, lane] *= np.exp(-scale / (len(units) - units.count(WILDCARD)))
-        final[max(last - 1, 0), lane] = deleted[last, lane]
-        final[last, lane], entry[0, lane] = 1, weight**0.7
-        if WILDCARD in units:
-            wildcard[: len(units), lane] = [unit == WILDCARD for unit in units]
-    skip[1:] = deleted[:-1]
-    used = len(wildcard) if WILDCARD in spellings[0][0] else 0
-    return Lanes(substitute.reshape(-1, WIDTH), skip, final, insert, entry, same, wildcard[:used])

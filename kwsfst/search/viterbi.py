@@ -1,4 +1,4 @@
-"""Query, confusions and tier, composed in the tropical semiring: each window's best match, and what it is like."""
+"""The forward pass in the tropical semiring: each window's best match, and what it is like."""
 
 from typing import Any, NamedTuple
 
@@ -7,38 +7,30 @@ import numpy as np
 from kwsfst.index.merged import CUTS, ENDLESS, STEP, Merged
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.simd import WIDTH, total
+from kwsfst.search import forward
+from kwsfst.search.forward import ENTRY, FINAL, FOLLOW, HEARD, SKIP, TRACE, Lanes, Pass, Room
 from kwsfst.search.windows import (
     LOOK_BACK,
-    NODE,
-    RING,
+    MASS,
     SILENT,
-    UNSPELLED,
-    Lanes,
-    Limits,
     Rules,
-    Scales,
     Spelled,
     Windows,
-    arcs_within,
-    arrive,
-    closing_weight,
-    context_at,
-    context_stride,
     first_from,
-    is_left_out,
-    is_waiting,
-    limits_of,
+    gap_weight,
     open_row,
-    opening_weight,
-    scales_of,
-    share,
-    wait_at,
+    unit_of,
+    window_at,
+    words_in,
 )
 
 PATH = np.dtype(
     [
         ("odds", float),
         ("steps", np.int64),
+        # Which of all the queries' spellings it is a match of.
+        ("spelling", np.int64),
         # In milliseconds. `in_wildcards` is the time that the words of its wildcards take.
         ("start", float),
         ("end", float),
@@ -61,238 +53,176 @@ PATH = np.dtype(
         ("boundary_after", float),
     ]
 )
-# One heard unit of a match. It is unit `offset` of the `size` that spell its `arc`, and follows the unit `context`.
-# It takes the query on by `advance` units, to `position`. `label` is set on the first step in each word.
-PATH_STEP = np.dtype(
-    [(name, np.int32) for name in ("position", "advance", "unit", "context", "arc", "offset", "size", "label")]
-)
+# What a lane stands for: its `spelling`, its `position` there from 1, the spelling's `size`, and the tier's `unit`.
+LANE = np.dtype([(name, np.int32) for name in ("spelling", "position", "size", "unit")])
+# One heard `unit` of a match. It is at an `offset` in its `word`, follows the unit `context`, and takes the query on
+# by `advance` units, to a `lane`. `label` is the word's, and is set on the first step in each.
+PATH_STEP = np.dtype([(name, np.int32) for name in ("lane", "advance", "unit", "context", "word", "offset", "label")])
 # The `unit` of a step in which a whole word stands for a wildcard.
 WHOLE_WORD = -1
-# A ring of heard units, far more than lie between the ends of one match.
-_TRACE = 1 << 15
-_NO_STEP = -1
+# The partial matches are kept after each of so many heard units: far more than lie between the ends of one match.
+_TRACED = 1 << 15
+# For a word: the numbers of its `first` and `last` kept sets, or -1 if it was pruned; and the unit heard before it.
+_VISIT = np.dtype([(name, np.int64) for name in ("first", "last", "context")])
 _RIVAL_TIMES, _RIVAL_SLOTS = 5, 128
 # In milliseconds: a word that starts or ends this near to an end of the match is a boundary there.
 _NEAR = 60
 
 
-class _Partial(NamedTuple):
-    """For each number of the query's units so far, the `weight` of the best partial match and its `last` step.
+class Paths(NamedTuple):
+    """Each window's `best` match (a PATH), and its `steps` from last to first."""
 
-    They have a row for each slot of `nodes`, one for what enters the present cell, and one for the present word.
-    """
-
-    nodes: Array
-    weight: Array
-    last: Array
-
-
-_ENTERING, _WORD = RING, RING + 1
-
-
-class _Trace(NamedTuple):
-    """Each `heard` unit; and for each position, how far the best match advanced with it and the step `before`."""
-
-    heard: Array
-    advance: Array
-    before: Array
+    best: Array
+    steps: Array
 
 
 class _Search(NamedTuple):
     """What stays the same from one window to the next."""
 
+    windows: Windows
     lanes: Lanes
+    meanings: Array
     rules: Rules
-    scales: Scales
-    partial: _Partial
-    trace: _Trace
-
-
-class Paths(NamedTuple):
-    """Each window's `best` match (a PATH), its `steps` from last to first, and the `lane` of the spelling."""
-
-    best: Array
-    steps: Array
-    lane: Array
+    room: Room
+    rivals: Array
+    paths: Paths
 
 
 @kernel
-def find_paths(table: Array, windows: Windows, lanes: Lanes, rules: Rules, paths: Paths) -> None:
-    """Fill `paths`, which start as zeros."""
-    size = len(lanes.skip) + 1
-    partial = _Partial(np.zeros(RING, NODE), np.empty((RING + 2, size)), np.empty((RING + 2, size), np.int32))
-    trace = _Trace(np.empty(_TRACE, PATH_STEP), np.empty((_TRACE, size), np.uint8), np.empty((_TRACE, size), np.int32))
-    search = _Search(lanes, rules, scales_of(rules.power), partial, trace)
-    _search_windows(table, windows, search, paths, np.zeros((_RIVAL_TIMES, _RIVAL_SLOTS), np.float32))
-
-
-@step
-def _search_windows(table: Array, windows: Windows, search: _Search, paths: Paths, rivals: Array) -> None:
+def find_paths(table: Array, windows: Windows, lanes: Lanes, meanings: Array, rules: Rules, paths: Paths) -> None:
+    """Fill `paths`, which start as zeros. `meanings` has a LANE record for each lane."""
+    room = forward.make_room(lanes, rules, _TRACED)
+    search = _Search(windows, lanes, meanings, rules, room, np.zeros((_RIVAL_TIMES, _RIVAL_SLOTS), np.float32), paths)
     for w in range(len(windows.row)):
         arcs, spelled = open_row(table, windows.row[w])
-        limits = limits_of(windows, w, search.rules.cell)
-        path, steps, lane = paths.best[w], paths.steps[w], paths.lane[w]
-        # Cells count on from one window to the next, so the ring need not be cleared.
-        _search_window(arcs, spelled, limits, (w + 1) << 32, search, lane, path, steps)
-        path.worst = np.inf
-        if path.steps:
-            _place(arcs, steps[path.steps - 1], steps[0], search.rules.cell, path)
-            _tally(arcs, steps, search, lane, path)
-            _survey(arcs, limits.masked, search, rivals, path)
+        words = words_in(arcs, spelled, window_at(windows, w), rules)
+        _find_path(search, w, arcs, spelled, words, np.empty(len(words), _VISIT))
 
 
 @step
-def _search_window(
-    arcs: Merged, spelled: Spelled, limits: Limits, origin: int, search: _Search, lane: int, path: Any, steps: Array
-) -> None:
-    lanes, rules, scales, partial, trace = search
-    cell, strongest, context, k = -1, 0.0, 0, 0
-    begin, end = arcs_within(arcs, limits, rules.cell)
-    for a in range(begin, end):
-        if is_left_out(arcs, arcs.heard, a, limits, rules):
+def _find_path(search: _Search, w: int, arcs: Merged, spelled: Spelled, words: Array, visits: Array) -> None:
+    walk = forward.begin_pass(search.windows, w, spelled, search.lanes, search.rules, search.room)
+    path, steps = search.paths.best[w], search.paths.steps[w]
+    _search_window(walk, words, visits, path, steps)
+    path.worst = np.inf
+    if path.steps:
+        _tally(walk, arcs, words, search.meanings, steps, path)
+        _survey(arcs, walk.window.masked, walk.rules.cell, search.rivals, path)
+
+
+@step
+def _kept(number: int) -> int:
+    return TRACE + (number & (_TRACED - 1))
+
+
+@step
+def _search_window(walk: Pass, words: Array, visits: Array, path: Any, steps: Array) -> None:
+    tropical, cell, strongest, context, k = True, -1, np.float32(0), 0, 0
+    best_word, best_unit = -1, 0
+    for j in range(len(words) + 1):
+        # The best match is traced at the end, or before the sets that it needs are written over.
+        if best_word >= 0 and (j == len(words) or k - visits[best_word].first > _TRACED // 2):
+            path.steps, best_word = _trace_back(walk, words, visits, best_word, best_unit, steps), -1
+        if j == len(words):
+            break
+        word, visit = words[j], visits[j]
+        if word.start != cell:
+            cell, strongest, context = word.start, forward.enter(walk, word, tropical), forward.context_at(walk, word)
+        if walk.rules.gap == 0:
+            forward.arrive(walk, word)
+        visit.first, visit.last, visit.context = k, -1, context
+        if forward.is_hopeless(walk, word, strongest):
             continue
-        if arcs.start[a] != cell:
-            cell = arcs.start[a]
-            context = context_at(partial.nodes, origin + cell, rules)
-            strongest = _enter(arcs, a, origin + cell, search)
-        target = origin + cell + arcs.length[a]
-        for variant in range(spelled.first[arcs.label[a]], spelled.first[arcs.label[a] + 1]):
-            units = spelled.symbols[spelled.start[variant] : spelled.start[variant + 1]]
-            weight, silent = scales.weight[arcs.heard[a]] * spelled.probability[variant], units[0] == SILENT
-            if rules.gap == 0:
-                arrive(partial.nodes, target, whole_number(spelled.to_index[units[len(units) - 1]]))
-            if (silent or cell > limits.start_to) and strongest * weight <= rules.beam:
-                continue
-            if silent and arcs.length[a] * rules.cell > rules.longest_pause:
-                continue
-            _begin_word(partial, weight * rules.pause if silent else weight)
-            before, each = context, arcs.length[a] / len(units)
-            for i in range(0 if silent else len(units)):
-                unit, time = spelled.to_index[units[i]], cell + each * i
-                k = (k + 1) & (_TRACE - 1)
-                heard = trace.heard[k]
-                heard.unit, heard.context, heard.arc, heard.offset, heard.size = unit, before, a, i, len(units)
-                _open(search, lane, weight * opening_weight(limits, time, i == 0, rules))
-                closing = closing_weight(limits, time + each, i == len(units) - 1, rules)
-                if closing > 0:
-                    _close(search, lane, k, closing, path, steps)
-                _hear(search, lane, k)
-                before = unit
-            if len(lanes.wildcard) and units[0] > UNSPELLED:
-                k = (k + 1) & (_TRACE - 1)
-                _pass_wildcards(search, lane, k, a, scales.mass[arcs.heard[a]] * spelled.probability[variant])
-            if arcs.length[a] < ENDLESS:
-                _end_word(partial, target)
+        forward.begin_word(walk, word, _kept(k))
+        before = whole_number(context)
+        for i in range(whole_number(word.size)):
+            unit = unit_of(walk.spelled, word, i)
+            ended = forward.hear(walk, _kept(k), _kept(k + 1), before, unit, forward.opening(walk, word, i), tropical)
+            odds, before, k = total(ended, tropical) * forward.closing(walk, word, i), unit, k + 1
+            if odds > path.odds:
+                path.odds, best_word, best_unit = odds, j, i
+        if forward.may_be_wildcard(walk, word):
+            forward.pass_wildcards(walk, word, _kept(k), _kept(k + 1), tropical)
+            k += 1
+        forward.end_word(walk, word, _kept(k), tropical)
+        visit.last, k = k if word.length < ENDLESS else -1, k + 1
 
 
 @step
-def _enter(arcs: Merged, a: int, cell: int, search: _Search) -> float:
-    """Gather the best partial matches that wait near the cell where arc `a` starts, and return the greatest weight."""
-    nodes, weight, last = search.partial
-    strongest = scale = 0.0
-    for m in range(weight.shape[1]):
-        weight[_ENTERING, m] = 0
-    for near in range(cell - search.rules.gap, cell + search.rules.gap + 1):
-        if is_waiting(nodes, near):
-            if scale == 0:
-                scale = share(arcs.start, arcs.heard, search.scales, a, search.rules)
-            slot, factor = near & (RING - 1), scale * search.scales.gap[abs(near - cell)]
-            for m in range(1, weight.shape[1]):
-                value, held = weight[slot, m] * factor, weight[_ENTERING, m]
-                theirs, ours = last[slot, m], last[_ENTERING, m]
-                weight[_ENTERING, m], last[_ENTERING, m] = max(value, held), theirs if value > held else ours
-                strongest = max(strongest, value)
-    return strongest
+def _held(walk: Pass, number: int, lane: int) -> Any:
+    """The weight of the best partial match at one of the query's lanes, in a kept set."""
+    return walk.partial[_kept(number) * walk.blocks + lane // WIDTH, lane % WIDTH] if lane >= 0 else np.float32(0)
 
 
 @step
-def _begin_word(partial: _Partial, factor: float) -> None:
-    for m in range(1, partial.weight.shape[1]):
-        partial.weight[_WORD, m] = partial.weight[_ENTERING, m] * factor
-        partial.last[_WORD, m] = partial.last[_ENTERING, m]
+def _weight(walk: Pass, row: int, lane: int) -> Any:
+    return walk.lanes.weights[walk.top + lane // WIDTH * walk.lanes.height + row, lane % WIDTH]
 
 
 @step
-def _open(search: _Search, lane: int, weight: float) -> None:
-    """The empty match, which the next unit may begin."""
-    search.partial.weight[_WORD, 0], search.partial.last[_WORD, 0] = weight * search.lanes.entry[0, lane], _NO_STEP
+def _heard_row(walk: Pass, heard: Any) -> int:
+    return HEARD + heard.context * walk.lanes.stride + heard.unit
 
 
 @step
-def _substitutes(lanes: Lanes, heard: Any) -> int:
-    """The row of `lanes.substitute` for the query's first position, given a step."""
-    return (heard.context * context_stride(lanes) + heard.unit) * len(lanes.skip)
+def _move(walk: Pass, heard: Any, number: int, opened: float, lane: int) -> tuple[Any, int, bool]:
+    """The best way into a lane with a heard unit that is not inserted: its weight, its advance, and if it is first."""
+    by_one = _held(walk, number, lane - 1) * _weight(walk, FOLLOW, lane)
+    by_two = _held(walk, number, lane - 2) * _weight(walk, SKIP, lane)
+    fresh = opened * _weight(walk, ENTRY, lane)
+    is_first = fresh >= max(by_one, by_two)
+    deletes = _weight(walk, FOLLOW, lane) > 0 if is_first else by_two > by_one
+    return max(fresh, by_one, by_two) * _weight(walk, _heard_row(walk, heard), lane), 1 + deletes, is_first
 
 
 @step
-def _move(search: _Search, lane: int, first_row: int, m: int) -> tuple[float, int]:
-    """The best way to reach position `m` with a heard unit that is not inserted: its weight, and its advance."""
-    weight, lanes = search.partial.weight, search.lanes
-    # No unit lies before the first, so its `skip` is zero.
-    by_one, by_two = weight[_WORD, m - 1], weight[_WORD, max(m - 2, 0)] * lanes.skip[m - 1, lane]
-    return max(by_one, by_two) * lanes.substitute[first_row + m - 1, lane], 2 if by_two > by_one else 1
-
-
-@step
-def _hear(search: _Search, lane: int, k: int) -> None:
-    """Advance the partial matches by heard unit `k`. The longest go first, as each is made from shorter ones."""
-    (_, weight, last), trace = search.partial, search.trace
-    first_row, inserted = _substitutes(search.lanes, trace.heard[k]), search.lanes.insert[trace.heard[k].unit]
-    for m in range(weight.shape[1] - 1, 0, -1):
-        moved, advance = _move(search, lane, first_row, m)
-        stayed = weight[_WORD, m] * inserted
-        advance = advance if moved >= stayed else 0
-        best = max(moved, stayed)
-        trace.advance[k, m], trace.before[k, m] = advance, last[_WORD, m - advance]
-        weight[_WORD, m], last[_WORD, m] = best if best > search.rules.beam else 0.0, k
-
-
-@step
-def _close(search: _Search, lane: int, k: int, closing: float, path: Any, steps: Array) -> None:
-    """Keep a match that ends with heard unit `k`, if it is the best so far."""
-    first_row = _substitutes(search.lanes, search.trace.heard[k])
-    for m in range(len(search.lanes.final), 0, -1):
-        final = search.lanes.final[m - 1, lane]
-        if final > 0:
-            moved, advance = _move(search, lane, first_row, m)
-            if moved * closing * final > path.odds:
-                search.trace.advance[k, m] = advance
-                search.trace.before[k, m] = search.partial.last[_WORD, m - advance]
-                path.odds, path.steps = moved * closing * final, _trace_back(search.trace, k, m, steps)
-
-
-@step
-def _trace_back(trace: _Trace, k: int, m: int, steps: Array) -> int:
-    taken = 0
-    while k != _NO_STEP and m > 0 and taken < len(steps):
-        advance = trace.advance[k, m]
-        steps[taken] = trace.heard[k]
-        steps[taken].position, steps[taken].advance, steps[taken].label = m, advance, 0
-        k, m, taken = trace.before[k, m], m - advance, taken + 1
+def _trace_back(walk: Pass, words: Array, visits: Array, j: int, i: int, steps: Array) -> int:
+    """Fill in the steps of the best match that ends with unit `i` of word `j`, and return how many they are."""
+    taken, lane = 0, -1
+    while taken < len(steps) and j >= 0:
+        word, visit, heard = words[j], visits[j], steps[taken]
+        if i < 0:
+            j = _word_before(walk, words, visits, j, lane)
+            i = whole_number(words[j].size) - 1
+            if j >= 0 and _held(walk, visits[j].last, lane) > _held(walk, visits[j].first + i + 1, lane):
+                heard.lane, heard.advance, heard.unit, heard.word, heard.offset = lane, 1, WHOLE_WORD, j, 0
+                taken, lane, i = taken + 1, lane - 1, -1
+            continue
+        heard.unit, heard.word, heard.offset = unit_of(walk.spelled, word, i), j, i
+        heard.context = unit_of(walk.spelled, word, i - 1) if i else visit.context
+        number, opened = visit.first + i, forward.opening(walk, word, i)
+        lane = lane if taken else _last_lane(walk, heard, number, opened)
+        moved, advance, is_first = _move(walk, heard, number, opened, lane)
+        if taken and moved < _held(walk, number, lane) * walk.lanes.insert[heard.unit]:
+            advance, is_first = 0, False
+        heard.lane, heard.advance = lane, advance
+        taken, lane, i, j = taken + 1, lane - advance, i - 1, -1 if is_first else j
     return taken
 
 
 @step
-def _pass_wildcards(search: _Search, lane: int, k: int, a: int, mass: float) -> None:
-    """The whole word may stand for a wildcard. It weighs its plain mass, so that it is no evidence for the term."""
-    (_, weight, last), trace = search.partial, search.trace
-    heard = trace.heard[k]
-    heard.unit, heard.context, heard.arc, heard.offset, heard.size = WHOLE_WORD, 0, a, 0, 1
-    for m in range(2, weight.shape[1]):
-        passed = weight[_ENTERING, m - 1] * search.lanes.wildcard[m - 1, lane] * mass
-        if passed > weight[_WORD, m]:
-            trace.advance[k, m], trace.before[k, m] = 1, last[_ENTERING, m - 1]
-            weight[_WORD, m], last[_WORD, m] = passed, k
+def _last_lane(walk: Pass, heard: Any, number: int, opened: float) -> int:
+    best, most = 0, 0.0
+    for lane in range(walk.blocks * WIDTH):
+        if _weight(walk, FINAL, lane):
+            weight = _weight(walk, FINAL, lane) * _move(walk, heard, number, opened, lane)[0]
+            best, most = lane if weight > most else best, max(weight, most)
+    return best
 
 
 @step
-def _end_word(partial: _Partial, cell: int) -> None:
-    nodes, weight, last = partial
-    had_some, slot = wait_at(nodes, cell), cell & (RING - 1)
-    for m in range(1, weight.shape[1]):
-        value, held = weight[_WORD, m], weight[slot, m] if had_some else -1.0
-        ours, theirs = last[_WORD, m], last[slot, m]
-        weight[slot, m], last[slot, m] = max(value, held), ours if value > held else theirs
+def _word_before(walk: Pass, words: Array, visits: Array, j: int, lane: int) -> int:
+    """The word from which the best partial match at a lane entered word `j`."""
+    start, best, most = words[j].start, -1, 0.0
+    for other in range(j - 1, -1, -1):
+        word = words[other]
+        if word.start < start - ENDLESS - walk.rules.gap:
+            break
+        gap = gap_weight(abs(word.start + word.length - start), walk.rules.gap)
+        if gap and word.start < start and visits[other].last >= 0:
+            weight = gap * _held(walk, visits[other].last, lane)
+            best, most = other if weight >= most else best, max(weight, most)
+    return best
 
 
 @step
@@ -305,43 +235,36 @@ def _time_of(arcs: Merged, a: int, units_before: int, size: int) -> float:
 
 
 @step
-def _place(arcs: Merged, first: Any, last: Any, cell: int, path: Any) -> None:
-    path.start = _time_of(arcs, first.arc, whole_number(first.offset), first.size) * cell
-    path.end = _time_of(arcs, last.arc, whole_number(last.offset + 1), last.size) * cell
-    path.overhang_before, path.overhang_after = first.offset, last.size - 1 - last.offset
-
-
-@step
-def _tally(arcs: Merged, steps: Array, search: _Search, lane: int, path: Any) -> None:
-    """Count the match's words and errors, and label the step that opens each word."""
-    lanes = search.lanes
-    cut_short = steps[0].position < len(lanes.final) and lanes.final[steps[0].position, lane] > 0
-    path.deleted = cut_short
+def _tally(walk: Pass, arcs: Merged, words: Array, meanings: Array, steps: Array, path: Any) -> None:
+    """Place the match, count its words and errors, and label the step that opens each word."""
+    first_lane, cell = walk.top // walk.lanes.height * WIDTH, walk.rules.cell
+    first, last = steps[path.steps - 1], steps[0]
+    opened, closed, ending = words[first.word], words[last.word], meanings[first_lane + last.lane]
+    path.start = _time_of(arcs, opened.arc, whole_number(first.offset), opened.size) * cell
+    path.end = _time_of(arcs, closed.arc, whole_number(last.offset + 1), closed.size) * cell
+    path.overhang_before, path.overhang_after = first.offset, closed.size - 1 - last.offset
+    path.spelling, path.deleted = ending.spelling, ending.size - ending.position
     for t in range(path.steps):
-        heard = steps[t]
-        opens_a_word = heard.offset == 0 or t == path.steps - 1
-        heard.label = arcs.label[heard.arc] if opens_a_word else 0
+        heard, lane = steps[t], whole_number(steps[t].lane)
+        arc, opens_a_word = words[heard.word].arc, heard.offset == 0 or t == path.steps - 1
+        heard.lane, heard.label = first_lane + lane, arcs.label[arc] if opens_a_word else 0
         if heard.unit == WHOLE_WORD:
-            path.in_wildcards += arcs.length[heard.arc] * search.rules.cell
+            path.in_wildcards += arcs.length[arc] * cell
             continue
         if opens_a_word:
             path.words += 1
-            path.word_cost += STEP * arcs.posterior[heard.arc]
+            path.word_cost += STEP * arcs.posterior[arc]
         if heard.advance == 0:
             path.inserted += 1
             continue
-        path.right += heard.unit == lanes.same[heard.position - 1, lane]
+        path.right += heard.unit == meanings[heard.lane].unit
         path.deleted += heard.advance == 2
-        path.worst = min(path.worst, lanes.substitute[_substitutes(lanes, heard) + heard.position - 1, lane])
-    # An earlier, longer match may have left steps beyond this one's.
-    for t in range(path.steps, len(steps)):
-        steps[t].position = steps[t].label = 0
+        path.worst = min(path.worst, _weight(walk, _heard_row(walk, heard), lane))
 
 
 @step
-def _survey(arcs: Merged, masked: int, search: _Search, rivals: Array, path: Any) -> None:
+def _survey(arcs: Merged, masked: int, cell: int, rivals: Array, path: Any) -> None:
     """Look at the words around the match. `rivals` sums their posteriors at a few times, and is left as zeros."""
-    cell = search.rules.cell
     begin, end, near = path.start / cell, path.end / cell, _NEAR / cell
     for a in range(first_from(arcs.start, int(begin) - LOOK_BACK // cell), len(arcs.start)):
         start, stop, label = arcs.start[a], arcs.start[a] + arcs.length[a], arcs.label[a]
@@ -349,7 +272,7 @@ def _survey(arcs: Merged, masked: int, search: _Search, rivals: Array, path: Any
             break
         if stop < begin - near:
             continue
-        mass = search.scales.mass[arcs.posterior[a]] if label != masked else np.float32(0)
+        mass = MASS[arcs.posterior[a]] if label != masked else np.float32(0)
         if label != SILENT:
             path.boundary_before += mass if abs(start - begin) <= near else 0
             path.boundary_after += mass if abs(stop - end) <= near else 0

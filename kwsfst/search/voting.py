@@ -5,8 +5,7 @@ in the steps of a stored cost, so that one fits a byte.
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from kwsfst.index.merged import STEP
 from kwsfst.index.stored import FIRST_TICK
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
-from kwsfst.search.windows import first_from
+from kwsfst.search.windows import first_from, unsigned
 
 # How many of the units that a said unit may be heard as make grams.
 CHOICES = 6
@@ -25,7 +24,7 @@ _TICKS_A_PLACE = 2
 # Votes are counted in tiles of places that fit the fastest cache. A peak depends on a few places beyond the edges.
 _TILE, _EDGE = 1 << 14, 4
 # Most blocks of a tile hold no vote that is worth a closer look.
-_BLOCK = 64
+_BLOCK = 32
 # A gram that the term is less likely than this to be heard as is not looked up.
 _LEAST_LIKELY = 0.0015
 # Nor is one that chance explains nearly as well, unless its position has little better. Such grams have the most
@@ -33,49 +32,65 @@ _LEAST_LIKELY = 0.0015
 _LEAST_ODDS, _LEAST_SHARE = 100.0, 0.1
 _MOST_SHIFT = MARGIN - 6
 _SLOTS = 2048
+# A vote is kept above the stamp of the position that gave it, so that the next one need not clear it.
+_STAMP, _LAST_STAMP = 1 << 8, 255 << 8
+MOST_UNITS = 64
+_LEVELS = 255 * MOST_UNITS + 1
 # By 512 plus the lead of a new gram's log odds over a vote: what the vote gains from it.
 _EVEN = 512
 _GAIN = np.rint(np.logaddexp(0, STEP * np.arange(-_EVEN, _EVEN)) / STEP).astype(np.int16)
 _gram_key = step(gram_key)
-# An unsigned index is not tested for counting from the end.
-_unsigned = cast(Callable[[Any], int], np.uint64)
 
+# `probability` and `odds` are those of hearing a unit with this `hash`.
 CHOICE = np.dtype([("hash", np.int64), ("probability", float), ("odds", float)])
 # `shift` is the ticks from the term's middle to the gram's `position` in it, and `level` its log odds, in steps.
 GRAM = np.dtype([("key", np.int32), ("position", np.int32), ("shift", np.int32), ("level", np.int32)])
-PLACE = np.dtype([("row", np.int64), ("middle", np.int32), ("level", np.int32)])
+PLACE = np.dtype([("query", np.int32), ("row", np.int32), ("middle", np.int32), ("level", np.int32)])
 
 
 class Said(NamedTuple):
-    """A term's spellings: `units` has a row for each, padded with zeros, of rows of `choices` and `alone`.
+    """Query `q` has the spellings from `first[q]`, and spelling `s` has a `weight` and the `units` from `start[s]`.
 
-    `choices` has what each unit is most often heard as, likeliest first, and `alone` whether it is a gram by itself.
-    Unit 0 is heard as nothing, for sure. `middles` are the milliseconds from the term's middle to each position's.
+    By unit: the `choices` that it is most often heard as, likeliest first; whether it is a gram `alone`; and its
+    `length` in milliseconds. Unit 0 is a wildcard, and is heard as nothing, for sure.
     """
 
-    units: Array
+    first: Array
+    start: Array
     weight: Array
+    units: Array
     choices: Array
     alone: Array
-    middles: Array
+    length: Array
 
 
 class Bar(NamedTuple):
-    """Which scores pass. All that reach `high` do, and none under `low`. Between the two, the best `usual` pass.
+    """Which of a query's scores pass. All that reach its `high` do, and none under its `low`.
 
-    Whatever their scores, so do the best `fewest`.
+    Between the two, the best `usual` pass. Whatever their scores, so do the best `fewest`.
     """
 
     fewest: int
     usual: int
-    low: float
-    high: float
+    low: Array
+    high: Array
+
+    def passes(self, query: Array, score: Array, rank: Array) -> Array:
+        return (rank < self.fewest) | (rank < self.usual) & (score >= self.low[query]) | (score >= self.high[query])
+
+
+class Grams(NamedTuple):
+    """Query `q` has the GRAM records from `first[q]`, in order of position. A `perfect` match would get such votes."""
+
+    first: Array
+    records: Array
+    perfect: Array
 
 
 class _Ballots(NamedTuple):
     """For each place of a tile and its margins, the `total` of the votes.
 
-    Of the position that is voting, its `vote` at each place, and what it has `given` to the total there.
+    Of the position that voted there last, its `vote`, and what it has `given` to the total.
 
     For each gram, the rows of the segment's postings: the `first`, the `next` to be read, and the `end`.
     """
@@ -97,47 +112,61 @@ class _Speech(NamedTuple):
 
 
 @kernel
-def likely_grams(said: Said) -> Array:
-    """The grams to look up, in order of position."""
-    spellings, depth = said.units.shape
-    grams = np.empty(spellings * depth * CHOICES**3, GRAM)
+def likely_grams(said: Said) -> Grams:
+    """The grams to look up."""
+    size = len(said.first) - 1
+    grams = Grams(np.zeros(size + 1, np.int64), np.empty(len(said.units) * CHOICES**3, GRAM), np.zeros(size))
     keys, odds, slots = np.empty(_SLOTS, np.int64), np.empty(_SLOTS), np.empty(_SLOTS, np.int16)
-    count = 0
+    for q in range(size):
+        grams.first[q + 1] = _add_grams(said, q, grams, keys, odds, slots)
+    return grams
+
+
+@step
+def _add_grams(said: Said, q: int, grams: Grams, keys: Array, odds: Array, slots: Array) -> int:
+    """Add a query's grams, and return the new count. Positions are timed by its first spelling."""
+    begin, end, count = said.start[said.first[q]], said.start[said.first[q] + 1], grams.first[q]
+    time, depth = 0.0, 0
+    for at in range(begin, end):
+        time -= said.length[said.units[at]] / 2
+    for spelling in range(said.first[q], said.first[q + 1]):
+        depth = max(depth, said.start[spelling + 1] - said.start[spelling])
     for m in range(depth):
-        if abs(said.middles[m]) > _MOST_SHIFT * TICK:
-            continue
-        found, best = _grams_at(said, m, keys, odds, slots), 0.0
+        length = said.length[said.units[begin + m]] if begin + m < end else 0.0
+        shift, time = (time + length / 2) / TICK, time + length
+        found, best, highest = _grams_at(said, q, m, keys, odds, slots) if abs(shift) <= _MOST_SHIFT else 0, 0.0, 0
         for i in range(found):
             best = max(best, odds[i])
         for i in range(found):
             if odds[i] >= min(_LEAST_ODDS, _LEAST_SHARE * best):
-                gram = grams[count]
-                gram.key, gram.position, gram.shift = keys[i], m, np.rint(said.middles[m] / TICK)
+                gram = grams.records[count]
+                gram.key, gram.position, gram.shift = keys[i], m, np.rint(shift)
                 gram.level = min(max(np.rint(math.log(odds[i] + 1e-9) / STEP), 0), 255)
-                count += 1
-    return grams[:count]
+                count, highest = count + 1, max(highest, gram.level)
+        grams.perfect[q] += highest
+    return count
 
 
 @step
 def _said_gram(said: Said, spelling: int, m: int) -> tuple[int, int, int]:
     """The units of the gram at a position of a spelling; all zeros if there is none."""
-    units = said.units[spelling]
-    if said.alone[units[m]]:
-        return 0, 0, units[m]
-    if 0 < m < len(units) - 1 and units[m - 1] and units[m] and units[m + 1]:
-        return units[m - 1], units[m], units[m + 1]
+    units, at, end = said.units, said.start[spelling] + m, said.start[spelling + 1]
+    if at < end and said.alone[units[at]]:
+        return 0, 0, units[at]
+    if m and at + 1 < end and units[at - 1] and units[at] and units[at + 1]:
+        return units[at - 1], units[at], units[at + 1]
     return 0, 0, 0
 
 
 @step
-def _grams_at(said: Said, m: int, keys: Array, odds: Array, slots: Array) -> int:
+def _grams_at(said: Said, q: int, m: int, keys: Array, odds: Array, slots: Array) -> int:
     """Fill `keys` and `odds` with the distinct grams of one position, and return how many there are."""
     for slot in range(_SLOTS):
         slots[slot] = -1
     count = 0
-    for spelling in range(len(said.units)):
+    for spelling in range(said.first[q], said.first[q + 1]):
         gram, weight, is_new = _said_gram(said, spelling, m), 0.0, True
-        for other in range(len(said.units)):
+        for other in range(said.first[q], said.first[q + 1]):
             if _said_gram(said, other, m) == gram:
                 weight += said.weight[other]
                 is_new &= other >= spelling
@@ -168,75 +197,92 @@ def _expand(
 
 
 @kernel
-def elect(table: Array, grams: Array, bar: Bar) -> Array:
-    """The peaks of the votes that pass the bar, with all that tie with the last, in order of row and time."""
-    size, cursors = _TILE + 2 * _EDGE, np.empty((3, len(grams)), np.int64)
-    total, vote, given = np.zeros(size, np.uint16), np.zeros(size, np.uint8), np.zeros(size, np.uint8)
-    ballots = _Ballots(total, vote, given, cursors[0], cursors[1], cursors[2])
-    found, count, least = np.empty(2 * max(bar.fewest, bar.usual) + _TILE // 2, PLACE), whole_number(0), whole_number(1)
-    for g in range(len(table)):
-        first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
-        speech = _Speech(first_tick, whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0])
-        postings = look_up(table, g, grams["key"], ballots.first, ballots.end)
-        for i in range(len(grams)):
-            ballots.next[i] = ballots.first[i]
-        for low in range(0, first_tick[len(speech.live)] // _TICKS_A_PLACE, _TILE):
-            # Peaks are at least three places apart.
-            if len(found) - count <= _TILE // 3 + 1:
-                least = _least_level(found[:count], bar)
-                count = _keep_from(found, count, least)
-                if len(found) - count <= _TILE // 3 + 1 + count // 2:
-                    found = np.concatenate((found, found))
-            _count_votes(postings, grams, low, ballots)
-            count = _add_peaks(ballots.total, low, least, speech, found, count)
-    return found[: _keep_from(found, count, _least_level(found[:count], bar))]
+def elect(table: Array, grams: Grams, bar: Bar) -> Array:
+    """The peaks of each query's votes that pass the bar, with all that tie with the last, in order of row and time."""
+    size, most = _TILE + 2 * _EDGE, grams.first[-1]
+    total, vote, given = np.zeros(size, np.uint16), np.zeros(size, np.uint16), np.zeros(size, np.uint16)
+    ballots = _Ballots(total, vote, given, np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64))
+    found, count, stamp = np.empty(_TILE, PLACE), 0, 0
+    for q in range(len(grams.perfect)):
+        own, begin, tally = grams.records[grams.first[q] : grams.first[q + 1]], count, np.zeros(_LEVELS, np.int32)
+        least = _raised(1, tally, bar, q)
+        for g in range(len(table) if len(own) else 0):
+            first_tick = rows(table, g, FIRST_TICK, 0, table[g, FIRST_TICK, 1] // 4, np.int32, 4)
+            speech = _Speech(first_tick, whole(table, g, LIVE, np.uint8, 1), table[g, FIRST_ROW, 0])
+            postings = look_up(table, g, own["key"], ballots.first, ballots.end)
+            for i in range(len(own)):
+                ballots.next[i] = ballots.first[i]
+            for low in range(0, first_tick[len(speech.live)] // _TICKS_A_PLACE, _TILE):
+                # Peaks are at least three places apart.
+                if len(found) - count <= _TILE // 3 + 1:
+                    count = _keep_from(found, begin, count, least)
+                    if len(found) - count <= _TILE // 3 + 1 + count // 2:
+                        found = np.concatenate((found, found))
+                stamp = _count_votes(postings, own, low, stamp, ballots)
+                before, count = count, _add_peaks(total, low, least, speech, found, count)
+                for at in range(before, count):
+                    found[at].query = q
+                    tally[found[at].level] += 1
+                tally[0] += count - before
+                least = _raised(least, tally, bar, q)
+        count = _keep_from(found, begin, count, least)
+    return found[:count]
 
 
 @step
-def _count_votes(postings: Array, grams: Array, low: int, ballots: _Ballots) -> None:
-    """Total the votes of the tile that starts at place `low`."""
+def _count_votes(postings: Array, grams: Array, low: int, stamp: int, ballots: _Ballots) -> int:
+    """Total the votes of the tile that starts at place `low`. Returns the last stamp that is used."""
     for place in range(len(ballots.total)):
         ballots.total[place] = 0
     for i in range(len(grams)):
+        if i == 0 or grams[i - 1].position != grams[i].position:
+            stamp = _next_stamp(stamp, ballots)
         gram, begin = grams[i], ballots.next[i]
         origin = (low - _EDGE + 1) * _TICKS_A_PLACE + gram.shift
-        end = begin + _cast(postings[begin : ballots.end[i]], origin, whole_number(gram.level), ballots)
+        end = begin + _cast(postings[begin : ballots.end[i]], origin, whole_number(gram.level), stamp, ballots)
         # The next tile overlaps this one, and reads these postings again.
         while end > ballots.first[i] and (postings[end - 1] >> 8) - origin >= _TILE * _TICKS_A_PLACE:
             end -= 1
         ballots.next[i] = end
-        if i + 1 == len(grams) or grams[i + 1].position != gram.position:
-            for place in range(len(ballots.vote)):
-                ballots.vote[place] = 0
-            for place in range(len(ballots.given)):
-                ballots.given[place] = 0
+    return stamp
 
 
 @step
-def _cast(postings: Array, origin: int, level: int, ballots: _Ballots) -> int:
+def _next_stamp(stamp: int, ballots: _Ballots) -> int:
+    if stamp < _LAST_STAMP:
+        return stamp + _STAMP
+    for place in range(len(ballots.vote)):
+        ballots.vote[place] = 0
+    for place in range(len(ballots.given)):
+        ballots.given[place] = 0
+    return 0
+
+
+@step
+def _cast(postings: Array, origin: int, level: int, stamp: int, ballots: _Ballots) -> int:
     """Add the postings that lie in the tile, and return how many they are. Its second place is at tick `origin`."""
-    vote, one = ballots.vote, _unsigned(1)
+    vote, one = ballots.vote, unsigned(1)
     for p in range(len(postings)):
         tick, cost = whole_number(postings[p]) >> 8, whole_number(postings[p]) & 255
-        place = _unsigned(tick - origin) // _unsigned(_TICKS_A_PLACE) + one
-        if place + one >= _unsigned(len(vote)):
+        place = unsigned(tick - origin) // unsigned(_TICKS_A_PLACE) + one
+        if place + one >= unsigned(len(vote)):
             return p
-        held = whole_number(vote[place])
-        held = min(held + _GAIN[_unsigned(_EVEN + level - cost - held)], 255)
-        vote[place] = held
+        held = max(whole_number(vote[place]), stamp) - stamp
+        held = min(held + _GAIN[unsigned(_EVEN + level - cost - held)], 255)
+        vote[place] = stamp + held
         # Speech is uneven, so a vote also counts for most of its worth at the places beside its own.
-        _give(ballots, place - one, held * 13 >> 4)
-        _give(ballots, place, held)
-        _give(ballots, place + one, held * 13 >> 4)
+        _give(ballots, place - one, held * 13 >> 4, stamp)
+        _give(ballots, place, held, stamp)
+        _give(ballots, place + one, held * 13 >> 4, stamp)
     return len(postings)
 
 
 @step
-def _give(ballots: _Ballots, place: int, vote: int) -> None:
+def _give(ballots: _Ballots, place: int, vote: int, stamp: int) -> None:
     """A position gives a place the greatest of its votes there."""
-    given = whole_number(ballots.given[place])
-    ballots.given[place] = max(vote, given)
-    ballots.total[place] += max(vote, given) - given
+    given = max(whole_number(ballots.given[place]), stamp)
+    ballots.given[place] = max(stamp + vote, given)
+    ballots.total[place] += max(stamp + vote, given) - given
 
 
 @step
@@ -263,27 +309,24 @@ def _add_peaks(total: Array, low: int, least: int, speech: _Speech, found: Array
     return count
 
 
-@kernel
-def _least_level(found: Array, bar: Bar) -> int:
-    """The least vote that passes, judging by these places. More places can only raise it."""
-    highest = 1
-    for place in found:
-        highest = max(highest, place.level)
-    at_least = np.zeros(highest + 2, np.int32)
-    for place in found:
-        at_least[place.level] += 1
-    of_fewest = of_usual = 1
-    for level in range(highest, 0, -1):
-        at_least[level] += at_least[level + 1]
-        of_fewest = max(of_fewest, level if at_least[level] >= bar.fewest else 1)
-        of_usual = max(of_usual, level if at_least[level] >= bar.usual else 1)
-    return math.ceil(min(of_fewest, max(of_usual, bar.low), bar.high))
+@step
+def _raised(least: int, tally: Array, bar: Bar, q: int) -> int:
+    """The least vote that passes, judging by the places so far. More places can only raise it.
+
+    `tally` counts the places of each level; and at 0, all that reach `least`.
+    """
+    while least < min(bar.high[q], len(tally) - 1):
+        above = tally[0] - tally[least]
+        if above < bar.fewest or (above < bar.usual and least >= bar.low[q]):
+            break
+        tally[0], least = above, least + 1
+    return least
 
 
 @step
-def _keep_from(found: Array, count: int, least: int) -> int:
-    kept = 0
-    for i in range(count):
+def _keep_from(found: Array, begin: int, count: int, least: int) -> int:
+    kept = begin
+    for i in range(begin, count):
         found[kept] = found[i]
         kept += found[kept].level >= least
     return kept

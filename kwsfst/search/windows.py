@@ -1,12 +1,12 @@
-"""How the fuzzy kernels read a stretch of a tier: its merged arcs, their spellings, and how words join.
+"""How the fuzzy kernels read a stretch of a tier: as a list of weighted words, and how those join.
 
-A match is a path of sub-words, which may start and end inside a word. Each heard unit stands for the query's next
-unit, for the one after (the next is deleted), or for none (it is inserted). Words are spelled as they are met.
-A word may follow any that ended within `Rules.gap` cells of its start.
+A match is a path of sub-words, which may start and end inside a word. A word may follow any that ended within
+`Rules.gap` cells of its start.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,27 +14,44 @@ from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, rows, whole
 from kwsfst.index.merged import STEP, Merged
 from kwsfst.index.stored import SPELLING, open_merged
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel, step
+from kwsfst.runtime.compiled import kernel, step, whole_number
 
-GAP_DECAY = 0.3
+# One word may overlap the next, or fall short of it, by so many cells. Each weighs this much.
+MOST_GAP, GAP_DECAY = 2, 0.3
 # Partial matches wait at the cell where their last word ended. No arc is half as long as this ring of cells.
 RING = 512
 # The units that spell silence, and a word with no spelling.
 SILENT, UNSPELLED = 0, 1
 # In milliseconds: a word that starts this long before a window may still reach into it.
 LOOK_BACK = 1000
-_WHOLE = float(1 << 29)
+# A time in milliseconds that, with as much slack, makes a window of a whole utterance.
+WHOLE = 1 << 29
+# By stored cost, an arc's mass; and by distance in cells, a gap's weight.
+MASS = np.exp(-STEP * np.arange(256)).astype(np.float32)
+GAP_WEIGHT = np.append(GAP_DECAY ** np.arange(MOST_GAP + 1), 0).astype(np.float32)
+# Whole numbers add up exactly, so the difference of two running sums of them is exact too.
+_WHOLE_MASS = 2.0**36
+_COUNTED_MASS = (MASS * _WHOLE_MASS).astype(np.int64)
+# An unsigned index is not tested for counting from the end.
+unsigned = cast(Callable[[Any], int], np.uint64)
 
-# A slot of the ring: its cell, the unit heard before that cell (0 if arcs disagree), and whether any match waits there.
-NODE = np.dtype([("cell", np.int64), ("context", np.int32), ("waiting", np.int32)])
+# One spelling of a merged `arc`. It has `size` units from symbol `first` on; silence has none. `weight` is what the
+# rules make of its `mass`, and `share` makes the weights of the words that start near it conditional on being there.
+WORD = np.dtype(
+    [(name, np.int32) for name in ("arc", "start", "length", "first", "size")]
+    + [(name, np.float32) for name in ("mass", "weight", "share")]
+)
+# The arcs that start in one `cell`, with the `mass` of all arcs so far; and an `arc` that is kept, with its `run`.
+_SIFTED = np.dtype([(name, np.int64) for name in ("cell", "mass", "arc", "run")])
 
 
 class Windows(NamedTuple):
-    """Where matches are sought: they start and end within `slack` of these milliseconds of an utterance.
+    """Where matches of each `query` are sought: they start and end within `slack` of these milliseconds of a `row`.
 
     `masked` is a word to leave out, by the label that the row's segment gives it, or -1.
     """
 
+    query: Array
     row: Array
     start: Array
     end: Array
@@ -42,34 +59,24 @@ class Windows(NamedTuple):
     masked: Array
 
     @classmethod
-    def around(cls, row: Array, start: Array, end: Array, slack: Array | float) -> "Windows":
-        size = len(row)
-        return cls(row.astype(np.int64), start * 1.0, end * 1.0, np.full(size, slack, float), np.full(size, -1))
+    def around(cls, query: Array | int, row: Array, start: Array, end: Array, slack: Array | float) -> "Windows":
+        return cls._make(np.full(len(row), column, np.int64) for column in (query, row, start, end, slack, -1))
 
     @classmethod
-    def whole(cls, row: Array) -> "Windows":
-        middle = np.full(len(row), _WHOLE)
-        return cls.around(row, middle, middle, _WHOLE)
+    def whole(cls, query: Array | int, row: Array) -> "Windows":
+        return cls.around(query, row, np.array(WHOLE), np.array(WHOLE), WHOLE)
 
     def take(self, chosen: Array) -> "Windows":
         return Windows._make([column[chosen] for column in self])
 
 
-class Lanes(NamedTuple):
-    """A query's spellings side by side: each array has a column for each lane, and a row for each position.
+class Window(NamedTuple):
+    """One of `Windows`."""
 
-    `substitute` has those rows for each heard unit, or pair of them. `skip` weighs deleting the unit before a
-    position, and `final` ending at it. `same` is the tier's own unit there. `insert` is by heard unit alone.
-    `wildcard` is 1 where a position stands for one whole heard word, and has no rows if none does.
-    """
-
-    substitute: Array
-    skip: Array
-    final: Array
-    insert: Array
-    entry: Array
-    same: Array
-    wildcard: Array
+    start: int
+    end: int
+    slack: int
+    masked: int
 
 
 class Rules(NamedTuple):
@@ -99,34 +106,6 @@ class Spelled(NamedTuple):
     to_index: Array
 
 
-class Limits(NamedTuple):
-    """One window, in cells."""
-
-    start_from: float
-    start_to: float
-    end_from: float
-    end_to: float
-    masked: int
-
-
-class Scales(NamedTuple):
-    """By stored cost: an arc's `mass`, and the `weight` that the rules give it. By distance in cells: a `gap`'s."""
-
-    mass: Array
-    weight: Array
-    gap: Array
-
-
-@kernel
-def scales_of(power: float) -> Scales:
-    table = np.empty((3, 256), np.float32)
-    mass, weight = 1.0, 1.0
-    for cost in range(256):
-        table[0, cost], table[1, cost], table[2, cost] = mass, weight, GAP_DECAY ** min(cost, 4)
-        mass, weight = mass * math.exp(-STEP), weight * math.exp(-STEP * power)
-    return Scales(table[0], table[1], table[2])
-
-
 @kernel
 def open_row(table: Array, row: int) -> tuple[Merged, Spelled]:
     """A row's arcs, and how their labels are spelled. A row that the table lacks has no arcs."""
@@ -150,18 +129,6 @@ def open_row(table: Array, row: int) -> tuple[Merged, Spelled]:
 
 
 @step
-def limits_of(windows: Windows, w: int, cell: int) -> Limits:
-    start, end, slack = windows.start[w], windows.end[w], windows.slack[w]
-    return Limits(
-        int(start - slack) / cell,
-        int(start + slack) / cell,
-        int(end - slack) / cell,
-        int(end + slack) / cell,
-        windows.masked[w],
-    )
-
-
-@step
 def first_from(start: Array, cell: int) -> int:
     """The first of these times, which are in order, that is this one or later."""
     low, size = 0, len(start)
@@ -173,76 +140,82 @@ def first_from(start: Array, cell: int) -> int:
 
 
 @step
-def arcs_within(arcs: Merged, limits: Limits, cell: int) -> tuple[int, int]:
-    """The range of the arcs that a match in the window may use."""
-    begin = first_from(arcs.start, int(limits.start_from) - LOOK_BACK // cell)
-    return begin, first_from(arcs.start, math.ceil(limits.end_to))
+def window_at(windows: Windows, w: int) -> Window:
+    return Window(windows.start[w], windows.end[w], windows.slack[w], windows.masked[w])
+
+
+@kernel
+def words_in(arcs: Merged, spelled: Spelled, window: Window, rules: Rules) -> Array:
+    """The WORD records that a match in the window may use, in order of start."""
+    begin = first_from(arcs.start, (window.start - window.slack - LOOK_BACK) // rules.cell)
+    end = first_from(arcs.start, (window.end + window.slack) // rules.cell + 1 + rules.gap)
+    sifted = np.empty(end - begin + 2 * MOST_GAP + 2, _SIFTED)
+    kept, count = _sift(arcs, begin, end, window, rules, sifted), 0
+    for k in range(kept):
+        label = unsigned(arcs.label[sifted[k].arc])
+        count += spelled.first[label + unsigned(1)] - spelled.first[label]
+    words = np.empty(count, WORD)
+    _spell(arcs, spelled, rules, sifted, kept, words)
+    return words
 
 
 @step
-def is_left_out(arcs: Merged, cost: Array, a: int, limits: Limits, rules: Rules) -> bool:
-    too_early = arcs.start[a] + arcs.length[a] < limits.start_from - 1
-    return too_early | (arcs.label[a] == limits.masked) | (cost[a] > rules.costliest)
+def _sift(arcs: Merged, begin: int, end: int, window: Window, rules: Rules, sifted: Array) -> int:
+    """Fill `sifted`, and return how many arcs are kept. Nothing here branches, since no guess would be good."""
+    cost = arcs.posterior if rules.by_posterior else arcs.heard
+    earliest, latest = (window.start - window.slack - 1) // rules.cell, (window.end + window.slack - 1) // rules.cell
+    cell, run, mass, kept = -RING, MOST_GAP, 0, 0
+    for edge in range(MOST_GAP + 1):
+        sifted[edge].cell, sifted[edge].mass = cell, 0
+    for number in range(begin, end):
+        a = unsigned(number)
+        run += arcs.start[a] != cell
+        cell, mass = arcs.start[a], mass + _COUNTED_MASS[unsigned(cost[a])]
+        sifted[unsigned(run)].cell, sifted[unsigned(run)].mass = cell, mass
+        sifted[unsigned(kept)].arc, sifted[unsigned(kept)].run = number, run
+        is_near = (cell + arcs.length[a] >= earliest) & (cell <= latest)
+        kept += is_near & (arcs.label[a] != window.masked) & (cost[a] <= rules.costliest)
+    for edge in range(run + 1, run + 1 + MOST_GAP):
+        sifted[edge].cell, sifted[edge].mass = cell, mass
+    return kept
 
 
 @step
-def share(start: Array, cost: Array, scales: Scales, a: int, rules: Rules) -> float:
-    """What makes the weights of the arcs that start near arc `a` conditional on being there."""
-    cell, mass = start[a], 0.0
-    while a and start[a - 1] >= cell - rules.gap:
-        a -= 1
-    while a < len(start) and start[a] <= cell + rules.gap:
-        mass += scales.mass[cost[a]] * scales.gap[abs(start[a] - cell)]
-        a += 1
-    return 1 / mass if rules.power == 1 else 1 / math.sqrt(mass)
+def _spell(arcs: Merged, spelled: Spelled, rules: Rules, sifted: Array, kept: int, words: Array) -> None:
+    cost, count = arcs.posterior if rules.by_posterior else arcs.heard, 0
+    for k in range(kept):
+        a, run = unsigned(sifted[k].arc), sifted[k].run
+        weight = mass = MASS[unsigned(cost[a])]
+        share = np.float32(_WHOLE_MASS) / _mass_near(sifted, run, rules.gap)
+        if rules.power != 1:
+            weight, share = math.sqrt(weight), math.sqrt(share)
+        label, as_pause = unsigned(arcs.label[a]), rules.pause * (arcs.length[a] * rules.cell <= rules.longest_pause)
+        for variant in range(spelled.first[label], spelled.first[label + unsigned(1)]):
+            word, first = words[unsigned(count)], spelled.start[unsigned(variant)]
+            probability, is_heard = spelled.probability[unsigned(variant)], spelled.symbols[unsigned(first)] != SILENT
+            word.arc, word.start, word.length, word.first = a, arcs.start[a], arcs.length[a], first
+            word.size = (spelled.start[unsigned(variant + 1)] - first) * is_heard
+            word.mass, word.share = mass * probability, share
+            word.weight = weight * probability * (1.0 if is_heard else as_pause)
+            count += 1
 
 
 @step
-def opening_weight(limits: Limits, time: float, is_first: bool, rules: Rules) -> float:
-    """Of a match that starts with the unit that starts at `time`, and may be the first of its word."""
-    allowed = (limits.start_from <= time) & (time <= limits.start_to)
-    return (1.0 if is_first else rules.inside) if allowed else 0.0
+def _mass_near(sifted: Array, run: int, gap: int) -> Any:
+    """Of the arcs that start within `gap` cells of a run, each as much less as its gap weighs."""
+    mass = np.float32(0)
+    for offset in range(-MOST_GAP, MOST_GAP + 1):
+        near, before = sifted[unsigned(run + offset)], sifted[unsigned(run + offset - 1)]
+        distance = abs(near.cell - sifted[unsigned(run)].cell)
+        mass += np.float32(near.mass - before.mass) * gap_weight(distance, gap)
+    return mass
 
 
 @step
-def closing_weight(limits: Limits, time: float, is_last: bool, rules: Rules) -> float:
-    allowed = (limits.end_from <= time) & (time <= limits.end_to)
-    return (1.0 if is_last else rules.inside) if allowed else 0.0
+def gap_weight(distance: int, gap: int) -> Any:
+    return GAP_WEIGHT[unsigned(distance if distance <= gap else MOST_GAP + 1)]
 
 
 @step
-def arrive(nodes: Array, cell: int, unit: int) -> None:
-    """Note that an arc ends at a cell. The unit heard before a cell is known if all that end there agree."""
-    node = nodes[cell & (RING - 1)]
-    if node.cell != cell:
-        node.cell, node.context, node.waiting = cell, unit, 0
-    elif node.context != unit:
-        node.context = 0
-
-
-@step
-def context_at(nodes: Array, cell: int, rules: Rules) -> int:
-    node = nodes[cell & (RING - 1)]
-    return node.context if rules.gap == 0 and node.cell == cell else 0
-
-
-@step
-def is_waiting(nodes: Array, cell: int) -> bool:
-    node = nodes[cell & (RING - 1)]
-    return (node.cell == cell) & (node.waiting != 0)
-
-
-@step
-def wait_at(nodes: Array, cell: int) -> bool:
-    """Take the cell's slot for partial matches, and say whether it had some already."""
-    had_some, node = is_waiting(nodes, cell), nodes[cell & (RING - 1)]
-    if node.cell != cell:
-        node.cell, node.context = cell, 0
-    node.waiting = 1
-    return had_some
-
-
-@step
-def context_stride(lanes: Lanes) -> int:
-    """What the unit heard before is multiplied by, to find a row of `substitute`: 0 where it does not count."""
-    return len(lanes.insert) if len(lanes.substitute) > len(lanes.insert) * len(lanes.skip) else 0
+def unit_of(spelled: Spelled, word: Any, i: int) -> int:
+    return whole_number(spelled.to_index[unsigned(spelled.symbols[unsigned(word.first + i)])])

@@ -12,6 +12,7 @@ from kwsfst.query.confusion_fst import confusion_fst
 from kwsfst.query.phrase_graph import Edge, PhraseGraph
 from kwsfst.query.unit_automaton import NO_OUTPUT, spelled_automaton
 from kwsfst.search.decoding import LONGEST, Pruning
+from kwsfst.search.forward import total_odds
 from kwsfst.search.proposing import decode_rows, machine_of
 from kwsfst.search.tier import TierSearch
 from kwsfst.search.tier_fst import tier_transducer
@@ -79,17 +80,21 @@ def by_openfst(search, spelling, arc_type):
 def assert_as_openfst(index, confusions, spellings, after_first=False):
     snapshot = index.snapshot
     search, rows = TierSearch(snapshot, snapshot.tiers[0], confusions), snapshot.rows(snapshot.units[0])
-    windows, open_beam = Windows.whole(rows), search.rules(beam=math.inf)
-    windows.start[:] += 10 * after_first
-    query = search.query([(spelling, 1.0) for spelling in spellings])
-    totals, compared = search.odds(query, windows, open_beam) * math.exp(query.scale), 0
-    for lane, spelling in enumerate(spellings):
-        best = search.paths(query, windows, open_beam, np.full(len(rows), lane)).best["odds"] * math.exp(query.scale)
-        for arc_type, ours in (("log", totals[:, lane]), ("standard", best)):
-            theirs = by_openfst(search, spelling, arc_type)
-            expected = [theirs.get(snapshot.utterances[row].name, 0) for row in rows]
-            assert ours.tolist() == pytest.approx(expected, rel=2e-3, abs=1e-30)
-            compared += len(theirs)
+    open_beam, compared = search.rules(beam=math.inf), 0
+    queries = search.queries([*([(spelling, 1.0)] for spelling in spellings), [(own, 1.0) for own in spellings * 2]])
+    names = [snapshot.utterances[row].name for row in rows]
+    for arc_type, plus in (("log", np.sum), ("standard", np.max)):
+        theirs = [by_openfst(search, spelling, arc_type) for spelling in spellings]
+        alone = [[weights.get(name, 0) for name in names] for weights in theirs]
+        for number, expected in enumerate([*alone, plus(alone * 2, axis=0)]):
+            windows = Windows.whole(number, rows)
+            windows.start[:] += 10 * after_first
+            ours = search.paths(queries, windows, open_beam).best["odds"]
+            if arc_type == "log":
+                with search.table.reading() as addresses:
+                    ours = total_odds(addresses, windows, queries.lanes, open_beam)
+            assert ours * math.exp(queries.scale[number]) == pytest.approx(expected, rel=2e-3, abs=1e-30)
+        compared += sum(map(len, theirs))
     assert compared >= len(rows)
 
 
@@ -156,6 +161,6 @@ def test_the_published_forms_follow_the_papers_equations(tmp_path, form, said, e
     heard = Lattice.from_words("u", [("d", 0, 0.1), ("c", 0.1, 0.2), ("a", 0.2, 0.3)], unit="phone")
     snapshot = Index.build(tmp_path / "idx", [heard]).snapshot
     search = TierSearch(snapshot, snapshot.tiers[0], COUNTED.in_form(form))
-    query = search.query([(tuple(said), 1.0)])
-    path = search.paths(query, Windows.whole(snapshot.rows("phone")), search.rules()).best[0]
+    queries = search.queries([[(tuple(said), 1.0)]])
+    path = search.paths(queries, Windows.whole(0, snapshot.rows("phone")), search.rules()).best[0]
     assert (path["odds"], path["start"], path["end"]) == pytest.approx((expected, 100, 300))

@@ -9,10 +9,10 @@ import pytest
 
 from kwsfst import Index, Lattice
 from kwsfst.search import forward
-from kwsfst.search.candidates import Spans, apart
-from kwsfst.search.seeding import Places, passing
+from kwsfst.search.spans import Spans, apart, ranks
 from kwsfst.search.tier import TierSearch
 from kwsfst.search.voting import Bar
+from kwsfst.search.windows import Windows
 
 LETTERS = [(tuple("kowalski"), 1.0)]
 
@@ -23,16 +23,16 @@ def test_a_name_gets_one_seed_wherever_it_lies_against_the_edge_of_a_tile(tmp_pa
     lattice = Lattice.from_words("long", [("kowalski", start, start + 0.56) for start in starts])
     snapshot = Index.build(tmp_path / "idx", [lattice], tiers=["word", "grapheme"]).snapshot
     search = TierSearch(snapshot, snapshot.tiers[0])
-    assert (search.seeds(search.query(LETTERS), 100).middle / 1000 - 0.28).tolist() == pytest.approx(starts, abs=0.25)
+    middles = search.seeds(search.queries([LETTERS]), 100)["middle"]
+    assert (middles / 1000 - 0.28).tolist() == pytest.approx(starts, abs=0.25)
 
 
 @pytest.mark.parametrize(
-    ("bar", "count"),
-    [(Bar(2, 0, 0, np.inf), 2), (Bar(2, 5, 0, np.inf), 5), (Bar(2, 5, 7, np.inf), 3), (Bar(2, 5, 0, 3), 7)],
+    ("usual", "low", "high", "count"), [(0, 0, np.inf, 2), (5, 0, np.inf, 5), (5, 7, np.inf, 3), (5, 0, 3, 7)]
 )
-def test_a_bar_passes_the_best_few_the_usual_number_and_all_that_are_high(bar, count):
-    score, places = np.arange(10.0), Places(np.zeros(10, int), np.arange(10))
-    assert score[passing(score, bar, places, np.zeros(1))].tolist() == list(range(10 - count, 10))
+def test_a_bar_passes_the_best_few_the_usual_number_and_all_that_are_high(usual, low, high, count):
+    score, term, bar = np.arange(10.0), np.zeros(10, int), Bar(2, usual, np.array([low]), np.array([high]))
+    assert score[bar.passes(term, score, ranks(term, score, term))].tolist() == list(range(10 - count, 10))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -47,17 +47,16 @@ def test_the_spans_that_stay_are_those_of_a_greedy_choice(seed):
 
     for i in np.argsort(rank):
         stay += [] if any(overlap(i, j) for j in stay) else [i]
-    assert apart(Spans(row, start, end), rank).tolist() == sorted(stay)
+    assert apart(Spans(row // 2, row % 2, start, end), rank).tolist() == sorted(stay)
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
 def test_the_spellings_advance_in_vector_lanes(demo_index):
-    @numba.njit
-    def hear(word, lanes):
-        forward._hear(word, lanes, 0, 2, 1.0)
-
-    lanes = TierSearch(demo_index.snapshot, demo_index.snapshot.tiers[1]).query(LETTERS).lanes
-    hear(np.zeros_like(lanes.skip), lanes)
-    arithmetic = re.findall(r"\bv?(?:mul|add|fmadd\d*)([ps]s)\b", hear.inspect_asm(hear.signatures[0]))
-    assert set(arithmetic) == {"ps"}
+    search = TierSearch(demo_index.snapshot, demo_index.snapshot.tiers[1])
+    # A kernel that was loaded from disk has no assembly to show.
+    compiled = numba.njit(error_model="numpy")(forward.total_odds.py_func)
+    with search.table.reading() as addresses:
+        compiled(addresses, Windows.whole(0, np.arange(1)), search.queries([LETTERS]).lanes, search.rules())
+    products = re.findall(r"\bv?(?:mul|fmadd\d*)([ps]s)\b", compiled.inspect_asm(compiled.signatures[0]))
+    assert products.count("ps") >= 10
