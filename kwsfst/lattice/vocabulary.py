@@ -175,7 +175,7 @@ class Vocabulary:
     def find(self, word: str, keep_case: bool = False) -> list[int]:
         """The labels that a typed word matches."""
         key = fold(word)
-        labels = [label for label in self._any_case(key) if label and key]
+        labels = list(filter(None, self._any_case(key))) if key else []
         if "ı" in key or "I" in word and not self.is_ascii:
             labels = sorted({*labels, *self._dotless.get(folds(word)[-1], ())})
         if keep_case or key in self.cased:

@@ -8,8 +8,9 @@ from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.labelling import Lists, label_phrases
+from kwsfst.query.plain import plain_query
 from kwsfst.query.readings import readings
-from kwsfst.query.written import Labels, may_be_written, one_phrase
+from kwsfst.query.written import Labels, may_be_written
 from kwsfst.values.term import Term
 
 __all__ = ["Lists", "UnknownWordError", "compile_term", "readings"]
@@ -48,8 +49,8 @@ def compile_query(
         if not may_be_written(words, vocabulary, loose):
             if all(phrase := [vocabulary.find(word, term.keep_case) for word in words]):
                 return phrase
-        elif not (loose or term.keep_case) and (only := one_phrase(words, vocabulary)):
-            return only
+        elif vocabulary.written and not (loose or term.keep_case) and (query := plain_query(words, vocabulary)):
+            return query
     phrases = _without_covered(label_phrases(term.text, vocabulary, grammar, term.keep_case, loose))
     return list(map(list, *phrases)) if list(phrases.values()) == [1.0] else _deterministic(phrases)
 

@@ -3,8 +3,9 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 from weakref import WeakKeyDictionary, proxy
 
@@ -55,10 +56,21 @@ class Spellings:
     def stretches(self, pieces: Pieces) -> list[Stretch]:
         return [stretch for key in folds(" ".join(pieces)) for stretch in self._stretches.get(key, ())]
 
-    def joins_any(self, folded: Sequence[str]) -> bool:
-        """Whether some of these pieces in a row are in one word."""
-        spans = ((start, end) for end in range(2, len(folded) + 1) for start in range(end - 1))
-        return any(" ".join(folded[start:end]) in self._stretches for start, end in spans)
+    def in_part(self, folded: str, is_first: bool, is_last: bool) -> list[int]:
+        """The longer words that match a piece of a term. Its first may start earlier, and its last end later."""
+        if folded not in self._stretches:
+            return []
+        held = self._stretches[folded]
+        return [each.label for each in held if (each.starts_word or is_first) and (each.ends_word or is_last)]
+
+    @cached_property
+    def following(self) -> dict[str, set[str]]:
+        """The pieces that come straight after each piece in some word."""
+        found = defaultdict(set)
+        for key in self._stretches:
+            for piece, after in pairwise(key.split()):
+                found[piece].add(after)
+        return dict(found)
 
     def with_other_accents(self, piece: str) -> list[str]:
         """The words and pieces that have more accents than this one, or fewer, but no different ones."""

@@ -28,7 +28,7 @@ _LONGEST_SPAN = 14
 _LONGEST_FIGURES = 4
 _LONGEST_LOOSE = 3
 _MOST_PHRASES = 200
-_LONGEST_ACRONYM = 6
+LONGEST_ACRONYM = 6
 _VOWEL = re.compile("[aeiouy]|[^a-z]")
 T = TypeVar("T")
 
@@ -58,34 +58,13 @@ def written_phrases(spoken: Weighted, vocabulary: Vocabulary, keep_case: bool, l
     )
 
 
-def one_phrase(words: Sequence[str], vocabulary: Vocabulary) -> list[list[int]] | None:
-    """What `written_phrases` finds, much sooner, for lower-case words to which no rule applies. Otherwise None."""
-    held, last = Spellings.of(vocabulary), len(words) - 1
-    if not vocabulary.written or _has_letters_in_a_row(words) or held.joins_any(words):
-        return None
-    phrase = []
-    for at, word in enumerate(words):
-        if not (word.isalpha() and word.isascii()) or word in vocabulary.cased or rewrites.may_rewrite(word):
-            return None
-        if not (labels := vocabulary.find(word)):
-            return None
-        if 1 < len(word) <= _LONGEST_ACRONYM:
-            if _looks_spelled(word) or held.stretches(tuple(word)) or vocabulary[labels[0]].isupper():
-                return None
-        for stretch in held.stretches((word,)):
-            if (stretch.starts_word or at == 0) and (stretch.ends_word or at == last):
-                labels.append(stretch.label)
-        phrase.append(sorted(set(labels)))
-    return phrase
-
-
 def only_as_letters(words: Sequence[str], vocabulary: Vocabulary) -> list[str]:
     """The unknown words that a query can only have spelled out, on the guess that they are acronyms."""
-    short = [word for word in words if len(word) <= _LONGEST_ACRONYM and word.isalpha() and not vocabulary.find(word)]
     return [
         word
-        for word in short
-        if _looks_spelled(word) and not rewrites.may_rewrite(word.lower()) and not Spellings.of(vocabulary).holds(word)
+        for word in words
+        if len(word) <= LONGEST_ACRONYM and word.isalpha() and looks_spelled(word) and not vocabulary.find(word)
+        if not rewrites.may_rewrite(word.lower()) and not Spellings.of(vocabulary).holds(word)
     ]
 
 
@@ -103,10 +82,10 @@ def _is_absent(word: str, held: Spellings, loose: bool) -> bool:
         return False
     if loose and (held.with_other_accents(word) or held.vocabulary.has_hangul or held.holds(word.removesuffix("s"))):
         return False
-    return len(word) > _LONGEST_ACRONYM or not (_looks_spelled(word) or held.stretches(tuple(word)))
+    return len(word) > LONGEST_ACRONYM or not (looks_spelled(word) or held.stretches(tuple(word)))
 
 
-def _looks_spelled(word: str) -> bool:
+def looks_spelled(word: str) -> bool:
     return len(word) <= 3 or word.isupper() or not _VOWEL.search(word.lower())
 
 
@@ -234,14 +213,14 @@ class _Writer:
 
     def _spelled_out(self, word: str) -> Iterator[Pieces]:
         """The letters of what may be an acronym."""
-        if not (1 < len(word) <= _LONGEST_ACRONYM and word.isalpha() and word.lower() != word.upper()):
+        if not (1 < len(word) <= LONGEST_ACRONYM and word.isalpha() and word.lower() != word.upper()):
             return
         labels, lower = self._vocabulary.find(word), word.lower()
         if labels and not self._written or lower in SHORT_WORDS and not (self._is_phrase or word.isupper()):
             return
         if len(word) > 3 and rewrites.may_rewrite(lower):
             return
-        if _looks_spelled(word) or self._only_in_capitals(labels):
+        if looks_spelled(word) or self._only_in_capitals(labels):
             yield tuple(word)
             if not self._written:
                 yield tuple(letter + "." for letter in word)

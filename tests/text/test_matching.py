@@ -9,8 +9,8 @@ import pytest
 from kwsfst import Index, Lattice
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.automaton import Automaton
-from kwsfst.query.compile import UnknownWordError, _without_covered, compile_query, label_phrases
-from kwsfst.query.written import one_phrase
+from kwsfst.query.compile import UnknownWordError, compile_query, label_phrases
+from kwsfst.query.plain import plain_query
 from kwsfst.text.pieces import pieces
 from kwsfst.text.words import indexed_words
 from kwsfst.values.term import Term
@@ -206,15 +206,24 @@ def test_kaldis_recipes_spell_acronyms_in_many_ways(typed, said):
     assert matched(Term(typed), said.split(), vocabulary_of(said)) == 1
 
 
+def strings_of(query, state=0):
+    if isinstance(query, list):
+        return set(product(*query))
+    arcs = range(query.first[state], query.first[state + 1])
+    onward = {(query.label[arc], *rest) for arc in arcs for rest in strings_of(query, query.target[arc])}
+    return onward | ({()} if query.final[state] else set())
+
+
 def test_the_short_cut_for_plain_words_finds_what_the_rules_find():
-    spelled = "well Well known well-known Macy's macy us US a b ab I.B.M. ibm ten 10 doctor Dr gap non-gap cant can't"
-    vocabulary = vocabulary_of(spelled).as_written
-    words = [word for word in spelled.split() if word.isalpha() and word.islower()]
-    quick = {said: one_phrase(said, vocabulary) for length in (1, 2) for said in product(words, repeat=length)}
-    taken = {" ".join(said): tuple(map(tuple, phrase)) for said, phrase in quick.items() if phrase}
-    assert len(taken) > 10
-    for text, phrase in taken.items():
-        assert _without_covered(label_phrases(text, vocabulary, None, False, False)) == {phrase: 1.0}
+    spelled = "well known well-known Macy's macy us a b g p s u ab I.B.M. ibm ten 10 doctor Dr gap non-gap plan-a a-b"
+    vocabulary = vocabulary_of(f"{spelled} cant can't up").as_written
+    words = [word for word in vocabulary.words if word.isalpha() and word.islower()]
+    quick = {said: plain_query(said, vocabulary) for length in (1, 2) for said in product(words, repeat=length)}
+    assert sum(isinstance(query, list) for query in quick.values()) > 20
+    assert sum(isinstance(query, Automaton) for query in quick.values()) > 20
+    for said, query in quick.items():
+        phrases = label_phrases(" ".join(said), vocabulary, None, False, False)
+        assert query is None or strings_of(query) == {string for phrase in phrases for string in product(*phrase)}
 
 
 def test_a_lattices_words_are_not_matched_in_part():
