@@ -130,9 +130,10 @@ class Index:
     @property
     def snapshot(self) -> Snapshot:
         """The latest version, which later writes do not change."""
-        from kwsfst.index.snapshot import LatestVersion
+        if self._latest is None:
+            from kwsfst.index.snapshot import LatestVersion
 
-        self._latest = self._latest or LatestVersion(self.path)
+            self._latest = LatestVersion(self.path)
         return self._latest.open()
 
     def search(

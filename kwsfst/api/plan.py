@@ -9,7 +9,7 @@ from kwsfst.index.snapshot import Snapshot
 from kwsfst.index.tiers import Tier
 from kwsfst.lattice.origin import Origin
 from kwsfst.query.grammar import Grammar
-from kwsfst.search.filters import Filter
+from kwsfst.search.filters import EVERYWHERE, Filter
 from kwsfst.search.matching import Matching, choose_tiers
 
 # An exact search needs no calibrator or confusions, which are slow to load.
@@ -48,10 +48,12 @@ def plans(snapshot: Snapshot, request: Request) -> list[Plan]:
         own = read_confusions(request.confusions)
         units = {tier.name: snapshot.tier_table(tier).vocabulary.words[2:] for tier in tiers}
         confusions = dict.fromkeys(tiers_that_fit(own, units), own)
-    return [_plan(speech, matching, tiers, request)._replace(confusions=confusions) for speech in parts]
+    return [_plan(speech, matching, tiers, confusions, request) for speech in parts]
 
 
-def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Request) -> Plan:
+def _plan(
+    speech: Speech, matching: Matching, tiers: Sequence[Tier], confusions: "Mapping[str, Confusions]", request: Request
+) -> Plan:
     snapshot, named = speech.snapshot, request.tiers is not None
     tiers = [tier for tier in tiers if tier in snapshot.tiers]
     if snapshot.units and matching.unit not in snapshot.units:
@@ -60,9 +62,9 @@ def _plan(speech: Speech, matching: Matching, tiers: Sequence[Tier], request: Re
     if calibrator is not None and not named:
         tiers = calibrator.tiers_of(snapshot)
     if request.reorders:
-        return Plan(speech, matching, tiers, calibrator, None, Filter())
+        return Plan(speech, matching, tiers, calibrator, None, EVERYWHERE, confusions)
     limit = None if getattr(calibrator, "of_english", False) and _has_acronym(request) else request.page_end
-    return Plan(speech, matching, tiers, calibrator, limit, request.where)
+    return Plan(speech, matching, tiers, calibrator, limit, request.where, confusions)
 
 
 def _has_acronym(request: Request) -> bool:

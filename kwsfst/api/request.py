@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from numbers import Integral, Real
+from operator import attrgetter
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from kwsfst.errors import InputError
 from kwsfst.runtime.arrays import Seconds
-from kwsfst.search.filters import Filter
+from kwsfst.search.filters import EVERYWHERE, Filter
 from kwsfst.values.hits import Rescorer
 from kwsfst.values.term import Term
 
@@ -29,6 +29,7 @@ MOST_CANDIDATES = 100_000
 MOST_HITS = 2**31 - 1
 # The usual types come first, since they are ten times as quick to tell.
 _WHOLE, _REAL = (int, Integral), (float, Real)
+_EXAMPLE = attrgetter("example")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Request:
     normalise: Normalisation | None = None
     threshold: float = 0.5
     # Which of them are returned.
-    where: Filter = Filter()
+    where: Filter = EVERYWHERE
     min_probability: float = 0.0
     sort: str | None = None
     limit: int | None = None
@@ -62,7 +63,7 @@ class Request:
     def __post_init__(self) -> None:
         if (self.limit or 0) < 0 or self.offset < 0:
             raise InputError("the limit and the offset must be zero or more.")
-        if not all(isinstance(count, _WHOLE) for count in (self.limit or 0, self.offset, self.candidates or 0)):
+        if not all(map(isinstance, (self.limit or 0, self.offset, self.candidates or 0), (_WHOLE,) * 3)):
             raise InputError("the limit, the offset and the number of candidates must be whole numbers.")
         if self.candidates is not None and not 0 < self.candidates <= MOST_CANDIDATES:
             raise InputError(f"the number of candidates must be from 1 to {MOST_CANDIDATES:,}.")
@@ -80,10 +81,10 @@ class Request:
         """How many of each term's best hits reach to the end of the page. None is all of them."""
         return min(self.limit + self.offset, MOST_HITS) if self.limit else None
 
-    @cached_property
+    @property
     def reorders(self) -> bool:
         """Whether hits change places after calibration. Then all must be retrieved, whatever the page and filters."""
-        return bool(self.rescorers or self.sort) or self.marks is not None or any(term.example for term in self.terms)
+        return bool(self.rescorers or self.sort) or self.marks is not None or any(map(_EXAMPLE, self.terms))
 
 
 def as_terms(asked: Terms, keep_case: bool = False, pattern: bool = False) -> list[Term]:

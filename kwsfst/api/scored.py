@@ -35,7 +35,8 @@ def exact_hits(plan: Plan, request: Request) -> Scored:
     # Probabilities differ by origin, so a least one may pass over any number of the best posteriors.
     keep_ties = request.min_probability > 0
     hits, counts = search_exactly(snapshot, compiled, plan.matching, plan.limit, plan.where, keep_ties)
-    hits = hits.replace(problems=(*compiled.problems.values(), *hits.problems))
+    if compiled.problems:
+        hits = hits.replace(problems=(*compiled.problems.values(), *hits.problems))
     return Scored(with_exact_probabilities(snapshot, hits), counts, COUNT_SCALE)
 
 

@@ -48,15 +48,20 @@ def kst(
         return hits
     if duration is None or not 0 <= duration < math.inf:
         raise InputError("keyword-specific thresholds need the length of the speech: give its ECF or its duration.")
-    counts = count_scale * _totals(hits, expected)
+    counts = _totals(hits, expected)
     ceiling = min(0.5 + 0.5 * math.log(max(duration, _SHORT) / _SHORT, _LONG / _SHORT), 1 - _TINY)
-    threshold = np.minimum(np.maximum(keyword_threshold(counts, max(duration, _TINY), beta), _TINY), ceiling)
-    threshold = np.maximum(threshold[hits.term], floor)
+    if len(counts) == 1 and isinstance(floor, float):
+        # One term's is quicker in plain numbers.
+        threshold = keyword_threshold(count_scale * counts[0], max(duration, _TINY), beta)
+        threshold = float(max(min(max(threshold, _TINY), ceiling), floor))
+    else:
+        threshold = keyword_threshold(count_scale * counts, max(duration, _TINY), beta).clip(_TINY, ceiling)
+        threshold = np.maximum(threshold[hits.term], floor)
     # Overlapping matches add, so a posterior can pass one.
     posterior = np.minimum(hits.score, 1.0)
     accept = posterior * (1 - threshold)
     score = accept / (accept + (1 - posterior) * threshold)
-    return hits.replace(score=score, decision=score >= 0.5)
+    return hits.unchecked(score=score, decision=score >= 0.5)
 
 
 def sum_to_one(hits: Hits, totals: ArrayLike | None = None) -> Hits:
@@ -77,9 +82,10 @@ def decide(hits: Hits, threshold: float = 0.5) -> Hits:
 
 
 def _totals(hits: Hits, given: ArrayLike | None) -> Array:
-    is_sound = (hits.score >= 0) & (hits.score < math.inf)
-    if np.count_nonzero(is_sound) < len(is_sound):
-        hit = hits[int(is_sound.argmin())]
+    score = hits.score
+    # Either is the place of a NaN, if there is one.
+    if len(score) and not (score[score.argmin()] >= 0 and score[score.argmax()] < math.inf):
+        hit = hits[int(((score >= 0) & (score < math.inf)).argmin())]
         raise InputError(
             f"a hit of {hit.kwid} in {hit.recording} scores {hit.score}. "
             "Only probabilities can be normalised: convert logarithms first."

@@ -22,6 +22,7 @@ UNFINISHED = "unfinished"
 _FORMAT = "kwsfst-index"
 # Keys are sorted, so a manifest names its format before it lists its segments.
 _HEAD = 16 << 10
+_STATED_CHECKSUM = re.compile(rb'"checksum":"[0-9a-f]+","format":')
 _STATED_VERSION = re.compile(rb'"format":"kwsfst-index","format_version":(\d{1,9}),')
 
 
@@ -155,6 +156,24 @@ def manifest_bytes(folder: Path) -> bytes:
         if (folder / MANIFEST).is_file():
             return manifest_bytes(folder)
         raise (_lost_manifest(folder, "missing") if _was_an_index(folder) else _not_an_index(folder)) from None
+
+
+def identifying_head(data: bytes) -> bytes:
+    """A manifest as far as its checksum, which comes before its segments and tells it from any other."""
+    found = _STATED_CHECKSUM.search(data)
+    return data[: found.end()] if found else data + b"\0"
+
+
+def begins_with(path: str, head: bytes) -> bool:
+    """Every search asks this, so it takes the shortest way to the file."""
+    try:
+        file = os.open(path, os.O_RDONLY)
+        try:
+            return os.read(file, len(head)) == head
+        finally:
+            os.close(file)
+    except OSError:
+        return False
 
 
 def read_manifest(folder: Path) -> Manifest:

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.index import packed
-from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, require, rows, whole
+from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, prefetch, require, rows, whole
 from kwsfst.index.packed import floats, numbers
 from kwsfst.index.pushed import Pushed, Runs
 from kwsfst.index.spans import END, FIELDS, MASS, START, TAG, TOTAL, merge_spans
-from kwsfst.index.stored import LABEL_FIRST_POSTING, POSTINGS, open_times
+from kwsfst.index.stored import LABEL_COUNT, LABEL_FIRST_POSTING, POSTINGS, open_times
 from kwsfst.lattice.weights import unsigned
 from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.runtime.compiled import kernel, step, whole_number
@@ -217,10 +217,28 @@ def posting_range(table: Array, g: int, label: int) -> tuple[int, int, int]:
 
 
 @step
+def prefetch_postings(table: Array, label: int) -> None:
+    """Start to fetch, in every segment, what is read first of a label: its bounds and count, and then its best hit."""
+    for g in range(len(table)):
+        own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
+        prefetch(table[g, LABEL_FIRST_POSTING, 0] + 8 * own)
+        prefetch(table[g, LABEL_COUNT, 0] + 8 * own)
+        prefetch(table[g, LAYOUT, 0])
+    for g in range(len(table)):
+        _, begin, _ = posting_range(table, g, label)
+        prefetch(table[g, POSTINGS, 0] + begin * _stride(whole(table, g, LAYOUT, np.int64, 8)))
+
+
+@step
+def _stride(widths: Array) -> int:
+    return widths[UTTERANCE] + widths[FROM] + widths[UNTIL] + widths[POSTERIOR] + widths[STATE]
+
+
+@step
 def open_postings(table: Array, g: int, begin: int, end: int) -> Postings:
     """These rows, verified."""
     widths, count = whole(table, g, LAYOUT, np.int64, 8), end - begin
-    stride = widths[UTTERANCE] + widths[FROM] + widths[UNTIL] + widths[POSTERIOR] + widths[STATE]
+    stride = _stride(widths)
     require((0 <= begin) & (begin <= end) & (end * stride <= table[g, POSTINGS, 1]), g)
     utterance = table[g, POSTINGS, 0] + begin * stride
     check(table, g, utterance, utterance + count * stride)

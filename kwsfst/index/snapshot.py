@@ -12,7 +12,17 @@ import numpy as np
 
 from kwsfst.errors import DamagedIndexError, InputError, KwsfstError
 from kwsfst.index.container import map_file
-from kwsfst.index.manifest import Manifest, StoredFile, checksum, damaged_file, manifest_bytes, parse_manifest
+from kwsfst.index.manifest import (
+    MANIFEST,
+    Manifest,
+    StoredFile,
+    begins_with,
+    checksum,
+    damaged_file,
+    identifying_head,
+    manifest_bytes,
+    parse_manifest,
+)
 from kwsfst.index.record import Graph, Record, restore_lattice
 from kwsfst.index.segment import Segment, key_of
 from kwsfst.index.stored import MERGED, TIER_COLUMNS, WORD_COLUMNS
@@ -29,12 +39,16 @@ from kwsfst.values.utterance import Utterance
 
 Value = TypeVar("Value")
 
+_MOST_DECODED = 4096
+_OF_LATTICES = "run_label", WORD_COLUMNS, ("records", *Graph._fields)
+
 
 class Utterances(Sequence[Utterance]):
     """The utterance of each row, decoded when asked for."""
 
     def __init__(self, segments: list[Segment], first_rows: Array) -> None:
         self._segments, self._first_rows = segments, first_rows.tolist()
+        self._decoded: dict[int, Utterance] = {}
 
     def locate(self, row: int) -> tuple[Segment, int]:
         if not 0 <= row < self._first_rows[-1]:
@@ -48,8 +62,12 @@ class Utterances(Sequence[Utterance]):
     def __getitem__(self, row: Any) -> Any:
         if isinstance(row, slice):
             return [self[i] for i in range(len(self))[row]]
-        segment, u = self.locate(row + len(self) if row < 0 else row)
-        return segment.place(u)
+        if (place := self._decoded.get(row)) is None:
+            segment, u = self.locate(row + len(self) if row < 0 else row)
+            if len(self._decoded) >= _MOST_DECODED:
+                self._decoded = {}
+            place = self._decoded[row] = segment.place(u)
+        return place
 
 
 class Snapshot:
@@ -122,8 +140,7 @@ class Snapshot:
 
     def table(self, unit: str = "word") -> Table:
         """The recogniser's lattices in one unit, for kernels."""
-        columns = "run_label", WORD_COLUMNS, ("records", *Graph._fields)
-        return self.memo(("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, *columns))
+        return self.memo(("table", unit), lambda: self.make_table(lambda s: s.info.unit == unit, *_OF_LATTICES))
 
     @cached_property
     def tiers(self) -> list[Tier]:
@@ -286,15 +303,15 @@ class LatestVersion:
     """Opens the latest whole version of an index, and keeps it until a writer commits another."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._manifest = path, str(path / MANIFEST)
         self._opened: tuple[bytes, Snapshot] | None = None
 
     def open(self) -> Snapshot:
         while True:
-            data = manifest_bytes(self.path)
-            data_before, earlier = self._opened or (None, None)
-            if earlier and data == data_before:
+            head, earlier = self._opened or (b"", None)
+            if earlier and begins_with(self._manifest, head):
                 return earlier
+            data = manifest_bytes(self.path)
             try:
                 snapshot = Snapshot(self.path, parse_manifest(data, self.path), earlier)
             except DamagedIndexError:
@@ -302,7 +319,7 @@ class LatestVersion:
                 if manifest_bytes(self.path) == data:
                     raise
             else:
-                self._opened = data, snapshot
+                self._opened = identifying_head(data), snapshot
                 return snapshot
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.index import packed
-from kwsfst.index.access import DamagedBlock, check, locate, table_positions, view
+from kwsfst.index.access import DamagedBlock, check, locate, prefetch, table_positions, view
 from kwsfst.index.grams import Inverted
 from kwsfst.index.merged import Merged
 from kwsfst.index.packed import floats, numbers, positions, put
@@ -180,6 +180,30 @@ def open_times(table: Array, g: int, u: int) -> Any:
     """`state_time` alone."""
     n = whole_number
     return _numbers(_graph_column(table, n(g), n(u), n(_TIME), n(0), n(4)))
+
+
+@step
+def open_path(table: Array, g: int, u: int) -> tuple[Any, Any, int]:
+    """`state_time`, `run_label` and the number of arcs, which are all that a single path has."""
+    n = whole_number
+    label = _numbers(_graph_column(table, g, u, n(_RUN_LABEL), n(3), n(4)))
+    return open_times(table, g, u), label, _graph_column(table, g, u, n(_STEP), n(5), n(2)).size
+
+
+@step
+def prefetch_path(table: Array, g: int, u: int, state: int) -> None:
+    """Start to fetch an utterance's header, or with a `state` its time and label there. Nothing is verified yet."""
+    if not 0 <= 8 * u < table[g, _GRAPHS + 1, 1]:
+        return
+    begin = view(table[g, _GRAPHS + 1, 0], u + 1, np.int64)[u]
+    base = table[g, _GRAPHS, 0] + begin
+    if state < 0:
+        prefetch(base)
+        prefetch(base + 8 * _RUN_LABEL + 7)
+    elif 0 <= begin <= table[g, _GRAPHS, 1] - _HEADER:
+        header = numbers(base, 2 * _LABEL, 4, _mask_of(4), 0)
+        prefetch(base + header[2 * _TIME] + state * (header[2 * _TIME + 1] & 7))
+        prefetch(base + header[2 * _RUN_LABEL] + state * (header[2 * _RUN_LABEL + 1] & 7))
 
 
 @kernel

@@ -1,7 +1,7 @@
 """The address table through which a kernel reads a set of segments (see `access`)."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -64,10 +64,13 @@ class Table:
             counts += np.bincount(to_index, segment.expected_counts(), len(counts))
         return counts
 
-    @contextmanager
-    def reading(self) -> Iterator[Array]:
+    def reading(self) -> AbstractContextManager[Array]:
         """The addresses. Damage that a kernel meets becomes an error that names the file."""
-        try:
-            yield self._addresses
-        except access.DamagedBlock as error:
+        return self
+
+    def __enter__(self) -> Array:
+        return self._addresses
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if isinstance(error, access.DamagedBlock):
             raise damaged_file(self.segments[error.args[0]].container.path) from None

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
-from kwsfst.index.postings import is_ordered, open_postings, posting_range, span_of
+from kwsfst.index.postings import is_ordered, open_postings, posting_range, prefetch_postings, span_of
 from kwsfst.index.stored import LABEL_COUNT, OFFSET
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel, step
+from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.search.room import NO_ROOM
 
-NO_ROOM = -1
 # A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.
 QUERY, ROW, BEGIN, FINISH, MASS, PATH, PATH_HASH, HIT_FIELDS = range(8)
 _CHUNK = 64
@@ -87,6 +87,7 @@ def read_postings(table: Array, labels: Array, wanted: Wanted, best: Best, hits:
     count = 0
     for i in range(len(labels)):
         best.expected[i], floor, first = 0.0, 0.0, count
+        prefetch_postings(table, labels[i])
         for g in range(len(table)):
             own, begin, end = posting_range(table, g, labels[i])
             if begin < end:
@@ -158,3 +159,38 @@ def _is_wanted(table: Array, g: int, u: int, middle: float, wanted: Wanted) -> b
     if wanted.start > 0 or wanted.end < np.inf:
         return wanted.start <= rows(table, g, OFFSET, u, u + 1, np.float64, 8)[0] + middle <= wanted.end
     return True
+
+
+@kernel
+def rank(hits: Array, keys: Array, offsets: Array, numbers: Array, values: Array) -> None:
+    """Order the hits by query and best first, as columns.
+
+    `numbers` gets their places in `hits`, their queries and their rows. `values` gets their starts and ends, in
+    seconds of the recording, and their posteriors.
+    """
+    order, spare, width = numbers[0], numbers[1], 1
+    for h in range(len(hits)):
+        order[h] = h
+    while width < len(hits):
+        for begin in range(0, len(hits), 2 * width):
+            _merge(hits, keys, order, spare, begin, min(begin + width, len(hits)), min(begin + 2 * width, len(hits)))
+        order, spare, width = spare, order, 2 * width
+    for i in range(len(hits)):
+        h = order[i]
+        numbers[0, i], numbers[1, i], numbers[2, i] = h, hits[h, QUERY], hits[h, ROW]
+        values[0, i] = np.rint((hits[h, BEGIN] / 1000 + offsets[numbers[2, i]]) * 1e6) / 1e6
+        values[1, i] = np.rint((hits[h, FINISH] / 1000 + offsets[numbers[2, i]]) * 1e6) / 1e6
+        values[2, i] = hits[h, MASS]
+
+
+@step
+def _merge(hits: Array, keys: Array, runs: Array, merged: Array, begin: int, middle: int, end: int) -> None:
+    left, right = begin, middle
+    for at in range(begin, end):
+        takes_right = left == middle
+        if left < middle and right < end:
+            one, other = whole_number(runs[left]), whole_number(runs[right])
+            later = hits[one, QUERY] - hits[other, QUERY]
+            takes_right = later > 0 or (later == 0 and _ranks_lower(hits, one, other, keys))
+        merged[at] = runs[right if takes_right else left]
+        left, right = left + (not takes_right), right + takes_right

@@ -17,21 +17,17 @@ from kwsfst.runtime.stopping import checkpoint, current_stop
 from kwsfst.runtime.workers import core_count, map_in_threads
 from kwsfst.search import composition as kernels
 from kwsfst.search.best import (
-    BEGIN,
-    FINISH,
     HIT_FIELDS,
-    MASS,
-    NO_ROOM,
     PATH,
     PATH_HASH,
     QUERY,
-    ROW,
     Best,
     Wanted,
+    rank,
     read_postings,
 )
-from kwsfst.search.composition import Queries, Room
 from kwsfst.search.filters import EVERYWHERE, Filter
+from kwsfst.search.room import NO_ROOM, TOKEN_FIELDS, TOO_COSTLY, Queries, Room
 from kwsfst.values.hits import Hits, Problem
 from kwsfst.values.term import Term
 
@@ -61,11 +57,21 @@ class Found(NamedTuple):
 class _Part(NamedTuple):
     """What was found for the terms that have these `numbers`. The rows number those terms from 0."""
 
-    numbers: Array
+    numbers: list[int]
     rows: Array
     matched: Array
     expected: Array
     failed: list[int]
+
+
+class _Held(NamedTuple):
+    """What every search of one unit needs. Hits name the `primary` row of each of its own, if that is another."""
+
+    table: Table
+    keys: Array
+    offsets: Array
+    primary: Array | None
+    no_hits: Hits
 
 
 def search_automata(
@@ -84,7 +90,8 @@ def search_automata(
     With a `limit`, hits beyond a term's best `limit` may be left out; unless `keep_ties`, even those with the same
     posterior as the last.
     """
-    table, keys = snapshot.table(unit), snapshot.column("key")
+    held = snapshot.memo(("exact search", unit), lambda: _held(snapshot, unit))
+    table, keys, filtered = held.table, held.keys, where is not EVERYWHERE and where != EVERYWHERE
     words, others = {}, {}
     for i, query in enumerate(queries):
         if isinstance(query, list) and len(query) == 1 and len(query[0]) == 1:
@@ -99,15 +106,15 @@ def search_automata(
         wanted = Wanted(where.rows(snapshot), float(where.start), float(where.end), enough)
         parts.append(_read_words(table, words, wanted, Best(most, keys, np.empty(len(words)))))
     if others:
-        pause, most = int(min(max_silence, 1e6) * 1000 + 0.5), most if where == EVERYWHERE else 0
+        pause, most = int(min(max_silence, 1e6) * 1000 + 0.5), 0 if filtered else most
 
         def compose(share: dict[int, Query]) -> _Part:
             return _compose(table, share, unit, pause, Best(most, keys, np.empty(len(share))))
 
         shares = _shared_out(others, snapshot.duration, jobs)
-        parts += map_in_threads(compose, shares, len(shares))
-    found = _ranked(snapshot, terms, parts, unit)
-    return found._replace(hits=where.apply(found.hits, snapshot)) if others or by_turn else found
+        parts += map_in_threads(compose, shares, len(shares)) if len(shares) > 1 else [compose(others)]
+    found = _ranked(held, terms, parts)
+    return found._replace(hits=where.apply(found.hits, snapshot)) if filtered and (others or by_turn) else found
 
 
 def _shared_out(queries: dict[int, Query], duration: Seconds, jobs: int | None) -> list[dict[int, Query]]:
@@ -117,33 +124,49 @@ def _shared_out(queries: dict[int, Query], duration: Seconds, jobs: int | None) 
     return [dict(list(queries.items())[share::shares]) for share in range(shares)]
 
 
-def _ranked(snapshot: Snapshot, terms: Sequence[Term], parts: list[_Part], unit: str) -> Found:
-    expected = np.zeros(len(terms))
-    for part in parts:
-        expected[part.numbers] = part.expected
-        part.rows[:, QUERY] = part.numbers[part.rows[:, QUERY].astype(np.intp)]
-    rows = _joined([part.rows for part in parts] or [np.empty((0, HIT_FIELDS))])
-    matched = _joined([part.matched for part in parts] or [np.empty(0, object)])
-    utterance = rows[:, ROW].astype(np.intp)
-    order = np.lexsort((rows[:, BEGIN], snapshot.column("key")[utterance], -rows[:, MASS], rows[:, QUERY]))
-    columns, utterance = rows.T.take(order, axis=1), utterance[order]
-    start, end = np.rint((columns[BEGIN : FINISH + 1] / 1000 + snapshot.column("offset")[utterance]) * 1e6) / 1e6
-    posterior = columns[MASS].copy()
-    hits = Hits.from_columns(
-        terms,
-        snapshot.utterances,
-        columns[QUERY],
-        utterance if snapshot.units[:1] == [unit] else snapshot.primary[utterance],
-        start,
-        end,
-        posterior,
-        matched=matched[order],
+def _ranked(held: _Held, terms: Sequence[Term], parts: list[_Part]) -> Found:
+    rows, matched, expected, failed = _united(parts, len(terms))
+    numbers, values = np.empty((3, len(rows)), np.int32), np.empty((3, len(rows)))
+    rank(rows, held.keys, held.offsets, numbers, values)
+    utterance, posterior = numbers[2], values[2]
+    phrase = np.empty(len(rows), object)
+    phrase.fill("")
+    hits = held.no_hits.unchecked(
+        terms=terms,
+        term=numbers[1],
+        utterance=utterance if held.primary is None else held.primary[utterance],
+        start=values[0],
+        end=values[1],
+        posterior=posterior,
+        score=posterior,
+        decision=posterior >= 0.5,
+        matched=matched.take(numbers[0]),
         probability=posterior.copy(),
-        problems=[Problem(terms[number], _TOO_COSTLY) for part in parts for number in part.failed],
-        duration=snapshot.duration,
-        snapshot=snapshot,
+        phrase=phrase,
+        features={},
+        problems=[Problem(terms[number], _TOO_COSTLY) for number in failed],
     )
     return Found(hits, expected)
+
+
+def _held(snapshot: Snapshot, unit: str) -> _Held:
+    primary = None if snapshot.units[:1] == [unit] else snapshot.primary.astype(np.int32)
+    no_hits = Hits.from_columns((), snapshot.utterances, duration=snapshot.duration, snapshot=snapshot)
+    offsets = snapshot.column("offset").astype(float, copy=False)
+    return _Held(snapshot.table(unit), snapshot.column("key"), offsets, primary, no_hits)
+
+
+def _united(parts: list[_Part], terms: int) -> tuple[Array, Array, Array, list[int]]:
+    """The parts' rows, with the terms' own numbers; what each matched; each term's count; and those that failed."""
+    if len(parts) == 1 and len(parts[0].numbers) == terms:
+        return parts[0][1:]
+    expected = np.zeros(terms)
+    for part in parts:
+        expected[part.numbers] = part.expected
+        part.rows[:, QUERY] = np.array(part.numbers)[part.rows[:, QUERY].astype(np.intp)]
+    rows = _joined([part.rows for part in parts] or [np.empty((0, HIT_FIELDS))])
+    matched = _joined([part.matched for part in parts] or [np.empty(0, object)])
+    return rows, matched, expected, [number for part in parts for number in part.failed]
 
 
 def _joined(arrays: list[Array]) -> Array:
@@ -164,7 +187,7 @@ def _read_words(table: Table, words: dict[int, int], wanted: Wanted, best: Best)
         ) == NO_ROOM:
             size *= 8
     spelled = np.array([table.vocabulary[label] for label in words.values()], object)
-    return _Part(np.array(list(words)), hits[:count], spelled[hits[:count, QUERY].astype(np.intp)], best.expected, [])
+    return _Part(list(words), hits[:count], spelled[hits[:count, QUERY].astype(np.intp)], best.expected, [])
 
 
 def _join(table: Table, queries: Iterable[Query]) -> Queries:
@@ -179,14 +202,16 @@ def _join(table: Table, queries: Iterable[Query]) -> Queries:
         start.append(len(final))
         is_phrase.append(isinstance(query, list))
         if isinstance(query, list):
-            for labels in query:
+            for depth, labels in enumerate(query):
                 first.append(len(label))
-                label += sorted(_checked(labels, table, 1))
-                target += [len(first)] * len(labels)
+                for each in sorted(labels):
+                    label.append(each)
+                    target.append(len(first))
+                    seed += depth, each
+            _checked(label[len(weight) :], table, 1)
             first.append(len(label))
             weight += [1.0] * (len(label) - len(weight))
             final += [0.0] * len(query) + [1.0]
-            groups: Iterable[tuple[int, Iterable[int]]] = enumerate(query)
         else:
             listed = _listed(query, table)
             first += [len(label) + arc for arc in listed.first[:-1]]
@@ -194,11 +219,16 @@ def _join(table: Table, queries: Iterable[Query]) -> Queries:
             target += [start[-1] + state for state in listed.target]
             weight += listed.weight
             final += listed.final
-            groups = _seeds(listed)
-        seed += [number for depth, labels in groups for each in sorted({*labels}) for number in (depth, each)]
+            seed += [number for depth, labels in _seeds(listed) for each in labels for number in (depth, each)]
         first_seed.append(len(seed) // 2)
-    numbers = (np.array(column, np.int32) for column in ([*first, len(label)], label, target))
-    automaton = Automaton(*numbers, np.array(weight, float), np.array(final, float))  # type: ignore[call-arg]
+    first.append(len(label))
+    automaton = Automaton(
+        np.array(first, np.int32),
+        np.array(label, np.int32),
+        np.array(target, np.int32),
+        np.array(weight, float),
+        np.array(final, float),
+    )
     seeds = np.array(seed, np.int32).reshape(-1, 2)
     return Queries(automaton, np.array(start, np.int32), np.array(is_phrase), np.array(first_seed), seeds)
 
@@ -236,7 +266,7 @@ def _room(size: int) -> Room:
         room = Room(
             np.empty((size, HIT_FIELDS)),
             np.empty(8 * size, np.int32),
-            np.empty((size, kernels.TOKEN_FIELDS), np.int32),
+            np.empty((size, TOKEN_FIELDS), np.int32),
             np.empty((size, 2)),
             np.empty((size, spans.FIELDS)),
             np.empty(size, np.int64),
@@ -244,9 +274,11 @@ def _room(size: int) -> Room:
             np.empty((4 * size, 2), np.int32),
             np.empty(0, np.uint8),
         )
-        if size == _FIRST_ROOM:
-            _spare.room = room
-    return Room(*room[:-1], np.frombuffer(current_stop().flag, np.uint8))  # type: ignore[call-arg]
+    if room.stop.base is not (flag := current_stop().flag):
+        room = room._replace(stop=np.ndarray(1, np.uint8, flag))
+    if len(room.hits) == _FIRST_ROOM:
+        _spare.room = room
+    return room
 
 
 def _compose(table: Table, share: dict[int, Query], unit: str, pause: int, best: Best) -> _Part:
@@ -259,13 +291,13 @@ def _compose(table: Table, share: dict[int, Query], unit: str, pause: int, best:
         checkpoint()
         blocks.append(room.hits[:count].copy())
         matched.append(_spell(blocks[-1], room.paths, table.vocabulary.words))
-        if why == kernels.TOO_COSTLY or (stopped == begin and len(room.hits) >= MOST_ROOM):
+        if why == TOO_COSTLY or (stopped == begin and len(room.hits) >= MOST_ROOM):
             failed.append(numbers[stopped])
             best.expected[stopped], stopped = 0, stopped + 1
         elif why == NO_ROOM and len(room.hits) < MOST_ROOM:
             room = _room(8 * len(room.hits))
         begin = stopped
-    return _Part(np.array(numbers), _joined(blocks), _joined(matched), best.expected, failed)
+    return _Part(numbers, _joined(blocks), _joined(matched), best.expected, failed)
 
 
 def _spell(rows: Array, paths: Array, words: Sequence[str]) -> Array:

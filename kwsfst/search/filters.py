@@ -18,6 +18,7 @@ from kwsfst.values.hits import Hits
 log = logging.getLogger(__name__)
 
 Names = str | Iterable[str] | None
+_NO_NAMES = ()
 
 
 def as_names(names: Names) -> tuple[str, ...]:
@@ -49,6 +50,8 @@ class Filter:
         cls, recordings: Names, speakers: Names, start: Seconds | None, end: Seconds | None, where: Names = None
     ) -> "Filter":
         """From a user's arguments, any of which may be None."""
+        if recordings is speakers is where is _NO_NAMES and start is end is None:
+            return EVERYWHERE
         fields = tuple(map(Condition.parse, as_names(where)))
         return cls(as_names(recordings), as_names(speakers), start or 0.0, math.inf if end is None else end, fields)
 
@@ -78,7 +81,7 @@ class Filter:
             log.warning("the index has no speaker %r. %s", unknown[0][:80], hint)
 
     def apply(self, hits: Hits, snapshot: Snapshot) -> Hits:
-        if self == EVERYWHERE:
+        if self is EVERYWHERE or self == EVERYWHERE:
             return hits
         middle, allowed = (hits.start + hits.end) / 2, self.rows(snapshot)
         keep = (self.start - 1e-9 <= middle) & (middle <= self.end + 1e-9)

@@ -14,7 +14,7 @@ from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.written import only_as_letters
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.search.exact import Found, Phrase, search_automata
-from kwsfst.search.filters import Filter
+from kwsfst.search.filters import EVERYWHERE, Filter
 from kwsfst.values.hits import Problem
 from kwsfst.values.term import Term
 
@@ -94,7 +94,9 @@ def _without_wrong_guesses(snapshot: Snapshot, compiled: Compiled, matching: Mat
         if query is not None and term.fst is None and not term.pattern
         if (unknown := only_as_letters(term.words, vocabulary))
     }
-    if guessed and matching.grammar is None:
+    if not guessed:
+        return compiled
+    if matching.grammar is None:
         chosen = np.isin(np.arange(len(compiled.terms)), list(guessed))
         counts = search_exactly(snapshot, compiled.only(chosen), matching, 1).expected
         for i in np.flatnonzero(chosen & (counts < _HEARD)).tolist():
@@ -112,4 +114,4 @@ def search_exactly(
     keep_ties: bool = True,
 ) -> Found:
     (terms, queries, _), unit, pause = compiled, matching.unit or "word", matching.max_silence
-    return search_automata(snapshot, terms, queries, pause, limit, where or Filter(), unit, matching.jobs, keep_ties)
+    return search_automata(snapshot, terms, queries, pause, limit, where or EVERYWHERE, unit, matching.jobs, keep_ties)

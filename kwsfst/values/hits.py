@@ -174,10 +174,10 @@ class Hits:
             if getattr(column, "shape", None) != shape and np.shape(column) != shape:
                 raise ValueError(f"column {name!r} has shape {np.shape(column)}, but there are {len(self.term)} hits")
 
-    def _with(self, fields: Mapping[str, Any]) -> "Hits":
-        """A copy that checks nothing. A short search makes several, and would spend most of its time on them."""
+    def unchecked(self, **fields: Any) -> "Hits":
+        """As `replace`, for columns that are sure to fit. A short search would spend much of its time on checks."""
         copy = object.__new__(type(self))
-        vars(copy).update(vars(self), **fields)
+        object.__setattr__(copy, "__dict__", self.__dict__ | fields)
         return copy
 
     @classmethod
@@ -268,17 +268,16 @@ class Hits:
 
     def __iter__(self) -> Iterator[Hit]:
         columns = [getattr(self, name).tolist() for name in _COLUMNS]
+        names = {term: (self.terms[term].text, self.terms[term].id) for term in set(columns[0])}
         places = {row: self.utterances[row] for row in set(columns[1])}
         speakers = self.speakers() if self.snapshot is not None and self.snapshot.has_turns else None
         evidence = {name: column.tolist() for name, column in self.features.items()}
-        for at, (term, row, *values, probability, phrase) in enumerate(zip(*columns, strict=True)):
-            asked, place = self.terms[term], places[row]
+        for at, values in enumerate(zip(*columns, strict=True)):
+            name, recording, channel, _, _, speaker = places[values[1]]
             features = {name: own[at] for name, own in evidence.items() if own[at] == own[at]} if evidence else {}
-            hit = tuple.__new__(
-                Hit, (asked.text, asked.id, place.recording, place.channel, place.name, *values, features)
-            )
-            hit._probability, hit._phrase = probability, phrase
-            hit.speaker = place.speaker if speakers is None else speakers[at]
+            hit = tuple.__new__(Hit, names[values[0]] + (recording, channel, name) + values[2:8] + (features,))
+            hit._probability, hit._phrase = values[8:]
+            hit.speaker = speaker if speakers is None else speakers[at]
             yield hit
 
     @overload
@@ -290,7 +289,7 @@ class Hits:
         if isinstance(rows, int | np.integer):
             return next(iter(self[[int(rows)]]))
         columns = {name: getattr(self, name)[rows] for name in _COLUMNS}
-        chosen = self._with(columns | {"features": {name: column[rows] for name, column in self.features.items()}})
+        chosen = self.unchecked(**columns, features={name: column[rows] for name, column in self.features.items()})
         chosen._check(["term"])
         return chosen
 
@@ -301,7 +300,7 @@ class Hits:
             return replace(self, **fields)
         if any(value is None or name not in vars(self) for name, value in fields.items()):
             return replace(self, **fields)
-        copy = self._with(fields)
+        copy = self.unchecked(**fields)
         copy._check(fields.keys() & _COLUMNS)
         return copy
 

@@ -7,6 +7,7 @@ always right.
 import json
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +31,27 @@ def exact_log_odds(posterior: Array, weak: Array | float) -> Array:
 
 
 def with_exact_probabilities(snapshot: Snapshot, hits: Hits) -> Hits:
-    if not len(hits) or all(segment.info.origin.kind in ("lattice", "ctc") for segment in snapshot.segments):
+    if not len(hits) or (rows := snapshot.memo("transcripts by row", lambda: _by_row(snapshot))) is None:
         return hits
-    weak = snapshot.memo("weakness by row", lambda: _weakness_by_row(snapshot))[hits.utterance]
-    probability = sigmoid(exact_log_odds(hits.posterior, np.nan_to_num(weak)))
-    return hits.replace(probability=np.where(np.isnan(weak), hits.probability, probability))
+    if hits.posterior[hits.posterior.argmin()] >= 1:
+        return hits.unchecked(probability=rows.when_sure.take(hits.utterance))
+    return hits.replace(probability=_probabilities(hits.posterior, rows.weakness[hits.utterance], hits.probability))
 
 
-def _weakness_by_row(snapshot: Snapshot) -> Array:
-    """NaN for what is not a transcript."""
+def _probabilities(posterior: Array, weak: Array, otherwise: Array) -> Array:
+    return np.where(np.isnan(weak), otherwise, sigmoid(exact_log_odds(posterior, np.nan_to_num(weak))))
+
+
+class _Rows(NamedTuple):
+    """Each row's weakness, or NaN if it is no transcript; and the probability there of a posterior of 1."""
+
+    weakness: Array
+    when_sure: Array
+
+
+def _by_row(snapshot: Snapshot) -> _Rows | None:
+    if all(segment.info.origin.kind in ("lattice", "ctc") for segment in snapshot.segments):
+        return None
     # English's models are slow to import, and an exact search of lattices has no use for them.
     from kwsfst.confidence.calibrators.transcripts.quality import holds_transcripts, weakness
 
@@ -46,7 +59,8 @@ def _weakness_by_row(snapshot: Snapshot) -> Array:
     for speech in by_origin(snapshot):
         if holds_transcripts(speech.snapshot):
             weak[speech.live_rows] = weakness(speech.snapshot)
-    return weak
+    sure = np.ones(len(weak))
+    return _Rows(weak, _probabilities(sure, weak, sure))
 
 
 @cache
