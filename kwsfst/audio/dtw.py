@@ -10,6 +10,7 @@ from kwsfst.runtime.compiled import kernel
 from kwsfst.runtime.workers import map_in_threads
 
 BAND = 0.25
+_LEAST_COSINE = 0.01
 _BLOCK_CELLS = 1 << 17  # cosines at a time, so that they stay in the processor's cache
 _BLOCK_ROWS = 96  # and enough rows for the product to run at full speed
 
@@ -33,11 +34,18 @@ def unit_rows(matrix: Array) -> Array:
     return matrix / np.sqrt(np.einsum("td,td->t", matrix, matrix) + np.float32(1e-20))[:, None]
 
 
-def distances(segments: Segments, others: Segments | None = None, band: float = BAND, jobs: int | None = 1) -> Array:
-    """The distance from each segment to each of `others`, or to each of `segments`: from 0 (alike) to 2.
+def distances(
+    segments: Segments,
+    others: Segments | None = None,
+    band: float = BAND,
+    jobs: int | None = 1,
+    logarithmic: bool = False,
+) -> Array:
+    """The distance from each segment to each of `others`, or to each of `segments`. It is 0 where they are alike.
 
     It is the mean cosine distance along the best warping path, a diagonal step counting twice (Sakoe and Chiba's
     symmetric form). The path strays from the diagonal by at most `band` of the lengths. `jobs=None` uses all cores.
+    If `logarithmic`, two frames are -log(cosine) apart and not 1 - cosine, which suits probabilities.
     """
     rows, columns = segments, segments if others is None else others
     for points, first in (rows, columns):
@@ -56,6 +64,8 @@ def distances(segments: Segments, others: Segments | None = None, band: float = 
         left = low if others is None else 0
         down, across = rows.first[low : high + 1].astype(np.int64), columns.first[left:].astype(np.int64)
         cosines = np.asarray(rows.points[down[0] : down[-1]] @ columns.points[across[0] :].T, np.float32)
+        if logarithmic:
+            cosines = 1 + np.log(np.maximum(cosines, _LEAST_COSINE, out=cosines), out=cosines)
         out[low:high, left:] = _warp_all(cosines, down - down[0], across - across[0], float(band), others is None)
 
     map_in_threads(block, range(len(cuts) - 1), jobs)

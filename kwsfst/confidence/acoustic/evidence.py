@@ -45,6 +45,7 @@ class _Graph(NamedTuple):
     samples: list[Array]
     first_sample: int
     is_first: bool
+    logarithmic: bool
 
 
 def acoustic_evidence(
@@ -73,7 +74,7 @@ def acoustic_evidence(
             words = [] if term.pattern or term.fst is not None or term.pronunciations else term.words
             origin[group], samples = acoustic_model.samples.find(words, spoken[0][0] if spoken else ())
             for number, members in enumerate(np.array_split(group, -(-len(group) // GRAPH_SIZE))):
-                graphs.append(_Graph(clips, members, samples, nodes, number == 0))
+                graphs.append(_Graph(clips, members, samples, nodes, number == 0, acoustic_model.extractor.logarithmic))
             nodes += len(samples)
         for graph, (similarity, among, across) in zip(graphs, map_in_threads(_compare, graphs), strict=True):
             to_samples[graph.members, : len(graph.samples)] = similarity
@@ -107,7 +108,8 @@ def _clips(
 
 def _compare(graph: _Graph) -> tuple[Array, Edges, Edges]:
     """The distances from hits to samples, and the edges without and with the samples."""
-    apart, size = distances(graph.clips.segments(graph.members, graph.samples)), len(graph.members)
+    size = len(graph.members)
+    apart = distances(graph.clips.segments(graph.members, graph.samples), logarithmic=graph.logarithmic)
     edges = Edges.nearest(apart, np.append(graph.members, graph.first_sample + np.arange(len(graph.samples))))
     if not graph.is_first:
         new = np.minimum(edges.source, edges.target) < graph.first_sample

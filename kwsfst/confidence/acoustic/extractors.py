@@ -16,6 +16,10 @@ from kwsfst.values.utterance import Utterance
 
 
 class Extractor(Protocol):
+    @property
+    def logarithmic(self) -> bool:
+        """Whether its points are compared by the logarithm of their cosine."""
+
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         """The utterance's features. Raises InputError if its audio is missing or corrupt."""
 
@@ -38,6 +42,7 @@ class Cepstra:
     """Normalised MFCCs. They need no training, and compare well only within a speaker."""
 
     WIDTH = 3 * CEPSTRA
+    logarithmic = False
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
         return cache.derived("mfcc 2", utterance, self.of_filterbank)
@@ -59,6 +64,7 @@ class OwnFeatures:
     path: str
     shift: Seconds
     width: int
+    logarithmic = False
 
     @classmethod
     def measure(cls, path: str, utterances: list[Utterance]) -> "OwnFeatures":

@@ -134,7 +134,7 @@ def _odds_ratios(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Ar
         np.append(nodes.score[heard[heard >= len(best)]], [1] * len(examples)),
     )
     if len(best) and len(labels):
-        apart = distances(sounds, jobs=None)
+        apart = distances(sounds, jobs=None, logarithmic=extractor.logarithmic)
         odds[best] = np.exp(_label_evidence(apart, labels))
     return odds
 

@@ -34,6 +34,7 @@ class HiddenLayer:
     """The last layer of Whisper's encoder, or a middle one of a CTC model. `name` is the recogniser's."""
 
     name: str
+    logarithmic = False
 
     @classmethod
     def named(cls, name: str) -> "HiddenLayer | None":

@@ -1,7 +1,7 @@
 """The phone network as a source of features and of likelihoods."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -37,6 +37,7 @@ class PhoneModel:
     network: Network
     log_prior: Array
     bigram: Array
+    logarithmic: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         states, weights = state_count(len(self.phones)), self.network.weights
@@ -108,8 +109,8 @@ class PhoneModel:
         return np.hstack([states[:, :1], states[:, 1::2] + states[:, 2::2]])
 
     def points(self, frames: Array) -> Array:
-        # The fourth root lets the runners-up count, which is what differs least between speakers.
-        return unit_rows(self.posteriors(frames) ** 0.25)
+        # Square roots make the distance Bhattacharyya's. Models of format 1 take the plain cosine of fourth roots.
+        return unit_rows(self.posteriors(frames) ** (0.5 if self.logarithmic else 0.25))
 
     def likelihoods(self, frames: Array) -> Array:
         """Each state's scaled log likelihood."""

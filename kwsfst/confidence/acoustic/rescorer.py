@@ -31,7 +31,8 @@ from kwsfst.index.snapshot import snapshot_of
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits
 
-FORMAT_VERSION = 1
+# Version 2 has hidden layers, logarithmic distances and unlinked samples.
+FORMAT_VERSION = 2
 _SETTINGS, _ARRAYS = "acoustic.json", "acoustic.npz"
 _SAMPLES = ("sample_mean", "sample_best", "sample_origin")
 _PEERS = ("peer", "peer_distance", "behind")
@@ -120,6 +121,7 @@ class AcousticRescorer:
         features: dict[str, Any] = {"kind": "mfcc"}
         if isinstance(extractor, PhoneModel):
             features = {"kind": "network", "phones": extractor.phones, "layers": len(extractor.network.weights)}
+            features["logarithmic"] = extractor.logarithmic
             arrays |= {f"layer{i}": weight.astype(np.float16) for i, weight in enumerate(extractor.network.weights)}
             arrays |= {"log_prior": extractor.log_prior, "bigram": extractor.bigram}
         if isinstance(extractor, LayerModel):
@@ -142,7 +144,7 @@ class AcousticRescorer:
     def load(cls, folder: Path) -> Self:
         try:
             settings = json.loads(Path(folder, _SETTINGS).read_bytes())
-            if settings["format_version"] != FORMAT_VERSION:
+            if settings["format_version"] not in range(1, FORMAT_VERSION + 1):
                 raise ValueError(f"its format version is {settings['format_version']}, not {FORMAT_VERSION}")
             with zips.open_zip(Path(folder, _ARRAYS)) as archive:
                 arrays = {Path(member).stem: zips.read_array(archive, member) for member in archive.namelist()}
@@ -170,11 +172,12 @@ def _extractor(features: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[E
     if features["kind"] in ("network", "hidden layer"):
         network = Network([arrays[f"layer{i}"].astype(np.float32) for i in range(features["layers"])])
         parts = tuple(features["phones"]), network, arrays["log_prior"], arrays["bigram"]
+        logarithmic = bool(features.get("logarithmic"))
         if features["kind"] == "network":
-            model = PhoneModel(*parts)
+            model = PhoneModel(*parts, logarithmic=logarithmic)
         else:
             bottleneck = Bottleneck(*(arrays[f"bottleneck.{name}"] for name in Bottleneck._fields))
-            model = LayerModel(*parts, HiddenLayer(str(features["recogniser"])), bottleneck)
+            model = LayerModel(*parts, HiddenLayer(str(features["recogniser"])), bottleneck, logarithmic=logarithmic)
         return model, model.width
     if features["kind"] == "matrices":
         return OwnFeatures(str(features["path"]), float(features["shift"]), int(features["width"])), features["width"]

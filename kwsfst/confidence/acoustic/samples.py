@@ -18,7 +18,7 @@ from kwsfst.text.folding import fold
 
 MOST_SAMPLES = 6
 MOST_FRAMES = 400_000  # 3.3 hours
-_LEVELS = 4
+_LEVELS = 6
 _LONGEST_PAUSE = round(0.3 / STEP)
 _POOR_SHARE = 0.05
 _ODD_RATIO = 1.35

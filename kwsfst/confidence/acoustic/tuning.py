@@ -13,13 +13,14 @@ from kwsfst.values.hits import Hits
 
 _GRID: dict[str, tuple[float, ...]] = {
     "delta": (0.0, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0),
-    "sharpness": (1.0, 2.0, 3.5, 6.0, 10.0, 16.0, 25.0, 40.0, 64.0, 100.0),
+    "sharpness": (1.0, 2.0, 3.5, 6.0, 8.0, 10.0, 13.0, 16.0, 25.0, 40.0, 64.0, 100.0),
     "alpha": (0.0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9),
     "gamma": (0.0, 0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9),
     "neighbours": (1, 2, 4, 6, 10),
+    "linked_samples": (False, True),
 }
 _TUNED = {"rms": ("delta", "sharpness"), "gbr": ("delta", "sharpness", "alpha", "neighbours"), "gbrws": tuple(_GRID)}
-_STARTS = Weights(0.4, 0.3, 0.1, 4, 16.0), Weights(0.2, 0.1, 0.7, 10, 25.0), Weights(0.5, 0.7, 0.1, 10, 40.0)
+_STARTS = Weights(0.4, 0.3, 0.1, 4, 16.0), Weights(0.4, 0.1, 0.7, 10, 10.0, False), Weights(0.2, 0.1, 0.7, 10, 25.0)
 METHODS = tuple(_TUNED)
 
 

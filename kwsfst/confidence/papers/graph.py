@@ -14,13 +14,18 @@ MOST_NEIGHBOURS = 10
 
 
 class Weights(NamedTuple):
-    """The paper's delta, alpha, gamma and k. A DTW distance d becomes the similarity exp(-sharpness * d)."""
+    """The paper's delta, alpha, gamma and k. A DTW distance d becomes the similarity exp(-sharpness * d).
+
+    The paper's graph has `linked_samples`. Ours are often joined from the same pieces, and so are much nearer to each
+    other than to any hit. Linked, they then keep their scores among themselves.
+    """
 
     delta: float = 0.4
     alpha: float = 0.3
     gamma: float = 0.3
     neighbours: int = 4
     sharpness: float = 10.0
+    linked_samples: bool = True
 
     def is_valid(self) -> bool:
         shares = 0 <= self.delta <= 1 and self.alpha >= 0 and self.gamma >= 0 and self.alpha + self.gamma < 0.999
@@ -61,6 +66,8 @@ def transitions(edges: Edges, is_sample: Array, weights: Weights) -> "csr_matrix
     from scipy.sparse import csr_matrix
 
     kept = edges.rank < weights.neighbours
+    if not weights.linked_samples:
+        kept &= ~(is_sample[edges.source] & is_sample[edges.target])
     source, target, similarity = edges.source[kept], edges.target[kept], weights.similarity(edges.distance[kept])
     share = similarity / np.bincount(source, similarity, len(is_sample))[source]
     share *= np.where(is_sample, weights.gamma, weights.alpha)[source]
