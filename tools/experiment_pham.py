@@ -1,61 +1,69 @@
-"""Table 2 and Figure 4 of Pham et al., "Keyword search using query expansion for graph-based rescoring".
+"""Pham et al., "Keyword search using query expansion for graph-based rescoring of hypothesized detections".
 
-The network, the samples and the weights come from `train`; the figures are for `dev`. About eight minutes of CPU.
+    python -m tools.experiment_pham [CORPUS] [--parts paper archive model] [--features wav2vec2] [--work FOLDER]
 
-python -m tools.experiment_pham [CORPUS] [--features mfcc]
+`paper` is its Table 2 and Figure 4, and an ablation. `archive` measures `search --compare-hits`, and fits its weights.
+`model` sets a model that is trained with these features against another. Everything is fitted on `train` and measured
+on `dev`. Each part takes several minutes.
 """
 
-import argparse
-import logging
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import kwsfst
 from kwsfst.api.index import Index
+from kwsfst.confidence.acoustic import archive_samples, match
+from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.confidence.acoustic.pronunciations import pronounce
 from kwsfst.confidence.acoustic.rescorer import AcousticRescorer
-from kwsfst.confidence.acoustic.training import cross_fit
+from kwsfst.confidence.acoustic.training import CrossFitted, cross_fit
+from kwsfst.confidence.acoustic.tuning import METHODS, apply_standardised, fit_standardised, log_odds
+from kwsfst.confidence.logistic import logit
 from kwsfst.confidence.normalise import kst
 from kwsfst.confidence.rescorer import TrainingData
 from kwsfst.evaluation import Reference, Trials, align, bootstrap, paired_bootstrap
-from kwsfst.formats.nist.kwlist import read_kwlist
-from kwsfst.formats.text import read_lines
-from kwsfst.ingest.finder import read_lattices
+from kwsfst.formats.data_files import read_spk2gender
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits
-from tools.measure import CORPUS, cpu_of_call, inflate
+from tools.benchmark import Bench
+from tools.experiment_corpus import Split, arguments, print_table, splits
 
+PARTS = ("paper", "archive", "model")
 SYSTEMS: dict[str, dict[str, Any]] = {"Word": {"exact": True}, "Sub-word": {"tiers": ["phone"]}, "Hybrid": {}}
-METHODS = {"GBR": "acoustic.gbr", "RMS": "acoustic.rms", "GBRWS": "acoustic.gbrws", "All evidence": "acoustic"}
+SCORES = {"GBR": "acoustic.gbr", "RMS": "acoustic.rms", "GBRWS": "acoustic.gbrws", "All evidence": "acoustic"}
+EVIDENCE = {
+    "The graph": ("gbr", "gbrws", "peer_distance"),
+    "RMS": ("rms", "sample_mean", "sample_best", "sample_origin"),
+    "The phone network": match.NAMES,
+}
+_RECURRING = 3
 
 
-def index_of(corpus: Path, split: str, work: Path) -> Index:
-    folder, path = corpus / split, work / f"{split}.idx"
-    if path.exists():
-        return Index.open(path)
-    lattices = read_lattices(*sorted(folder.glob("lat.*.gz")), words=corpus / "lang/words.txt", acoustic_scale=0.05)
-    return Index.build(path, lattices, lexicon=corpus / "lang/lexicon.txt", audio=folder / "audio")
+def with_audio(split: Split) -> Split:
+    """The same split, with the index that has its phone decode and its audio."""
+    heard = replace(split)
+    heard.index = Index.open(Bench(split, split, 1.0, []).index(split, "audio"))
+    return heard
 
 
-def candidates(index: Index, folder: Path, system: str) -> Hits:
-    return index.search(read_kwlist(folder / "kwlist.xml"), normalise="none", **SYSTEMS[system])
+def candidates(split: Split, system: str) -> Hits:
+    return split.index.search(split.terms, normalise="none", **SYSTEMS[system])
 
 
-def labelled(hits: Hits, index: Index, folder: Path, features: str) -> TrainingData:
-    reference, snapshot = Reference.read(folder / "ref.rttm"), index.snapshot
-    speakers, genders = (dict(line.split() for _, line in read_lines(folder / f)) for f in ("utt2spk", "spk2gender"))
-    places = {row: snapshot.utterances[row] for row in snapshot.rows().tolist()}
-    transcripts = {row: reference.words_in(place) for row, place in places.items()}
-    who = {row: speakers[place.name] for row, place in places.items()}
-    return TrainingData(snapshot, hits, align(hits, reference).correct, transcripts, who, genders, features=features)
+def labelled(split: Split, system: str, features: str) -> TrainingData:
+    hits, genders = candidates(split, system), read_spk2gender(split.folder / "spk2gender")
+    correct = align(hits, split.reference).correct
+    return TrainingData(
+        split.index.snapshot, hits, correct, split.transcripts, split.speakers, genders, features=features
+    )
 
 
-def trials_of(hits: Hits, reference: Reference, feature: str | None) -> Trials:
+def trials_of(hits: Hits, score: Array, reference: Reference) -> Trials:
     """After KST, and for the terms that have a candidate, as in the paper."""
-    score = hits.score if feature is None else hits.features[feature]
     normalised = kst(hits.replace(score=np.where(np.isnan(score), hits.score, score), features={}))
     return align(normalised, reference).trials.of_terms(np.unique(hits.term))
 
@@ -64,69 +72,117 @@ def at_best_threshold(trials: Trials) -> Array:
     return trials.twv_by_term(trials.mtwv()[1])
 
 
-def table_row(system: str, trials: dict[str, Trials]) -> str:
-    raw = at_best_threshold(trials["Raw"])
-    cells = [system, str(trials["Raw"].spoken.sum()), "{:.4f} ({:.3f} to {:.3f})".format(*bootstrap(raw))]
-    for method in METHODS:
-        gain = paired_bootstrap(raw, at_best_threshold(trials[method]))
-        cells.append(f"{trials[method].mtwv()[0]:.4f}, {gain.mean:+.4f} ({gain.low:+.3f} to {gain.high:+.3f})")
-    return f"| {' | '.join(cells)} |"
+def level(values: Array) -> str:
+    return "{:.3f} ({:.3f} to {:.3f})".format(*bootstrap(values))
 
 
-def length_rows(system: str, hits: Hits, index: Index, trials: dict[str, Trials]) -> Iterator[str]:
+def gain(before: Array, after: Array) -> str:
+    return "{:+.3f} ({:+.3f} to {:+.3f})".format(*paired_bootstrap(before, after))
+
+
+def gains_by_length(hits: Hits, index: Index, before: Array, after: Array) -> list[str]:
     words = np.array([len(term.words) for term in hits.terms])
     phones = np.array([sum(map(len, each[0][0])) if each else 0 for each in pronounce(index.snapshot, hits.terms)])
     short = (words == 1) & (phones <= 6)
-    for name, terms in {"short": short, "medium": (words <= 2) & ~short, "long": words > 2}.items():
-        chosen, cells, values = terms & trials["Raw"].spoken, [], []
-        for each in (trials["Raw"], trials["GBRWS"]):
-            accepted, targets = each.score >= each.mtwv()[1], each.targets[chosen]
-            miss = bootstrap(100 - 100 * each.count(accepted & each.correct)[chosen] / targets)
-            alarms = bootstrap(1e5 * each.count(accepted & ~each.correct)[chosen] / (each.duration - targets))
-            cells += ["{:.1f} ({:.1f} to {:.1f})".format(*miss), "{:.1f} ({:.1f} to {:.1f})".format(*alarms)]
-            values.append(at_best_threshold(each)[chosen])
-        gain = "{:+.3f} ({:+.3f} to {:+.3f})".format(*paired_bootstrap(*values))
-        yield f"| {' | '.join([system, name, str(chosen.sum()), *cells, gain])} |"
+    return [gain(before[terms], after[terms]) for terms in (short, (words <= 2) & ~short, words > 2)]
 
 
-def print_table(title: str, columns: list[str], rows: list[str]) -> None:
-    print(title, "", f"| {' | '.join(columns)} |", "|---" * len(columns) + "|", *rows, "", sep="\n")
+def ablation(held_out: Hits, correct: Array, hits: Hits, reference: Reference) -> Iterator[list[str]]:
+    """What each kind of evidence adds to a regression on the search's score: alone, and after all the others."""
+
+    def inputs(each: Hits, kinds: Sequence[str]) -> Array:
+        names = [name for kind in kinds for name in EVIDENCE[kind] if f"acoustic.{name}" in each.features]
+        columns = {name: each.features[f"acoustic.{name}"] for name in names}
+        scaled = [np.log(column + 1e-30) if name in METHODS else column for name, column in columns.items()]
+        return np.column_stack([log_odds(each.score), *scaled])
+
+    def value(kinds: Sequence[str]) -> Array:
+        score = apply_standardised(fit_standardised(inputs(held_out, kinds), correct), inputs(hits, kinds))
+        return at_best_threshold(trials_of(hits, score, reference))
+
+    nothing, everything = value([]), value(list(EVIDENCE))
+    for kind in EVIDENCE:
+        others = [other for other in EVIDENCE if other != kind]
+        yield [kind, gain(nothing, value([kind])), gain(value(others), everything)]
+    yield ["All three", gain(nothing, everything), ""]
 
 
-def run(corpus: Path, work: Path, features: str) -> None:
-    train, dev = (index_of(corpus, split, work) for split in ("train", "dev"))
-    reference, unit = Reference.read(corpus / "dev/ref.rttm"), inflate(corpus)
-    fitted, table, lengths, costs = None, [], [], []
+def paper(train: Split, dev: Split, fitted: CrossFitted, features: str) -> None:
+    table, lengths, ablations, weights = [], [], [], []
     for system in SYSTEMS:
-        data = labelled(candidates(train, corpus / "train", system), train, corpus / "train", features)
-        fitted = fitted or cross_fit(data)
-        rescorer, _ = AcousticRescorer.fit(fitted, data)
-        raw = candidates(dev, corpus / "dev", system)
-        hits = rescorer(raw)
-        trials = {name: trials_of(hits, reference, feature) for name, feature in {"Raw": None, **METHODS}.items()}
-        table.append(table_row(system, trials))
-        lengths += length_rows(system, hits, dev, trials)
-        seconds = cpu_of_call(lambda: rescorer(raw))  # noqa: B023
-        weights = ", ".join(f"{name} {value:g}" for name, value in rescorer.weights["gbrws"]._asdict().items())
-        costs.append(f"| {system} | {len(raw):,} | {seconds:.1f} | {seconds / unit:.1f} | {weights} |")
-    print_table(
-        "MTWV, and its gain over raw, with 95% intervals over terms:", ["System", "Terms", "Raw", *METHODS], table
+        data = labelled(train, system, features)
+        rescorer, held_out = AcousticRescorer.fit(fitted, data)
+        hits = rescorer(candidates(dev, system))
+        trials = trials_of(hits, hits.score, dev.reference)
+        raw = at_best_threshold(trials)
+        new = {name: at_best_threshold(trials_of(hits, hits.features[f], dev.reference)) for name, f in SCORES.items()}
+        table.append([system, trials.spoken.sum(), level(raw), *(gain(raw, each) for each in new.values())])
+        lengths.append([system, *gains_by_length(hits, dev.index, raw, new["GBRWS"])])
+        ablations += [[system, *row] for row in ablation(held_out, data.correct, hits, dev.reference)]
+        weights.append([system, rescorer.weights["gbrws"]])
+    print_table("MTWV, and the gains in it", ["System", "Terms", "Raw", *SCORES], table)
+    print_table("GBRWS's gain by the term's length", ["System", "Short", "Medium", "Long"], lengths)
+    print_table("Gains in MTWV", ["System", "Evidence", "Alone", "After the others"], ablations)
+    print_table("GBRWS's weights", ["System", "Weights"], weights)
+
+
+def archive_weights(train: Split, fitted: CrossFitted) -> Array:
+    """Each hit is heard by a network that has not heard its speaker."""
+    from scipy.optimize import minimize
+
+    hits = candidates(train, "Hybrid")
+    inputs, correct = np.zeros((len(hits), len(archive_samples.WEIGHTS))), align(hits, train.reference).correct
+    for (network, _), rows in fitted.strangers_to(hits):
+        if not isinstance(network, PhoneModel):
+            raise SystemExit("--compare-hits listens with a network, so leave out --features.")
+        inputs[rows] = np.nan_to_num(archive_samples.regressors(archive_samples.with_likeness(hits, network)))[rows]
+
+    def loss(weights: Array) -> float:
+        odds = logit(hits.score) + inputs @ weights
+        return float((np.logaddexp(0, odds) - correct * odds).sum())
+
+    return np.asarray(minimize(loss, np.zeros(inputs.shape[1])).x)
+
+
+def archive(dev: Split) -> None:
+    path, rows = dev.work / "dev-transcript.idx", []
+    if not path.exists():
+        Index.build(path, kwsfst.read_lattices(dev.folder / "words.ctm"), audio=dev.folder / "audio")
+    for name, index in {"Lattices": dev.index, "The best path, as a transcript": Index.open(path)}.items():
+        trials = [align(index.search(dev.terms, compare_hits=on), dev.reference).trials for on in (False, True)]
+        (before, after), often = (each.twv_by_term() for each in trials), trials[0].targets >= _RECURRING
+        rows.append([name, level(before), gain(before, after), f"{often.sum()}: {gain(before[often], after[often])}"])
+    print_table("ATWV with no training", ["Index", "Without", "Gain", f"Terms said {_RECURRING} times or more"], rows)
+
+
+def model(train: Split, dev: Split, features: str, against: str) -> None:
+    if not (path := train.work / f"{Path(features).name}.model").exists():
+        genders = train.folder / "spk2gender"
+        kwsfst.train(train.index, train.reference, path, spk2gender=genders, features=features)
+    before, after = (
+        align(dev.index.search(dev.terms, model=each), dev.reference).trials.twv_by_term() for each in (against, path)
     )
-    rates = [f"{method} {rate}" for method in ("Raw", "GBRWS") for rate in ("misses", "false alarms")]
-    title = "At the MTWV threshold; misses in per cent, false alarms in 100,000 seconds:"
-    print_table(title, ["System", "Length", "Terms", *rates, "TWV gain"], lengths)
-    print_table("Rescoring from cached features:", ["System", "Hits", "CPU s", "Inflates", "GBRWS weights"], costs)
+    print_table("ATWV", [against, features, "Gain"], [[level(before), level(after), gain(before, after)]])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("corpus", nargs="?", type=Path, default=CORPUS)
-    parser.add_argument("--features", choices=["network", "mfcc"], default="network")
-    parser.add_argument("--work", type=Path, help="keep the indices and their features here, for the next run")
+    parser = arguments(__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:2])
+    parser.add_argument("--features", default="network", help="as for kwsfst train")
+    parser.add_argument("--against", default="pocketsphinx", help="the other model")
     options = parser.parse_args()
-    logging.basicConfig(level=logging.ERROR)
-    with tempfile.TemporaryDirectory() as scratch:
-        run(options.corpus, options.work or Path(scratch), options.features)
+    with splits(options) as plain:
+        train, dev = map(with_audio, plain)
+        if "model" in options.parts:
+            model(train, dev, options.features, options.against)
+        if set(options.parts) == {"model"}:
+            return
+        fitted = cross_fit(labelled(train, "Word", options.features))
+        if "paper" in options.parts:
+            paper(train, dev, fitted, options.features)
+        if "archive" in options.parts:
+            print("The weights of --compare-hits, fitted afresh:", archive_weights(train, fitted).round(2))
+            archive(dev)
 
 
 if __name__ == "__main__":

@@ -127,14 +127,18 @@ def _is_frame(item: object) -> bool:
     return hasattr(item, "to_numpy") and (hasattr(item, "columns") or getattr(item, "hasnans", False))
 
 
-def listening(wanted: bool, jobs: int | None) -> list[Rescorer]:
-    """The rescorer that listens again to doubtful hits, if it is wanted."""
-    if not wanted:
-        return []
-    # Its recognisers are slow to import.
-    from kwsfst.confidence.listening.rescorer import ListenAgain
+def listening(listen: bool, compare: bool, jobs: int | None) -> list[Rescorer]:
+    """The wanted rescorers of those that hear doubtful hits again. They are slow to import."""
+    rescorers: list[Rescorer] = []
+    if listen:
+        from kwsfst.confidence.listening.rescorer import ListenAgain
 
-    return [ListenAgain(jobs)]
+        rescorers.append(ListenAgain(jobs))
+    if compare:
+        from kwsfst.confidence.acoustic.archive_samples import compare_hits
+
+        rescorers.append(compare_hits)
+    return rescorers
 
 
 def _is_fst(item: object) -> bool:

@@ -15,10 +15,11 @@ from kwsfst.runtime.arrays import Array
 CONTEXT = np.arange(-1, 4)
 
 CHUNKS, CHUNK_STEPS = 32, 60
-_WARP = 0.1
-_TEMPO = 0.15
-_BEND = 0.5
-_COLOUR = 0.05
+_WARP = 0.13
+_TEMPO = 0.2
+_BEND = 1.0
+_COLOUR = 0.2
+_MOST_MASKED_BANDS, _MASKED_STEPS = 6, 0.08
 _PLACE_WEIGHT = 0.3
 _TELEPHONE_BANDS = 31
 
@@ -52,11 +53,15 @@ class Batches:
         frames = self._frames[places % len(self._frames)]
         chunks = self._energies[frames] @ self._warps[rng.integers(len(self._warps), size=CHUNKS)]
         chunks += rng.normal(0, _COLOUR / 2, (CHUNKS, 1, len(self._ripples))).astype(np.float32) @ self._ripples
-        # Now and then nothing above 4 kHz, as on a telephone. SpecAugment's masks only slow so short a training.
+        # Now and then nothing above 4 kHz, as on a telephone.
         masked = (bands >= _TELEPHONE_BANDS) & (rng.random((CHUNKS, 1, 1)) < 0.06)
+        # And SpecAugment's masks (Park et al. 2019), of a few bands and of single steps.
+        lowest = rng.integers(-_MOST_MASKED_BANDS // 2, BANDS, (CHUNKS, 1, 1))
+        masked |= (lowest <= bands) & (bands < lowest + rng.integers(_MOST_MASKED_BANDS + 1, size=(CHUNKS, 1, 1)))
         chunks *= (~masked * np.exp(rng.uniform(-0.15, 0.15, (CHUNKS, 1, 1)))).astype(np.float32)
         steps = STRIDE * np.arange(CHUNK_STEPS) - CONTEXT[0]
         inputs = np.take(chunks, steps[:, None] + CONTEXT, axis=1).reshape(CHUNKS * CHUNK_STEPS, -1)
+        inputs[rng.random(len(inputs)) < _MASKED_STEPS] = 0
         centres = frames[:, steps + STRIDE // 2].ravel()
         return inputs, Labels(self._labels.state[centres], self._labels.place[centres])
 

@@ -76,6 +76,9 @@ def command(
     listen: Annotated[
         bool, _option(_SCORES, "Listen again to doubtful hits, knowing the term. It needs the audio.", "--listen")
     ] = False,
+    compare_hits: Annotated[
+        bool, _option(_SCORES, "Raise hits that sound like the term's sure ones. It needs the audio.", "--compare-hits")
+    ] = False,
     marks: Annotated[Path | None, _option(_SCORES, "Re-rank by these marks, or by this index's.")] = None,
     features: Annotated[Path | None, _option(_SCORES, "This speech's matrices, if the model takes yours.")] = None,
     tiers: Annotated[str | None, _option(_SCORES, "Search only these tiers, such as word,phone.")] = None,
@@ -137,7 +140,7 @@ def command(
         raise InputError("--list names the phrases of a pattern's @NAME. Add --pattern.")
     if threshold is not None and threshold > 1:
         log.warning("scores run from 0 to 1, so --threshold %g accepts nothing.", threshold)
-    rescorers = listening(listen, jobs)
+    rescorers = listening(listen, compare_hits, jobs)
     if score_by is not None:
         from kwsfst.confidence.single_method import ScoreBy
 

@@ -18,7 +18,8 @@ def command(
     spk2gender: Annotated[Path | None, typer.Option(help="Each speaker's gender, for joining spoken samples.")] = None,
     lm: Annotated[Path | None, typer.Option(help="The recogniser's language model: ARPA, or 'pocketsphinx'.")] = None,
     features: Annotated[
-        str | None, typer.Option(help="Acoustic features: network, mfcc, or your own matrices.")
+        str | None,
+        typer.Option(help="Acoustic features: network, mfcc, wav2vec2 or another recogniser, or your matrices."),
     ] = None,
     tiers: Annotated[str | None, typer.Option(help="Use only these tiers, such as word,phone.")] = None,
     confusion: Annotated[str, typer.Option(help="The form of CDAPP: extended, ci, lcd or lcd2.")] = "extended",

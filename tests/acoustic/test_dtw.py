@@ -43,3 +43,9 @@ def test_slower_speech_is_no_further_away():
 def test_an_empty_segment_is_refused():
     with pytest.raises(ValueError, match="at least one frame"):
         distances(Segments.of([np.ones((2, 3)), np.ones((0, 3))]))
+
+
+def test_the_logarithmic_distance_of_square_roots_is_bhattacharyyas():
+    p, q = np.array([[0.9, 0.1]]), np.array([[0.2, 0.8]])
+    found = distances(Segments.of([np.sqrt(p), np.sqrt(q)]), logarithmic=True)
+    assert found[0, 1] == pytest.approx(-np.log(np.sqrt(p * q).sum()), abs=1e-6)

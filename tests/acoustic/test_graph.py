@@ -41,3 +41,19 @@ def test_a_sample_lifts_the_hit_that_sounds_like_it():
     assert alike.gbr(confidence, weights) == pytest.approx([0.1, 0.1])
     # G(sample) = 0.5, all of which goes to the first hit.
     assert alike.gbrws(confidence, weights) == pytest.approx(np.sqrt([0.1 * (0.05 + 0.5 * 0.5), 0.1 * 0.05]))
+
+
+def test_samples_that_are_nearly_the_same_lift_a_hit_only_if_they_are_not_linked():
+    apart = np.array([[0, 0.5, 0.5], [0.5, 0, 0], [0.5, 0, 0]])
+    alike = Similarities(np.ones(1, bool), apart[:1, 1:], Edges.concatenate([]), Edges.nearest(apart, np.arange(3)))
+    weights = Weights(delta=0.0, alpha=0.0, gamma=0.5, sharpness=40)
+    assert alike.gbrws(np.array([0.1]), weights) == pytest.approx([0.05], abs=1e-6)
+    assert alike.gbrws(np.array([0.1]), weights._replace(linked_samples=False)) == pytest.approx([0.05 + 2 * 0.25])
+
+
+def test_without_samples_a_likely_hit_lifts_the_one_that_sounds_like_it():
+    apart = np.array([[0, 0.1, 0.9], [0.1, 0, 0.9], [0.9, 0.9, 0]])
+    edges = Edges.nearest(apart, np.arange(3))
+    _, near, far = Similarities(np.ones(3, bool), apart[:, :0], edges, edges).gbr(np.array([0.9, 0.1, 0.1]), Weights())
+    assert near > 0.15
+    assert far < 0.1

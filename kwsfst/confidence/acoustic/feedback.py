@@ -8,9 +8,9 @@ import numpy as np
 from kwsfst.audio.dtw import Segments, distances
 from kwsfst.audio.filterbank import STEP, log_mel, spoken_steps
 from kwsfst.audio.media import audio_duration, read_audio
-from kwsfst.confidence.acoustic.excerpts import excerpts
+from kwsfst.confidence.acoustic.excerpts import sounds_of
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
-from kwsfst.confidence.acoustic.passages import passages, thinned, warn_of
+from kwsfst.confidence.acoustic.passages import thinned, warn_of
 from kwsfst.confidence.papers.graph import Edges, Weights, random_walk
 from kwsfst.errors import InputError
 from kwsfst.formats.columns import channel_number
@@ -142,14 +142,7 @@ def _odds_ratios(snapshot: Snapshot, hits: Hits, marked: Hits, examples: list[Ar
 def _sounds(snapshot: Snapshot, hits: Hits, examples: list[Array], extractor: Extractor) -> tuple[Array, Segments]:
     """Which hits could be heard; and their sounds, followed by the examples."""
     faults: list[str] = []
-    if isinstance(extractor, Cepstra):
-        own = excerpts(snapshot, hits, faults)
-    else:
-        # A model has already heard these utterances whole, to score the hits.
-        own = [np.empty(0)] * len(hits)
-        for passage in passages(snapshot, extractor, hits, faults):
-            for at, start, end in zip(passage.hits, passage.stretches.start, passage.stretches.end, strict=True):
-                own[at] = extractor.points(thinned(passage.frames[start:end]))
+    own = sounds_of(snapshot, hits, extractor, faults)
     warn_of(faults, len(hits))
     heard = np.flatnonzero([len(sound) for sound in own])
     return heard, Segments.of([*(own[at] for at in heard), *map(thinned, examples)])

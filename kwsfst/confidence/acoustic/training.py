@@ -39,7 +39,7 @@ _LAYER_TAPS, _LAYER_PASSES = (5,) * 2, 3.0
 _WIDTH, _HIDDEN, _TAPS = 96, 144, (5,) * 7
 _RATE = 0.02
 # Passes over its speech for a held-out network, and for the final one, which carries on from the first of those.
-_PASSES, _FINAL_PASSES = 4.5, 7.5
+_PASSES, _FINAL_PASSES = 10.0, 13.0
 _FULL_EFFORT: Seconds = 4 * 3600.0
 _FEWEST_STEPS = 20
 
