@@ -23,6 +23,7 @@ COST_STEP = 0.1
 UNCOUNTED_COST, UNKNOWN_COST = 18.0, 20.0
 # About 20,000 words cost less than this.
 _USUAL_COST = 13.8
+_PHONES = 39
 # The pairs are a Bloom filter, which takes about 1 in 40 of the others for one of them.
 PAIR_BITS = 24
 _PAIR_HASHES = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 0xD6E8FEB86659FD93], np.uint64)
@@ -71,6 +72,15 @@ def g2p() -> G2P:
 def has_phones(phones: Sequence[str]) -> bool:
     """Whether these are all phones of the dictionary."""
     return set(phones) <= set(lexicon().phones)
+
+
+def agrees_with(other: Lexicon) -> bool:
+    """Whether a lexicon has just the dictionary's phones, and says a sample of its words as the dictionary does."""
+    if len(other.phones) != _PHONES or set(other.phones) != set(lexicon().phones):
+        return False
+    sample = other.words[:: max(len(other) // 100, 1)]
+    alike = [dict(other.pronunciations(word)).keys() & dict(lexicon().pronunciations(word)) for word in sample]
+    return 2 * sum(map(bool, alike)) > len(sample)
 
 
 def word_ids(folded: Sequence[str]) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.lexicon import Lexicon, Phones, Pronunciations
 from kwsfst.lattice.units import HAN
+from kwsfst.query import english
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.mandarin import MandarinSpeller
 from kwsfst.query.readings import MAX_CHARACTERS, Weighted, best_combinations, readings
@@ -26,12 +27,18 @@ class Pronouncer:
     """Pronounces words by the lexicon, and those it lacks by G2P. With no `g2p`, one is trained when first needed.
 
     `g2p` may be a function that loads one. `own` has the user's pronunciations, which come before the lexicon's.
+    With `borrows`, a lexicon that is a part of the package's English dictionary takes other words from that.
     """
 
     def __init__(
-        self, lexicon: Lexicon, g2p: "G2P | Callable[[], G2P] | None" = None, own: Lexicon | None = None
+        self,
+        lexicon: Lexicon,
+        g2p: "G2P | Callable[[], G2P] | None" = None,
+        own: Lexicon | None = None,
+        *,
+        borrows: bool = False,
     ) -> None:
-        self.lexicon, self._g2p, self._own = lexicon, g2p, own
+        self.lexicon, self._g2p, self._own, self._borrows = lexicon, g2p, own, borrows
         self._mandarin = MandarinSpeller(lexicon)
         self._cache: dict[tuple[str, int], Pronunciations] = {}
 
@@ -86,7 +93,7 @@ class Pronouncer:
         plain = (word for word in words if word.replace("'", "").isalpha() and not HAN.search(word))
         new = sorted(word for word in plain if not self.knows(word) and (word, n) not in self._cache)
         if new:
-            for word, found in zip(new, self.g2p.pronounce_all(new, n), strict=True):
+            for word, found in zip(new, self._unlisted(new, n), strict=True):
                 if found:
                     self._remember(word, n, _best(found + self._letter_by_letter(word, n), n))
 
@@ -139,10 +146,24 @@ class Pronouncer:
                 return self._mandarin.pronounce(word, n)
             runs = [run for run in re.split(f"({HAN.pattern})", word) if any(map(str.isalnum, run))]
             return best_combinations([self.word(run, n) for run in runs], n)
-        found = self.g2p.pronounce(word, n) + self._letter_by_letter(word, n)
+        found = self._unlisted([word], n)[0] + self._letter_by_letter(word, n)
         if not found:
             raise QueryError(f'"{word[:60]}" has no pronunciation. Give its phones with --pronunciation.')
         return found
+
+    @cached_property
+    def _in_english(self) -> bool:
+        return self._borrows and english.agrees_with(self.lexicon)
+
+    def _unlisted(self, words: list[str], n: int) -> list[Pronunciations]:
+        """Of words that the lexicon lacks. In English they are the dictionary's, or else the mean of two G2Ps'."""
+        if not self._in_english:
+            return self.g2p.pronounce_all(words, n)
+        found = {word: english.lexicon().pronunciations(word) for word in words}
+        if rest := [word for word in words if not found[word]]:
+            guesses = zip(rest, self.g2p.pronounce_all(rest, n), english.g2p().pronounce_all(rest, n), strict=True)
+            found |= {word: _best(_best(own, n) + _best(other, n), n) for word, own, other in guesses}
+        return [found[word] for word in words]
 
     def _letter_by_letter(self, word: str, n: int) -> Pronunciations:
         """The names of the letters of what may be an initialism: a short word in capitals, or with no vowel."""

@@ -64,7 +64,7 @@ class Spellers:
             return None
         stored = self.attachments.get("g2p")
         fits = self._g2p is not None and set(self._g2p.phones) <= set(lexicon.phones)
-        return Pronouncer(lexicon, self._g2p if fits else G2P.from_bytes(stored) if stored else None)
+        return Pronouncer(lexicon, self._g2p if fits else G2P.from_bytes(stored) if stored else None, borrows=True)
 
     @cached_property
     def _morphs(self) -> Morphs:

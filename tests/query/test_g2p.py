@@ -9,6 +9,7 @@ import pytest
 from kwsfst.errors import InputError, QueryError
 from kwsfst.formats.lexicon import read_lexicon
 from kwsfst.lattice.lexicon import Lexicon, offsets, pack, unpack
+from kwsfst.query import english
 from kwsfst.query.g2p import G2P
 from kwsfst.query.g2p_align import Sequences
 from kwsfst.query.g2p_ngram import NATS, estimate, search
@@ -133,6 +134,14 @@ def test_the_users_own_pronunciations_win_and_are_checked(g2p):
         pronouncer.term(Term("the", pronunciations=("DH Q",)))
     with pytest.raises(QueryError, match="'ж'"):
         pronouncer.term("the жук")
+
+
+@pytest.mark.parametrize(("misspoken", "borrowed"), [(False, True), (True, False)])
+def test_a_lexicon_borrows_from_the_english_dictionary_only_if_it_agrees_with_it(g2p, misspoken, borrowed):
+    rows = itertools.islice(english.lexicon().rows(), 0, 20_000, 10)
+    lexicon = Lexicon.from_rows((word, phones[:: -1 if misspoken else 1], 1) for word, phones, _ in rows)
+    spoken = dict(Pronouncer(lexicon, g2p, borrows=True).word("sean"))
+    assert (("SH", "AO", "N") in spoken) == borrowed
 
 
 def test_an_initialism_is_also_said_letter_by_letter(g2p):
