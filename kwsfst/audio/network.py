@@ -123,6 +123,8 @@ def _orthogonalise(matrix: Array) -> Array:
     """The matrix with its singular values brought near one, by Newton-Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalise(matrix.T).T
+    # An idle block's momentum decays until its fourth powers underflow, and then the bound would be too low.
+    matrix = matrix / (np.abs(matrix).max() + np.float32(1e-20))
     gram = matrix @ matrix.T
     bound = np.sqrt(np.linalg.norm(gram)) + np.float32(1e-12)
     matrix, gram = matrix / bound, gram / bound**2
