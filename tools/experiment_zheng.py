@@ -19,6 +19,7 @@ NAMES, LISTS = 110, 5
 # The paper's names are two or three syllables, which is four to six units. English needs a few more.
 PHONES = range(6, 10)
 PAPER = {"ci": "80.3%", "lcd": "80.3%", "lcd2": "88.0%"}
+FORMS = (*PAPER, "lcd2-tied")
 TIERS = ("word", "grapheme", "phone", "morph", "decoded-phone")
 SYSTEMS = (*((tier,) for tier in TIERS), TIERS[:2], TIERS[:3], TIERS[:4], TIERS)
 
@@ -52,8 +53,8 @@ def name_table(dev: Split, index: kwsfst.Index, model: kwsfst.Model) -> None:
         for utterance, name in truth.items():
             found = [text for text, forms in strings.items() if any(form in decodes[utterance] for form in forms)]
             right["Exact matching"].append(found == [name])
-        methods = {form: {"confusion": form, "tiers": ["decoded-phone"]} for form in (*PAPER, "extended")}
-        methods |= {f"{form}, by odds": methods[form] | {"by_odds": True} for form in PAPER}
+        methods = {form: {"confusion": form, "tiers": ["decoded-phone"]} for form in (*FORMS, "extended")}
+        methods |= {f"{form}, by odds": methods[form] | {"by_odds": True} for form in FORMS}
         for method, options in (methods | {"The whole hybrid search": {}}).items():
             answers = {found.utterance: found.best for found in index.identify(names, model=model, **options)}
             right[method] += [answers[utterance] == name for utterance, name in truth.items()]

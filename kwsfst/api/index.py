@@ -328,7 +328,7 @@ class Index:
         return tier_fst(self.snapshot, tier, max_silence)
 
     def confusion_fst(self, tier: str = "phone", model: Model | PathName | None = None, form: str | None = None) -> Fst:
-        """The transducer from a query's units to a tier's, in the `form` "ci", "lcd", "lcd2" or "extended"."""
+        """The transducer from a query's units to a tier's. `form` is "ci", "lcd", "lcd2", "lcd2-tied" or "extended"."""
         from kwsfst.api.export import confusion_fst
 
         return confusion_fst(self.snapshot, tier, model, form)

@@ -15,7 +15,8 @@ def command(
     tier: Annotated[str, typer.Option(help="The tier, such as word, phone or decoded-phone.")] = "word",
     max_silence: Annotated[float, typer.Option(min=0, help="The longest pause inside a factor, in seconds.")] = 0.5,
     confusion: Annotated[
-        str | None, typer.Option(help="Write the tier's confusion transducer instead: ci, lcd, lcd2 or extended.")
+        str | None,
+        typer.Option(help="Write the tier's confusion transducer instead: ci, lcd, lcd2, lcd2-tied or extended."),
     ] = None,
     model: Annotated[Path | None, typer.Option(help="The model whose confusions to write.")] = None,
 ) -> None:

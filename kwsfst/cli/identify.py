@@ -14,7 +14,9 @@ def command(
     names: Annotated[Path, typer.Argument(help="The names: one a line, a CSV, or a NIST kwlist.")],
     model: Annotated[Path | None, typer.Option(help="A model from kwsfst train.")] = None,
     tiers: Annotated[str | None, typer.Option(help="Use only these tiers, such as decoded-phone.")] = None,
-    confusion: Annotated[str | None, typer.Option(help="Use CDAPP alone: ci, lcd, lcd2 or extended.")] = None,
+    confusion: Annotated[
+        str | None, typer.Option(help="Use CDAPP alone: ci, lcd, lcd2, lcd2-tied or extended.")
+    ] = None,
     by_odds: Annotated[
         bool, typer.Option("--by-odds", help="With --confusion, allow for each name's length and prior.")
     ] = False,

@@ -7,10 +7,13 @@ probability". With k the term's units and o those heard, the published forms mul
     lcd   P(k[m] | o[m-1], o[m])
     lcd2  P(k[m] | o[m-1], o[m], k[m-1])
 
-and give a floor to what was never counted. The extended form adds insertions and deletions, divides by P(k[m]) so
-that long and short terms compare, and backs off: the context-free odds are smoothed towards a prior, and the
-term's unit on each side then scales them by its shrunken ratio of observed to expected counts. It leaves out
-o[m-1], which adds nothing once those are known.
+and give a floor to what was never counted. Most of LCD2's contexts are too rare to count, so lcd2-tied ties them in two
+classes, by whether o[m-1] is k[m-1], and backs off to CI.
+
+The extended form adds insertions and deletions, divides by P(k[m]) so that long and short terms compare, and backs
+off: the context-free odds are smoothed towards a prior, and the term's unit on each side then scales them by its
+shrunken ratio of observed to expected counts. It leaves out o[m-1], which adds nothing once those are
+known.
 """
 
 import json
@@ -27,7 +30,9 @@ from kwsfst.query.similarity import Similarity
 from kwsfst.runtime.arrays import Array
 from kwsfst.text.folding import fold
 
-FORMS = ("extended", "ci", "lcd", "lcd2")
+FORMS = ("extended", "ci", "lcd", "lcd2", "lcd2-tied")
+# These forms read the unit that was heard before.
+IN_CONTEXT = FORMS[2:]
 # The columns of an event. Unit 0 is nothing: an insertion, a deletion, or a context that is not known.
 BEFORE, SAID, AFTER, HEARD_BEFORE, HEARD = range(5)
 FLOOR = 1e-4
@@ -37,6 +42,8 @@ MOST_UNITS_IN_CONTEXT = 256
 _RIGHT, _DELETED, _INSERTED = 0.62, 0.07, 0.05
 # The prior's worth, in counts, and a context's.
 _PRIOR_COUNT, _CONTEXT_COUNT = 12.0, 6.0
+# What CI is worth in each tied class, in counts.
+_TIED_COUNT = 100.0
 # Neighbouring errors are not independent, so the odds are flattened.
 _SHARPNESS = 0.7
 
@@ -57,7 +64,7 @@ class Confusions:
         sound = self.events.shape == (len(self.counts), 5) and ((self.counts > 0) & (self.counts < np.inf)).all()
         if not (sound and ((self.events >= 0) & (self.events < len(self.units))).all() and 0 < self.floor < 1):
             raise InputError("these confusion counts are damaged.")
-        if self.form in ("lcd", "lcd2") and len(self.units) > MOST_UNITS_IN_CONTEXT:
+        if self.form in IN_CONTEXT and len(self.units) > MOST_UNITS_IN_CONTEXT:
             raise InputError(f"{self.form} takes at most {MOST_UNITS_IN_CONTEXT} units, not {len(self.units)}.")
 
     @classmethod
@@ -129,7 +136,7 @@ class Channel:
         self._counted = np.array([self._position(unit) for unit in units], np.intp)
         self._known = (self._counted > 0) | (np.arange(len(units)) == 0)
         self._small = len(confusions.counts) > 0 and max(len(units), len(confusions.units)) <= MOST_UNITS_IN_CONTEXT
-        self.contextual = self._small and confusions.form in ("lcd", "lcd2")
+        self.contextual = self._small and confusions.form in IN_CONTEXT
         self.rows = len(units) ** (1 + self.contextual)
         self._sharpened: dict[str, tuple[int, Array]] = {}
         self._heard: dict[str, Array] = {}
@@ -233,7 +240,8 @@ class Channel:
         return self._in_tier(table, [1, 2], 0.0)
 
     def _published(self, before: Array, said: Array, is_first: Array) -> Array:
-        table = self._posteriors[said]
+        tied = self.confusions.form == "lcd2-tied" and self.contextual
+        table = self._tied(before, said) if tied else self._posteriors[said]
         if self.confusions.form == "lcd2" and self.contextual:
             # The first unit has none before it, and keeps LCD's weight.
             for m in np.flatnonzero((said > 0) & ~is_first):
@@ -241,6 +249,22 @@ class Channel:
         table = np.maximum(table, np.float32(self.confusions.floor))
         table[..., :2] = 0
         return table.reshape(*said.shape, -1)
+
+    @cached_property
+    def _tied_posteriors(self) -> Array:
+        """P(said | heard): where the unit before was misheard, where it was heard right, and where it is not known."""
+        events, counts = self.confusions.events, self.confusions.counts
+        free = _given(self.confusions.table(SAID, HEARD, substitutions=True))
+        known = (events[:, [BEFORE, SAID, HEARD_BEFORE, HEARD]] > 0).all(axis=1)
+        right = events[known, BEFORE] == events[known, HEARD_BEFORE]
+        table = np.stack([_TIED_COUNT * free] * 3, axis=1)
+        np.add.at(table, (events[known, SAID], right.astype(int), events[known, HEARD]), counts[known])
+        return self._in_tier(_given(table), [2], 0.0)
+
+    def _tied(self, before: Array, said: Array) -> Array:
+        """By position, heard before and heard."""
+        known = (before[:, None] > 0) & (self._counted > 0)
+        return self._tied_posteriors[said[:, None], np.where(known, before[:, None] == self._counted, 2)]
 
     def _after(self, before: int, said: int) -> Array:
         """P(said | heard before, heard, before)."""

@@ -111,13 +111,13 @@ def test_sub_words_of_word_lattices_match_as_openfst_composes_them(tmp_path, for
     assert_as_openfst(index, confusions, random_spellings(random.Random(seed)))
 
 
-@pytest.mark.parametrize("form", ["extended", "ci", "lcd", "lcd2"])
+@pytest.mark.parametrize("form", ["extended", "ci", "lcd", "lcd2", "lcd2-tied"])
 def test_a_phone_decode_matches_as_openfst_composes_it(tmp_path, form):
     draw = random.Random(form)
     decodes = [[(draw.choice(UNITS[1:]), i / 10, (i + 1) / 10) for i in range(9)] for _ in range(5)]
     lattices = [Lattice.from_words(f"u{number}", phones, unit="phone") for number, phones in enumerate(decodes)]
     # In context, a match has a unit before it.
-    in_context = form in ("lcd", "lcd2")
+    in_context = form.startswith("lcd")
     index = Index.build(tmp_path / "idx", lattices)
     assert_as_openfst(index, random_confusions(3).in_form(form), random_spellings(draw), in_context)
 
@@ -155,6 +155,9 @@ COUNTED = Confusions.count(
         ("lcd", "ba", 1 / 2 * 1 / 2),
         ("lcd2", "ba", 1 / 2 * 1),
         ("lcd2", "bd", 1 / 2 * 1e-4),
+        # After a misheard unit, "a" was once heard and was right; after a right one it was 3 times in 4.
+        ("lcd2-tied", "ba", 1 / 2 * (1 + 100 * 4 / 5) / (1 + 100)),
+        ("lcd2-tied", "ca", 1 / 2 * (3 + 100 * 4 / 5) / (4 + 100)),
     ],
 )
 def test_the_published_forms_follow_the_papers_equations(tmp_path, form, said, expected):
