@@ -1,6 +1,6 @@
 """The cost and accuracy of this code beside another release's, in alternating rounds of the same commands on `dev`.
 
-    python -m tools.benchmark_paired OTHER_PYTHON [--rounds 5] [--model MODEL]
+    python -m tools.benchmark_paired OTHER_PYTHON [--rounds 5] [--model MODEL] [--own-models OURS THEIRS]
 
 OTHER_PYTHON is an interpreter that has the other release installed. A first round, which compiles, is not counted.
 """
@@ -41,6 +41,14 @@ def jobs(corpus: Path, work: Path, model: Path | None) -> list[Job]:
     return listed
 
 
+def search_with_own_model(corpus: Path, work: Path, python: str, model: Path) -> list[Job]:
+    """A release's search with the default model that it trained, on its own index with the phone decode."""
+    index = jobs(corpus, work, None)[1]
+    cost(python, index)
+    cpu_of([python, "-P", "-m", "kwsfst", "index", corpus / "dev/phones.ctm", "--unit", "phone", "-o", index.output])
+    return jobs(corpus, work, model)[-1:]
+
+
 def cost(python: str, job: Job) -> float:
     shutil.rmtree(job.output, ignore_errors=True)
     # Without -P, both interpreters would import the clone in which this runs.
@@ -58,12 +66,17 @@ def main() -> None:
     parser.add_argument("other", help="the other release's Python")
     parser.add_argument("--corpus", type=Path, default=CORPUS)
     parser.add_argument("--model", type=Path, help="a model that both can read, to time a trained search too")
+    parser.add_argument("--own-models", type=Path, nargs=2, help="time only a search with each release's own model")
     parser.add_argument("--rounds", type=int, default=5)
     options, rows = parser.parse_args(), []
     # As in an installation, even where this environment writes no byte code.
     compileall.compile_dir(Path(kwsfst.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory() as work:
-        both = (jobs(options.corpus, Path(tempfile.mkdtemp(dir=work)), options.model) for _ in range(2))
+        folders = [Path(tempfile.mkdtemp(dir=work)) for _ in range(2)]
+        both = [jobs(options.corpus, folder, options.model) for folder in folders]
+        if options.own_models:
+            sides = zip(folders, (sys.executable, options.other), options.own_models, strict=True)
+            both = [search_with_own_model(options.corpus, *side) for side in sides]
         for ours, theirs in zip(*both, strict=True):
             pairs = [(cost(sys.executable, ours), cost(options.other, theirs)) for _ in range(options.rounds + 1)]
             ratios = sorted(our / their for our, their in pairs[1:]) or [float("nan")]

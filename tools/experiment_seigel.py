@@ -9,6 +9,7 @@ terms, and are averaged over terms, or pooled over occurrences. Changes are rela
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +24,8 @@ from kwsfst.confidence.papers.term_crf.rescorer import (
     TermCrf,
     TermModel,
 )
-from kwsfst.confidence.rescorer import TrainingData
+from kwsfst.confidence.posteriorgram.rescorer import Posteriorgram
+from kwsfst.confidence.rescorer import TrainingData, passed_on
 from kwsfst.evaluation import Report, align, plot, score
 from kwsfst.formats.language_model import POCKETSPHINX
 from kwsfst.runtime.arrays import Array
@@ -48,7 +50,6 @@ MODELS: dict[str, dict[str, Recipe]] = {
     "grapheme": {
         "CRF without LITM1": (GRAPHEME_FEATURES, {}),
         "CRF": (GRAPHEME_FEATURES, {"literal": True}),
-        "CRF with the search's score": ((*GRAPHEME_FEATURES, "score"), {"literal": True}),
     },
     "hybrid": {},
 }
@@ -74,7 +75,8 @@ def rescored(system: str, train: Side, dev: Side, candidates: int | None, langua
     """The system's hits on `dev` under the paper's baseline, the search's own score, and each model."""
     training, hits = train.hits(system, candidates), dev.hits(system, candidates)
     correct = align(training, train.split.reference).correct
-    data = TrainingData(train.split.index.snapshot, training, correct, {}, {}, language_model=language_model)
+    truth = correct, train.split.transcripts, train.split.speakers
+    data = TrainingData(train.split.index.snapshot, training, *truth, language_model=language_model)
     prior = Prior.of(data)
     taught, seen = observe(training, prior), observe(hits, prior)
     lapr, lsaar = seen.product(seen.columns["lapr"]), seen.mean(seen.columns["lsaar"])
@@ -82,8 +84,13 @@ def rescored(system: str, train: Side, dev: Side, candidates: int | None, langua
     scores = {PAPERS: np.where(in_words, lapr, lsaar), OWN: hits.score}
     for name, (features, options) in MODELS[system].items():
         scores[name] = TermModel.fit(taught, correct, features, **options)[0].scores(seen)
-    if system == "hybrid":
-        scores["CRF with the search's score (the rescorer)"] = TermCrf.train(data)[0](hits).features["crf"]
+    if system != "word":
+        scores["CRF with the search's score"] = TermCrf.train(data)[0](hits).features["crf"]
+    if system != "word" and candidates is None:
+        posteriorgram, held_out = Posteriorgram.train(data)
+        held_out, refined = (passed_on(posteriorgram.name, each) for each in (held_out, posteriorgram(hits)))
+        scores["the posteriorgram"] = refined.score
+        scores["CRF with the posteriorgram"] = TermCrf.train(replace(data, hits=held_out))[0](refined).features["crf"]
     return {name: hits.replace(score=values, decision=values >= 0.5) for name, values in scores.items()}
 
 

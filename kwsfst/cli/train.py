@@ -12,7 +12,11 @@ def command(
     ref: Annotated[Path | None, typer.Option(help="What was said: an RTTM, a CTM, or Kaldi's text.")] = None,
     marks: Annotated[Path | None, typer.Option(help="Marks from the search page, in place of --ref.")] = None,
     rescorers: Annotated[
-        str | None, typer.Option(help="Any of nbest,crf,maxent,sausage,acoustic; or none. By default, those that help.")
+        str | None,
+        typer.Option(
+            help="Any of posteriorgram,recurrence,nbest,crf,maxent,sausage,acoustic; or none. "
+            "By default, those that help."
+        ),
     ] = None,
     utt2spk: Annotated[Path | None, typer.Option(help="Each utterance's speaker.")] = None,
     spk2gender: Annotated[Path | None, typer.Option(help="Each speaker's gender, for joining spoken samples.")] = None,
@@ -22,7 +26,9 @@ def command(
         typer.Option(help="Acoustic features: network, mfcc, wav2vec2 or another recogniser, or your matrices."),
     ] = None,
     tiers: Annotated[str | None, typer.Option(help="Use only these tiers, such as word,phone.")] = None,
-    confusion: Annotated[str, typer.Option(help="The form of CDAPP: extended, ci, lcd or lcd2.")] = "extended",
+    confusion: Annotated[
+        str, typer.Option(help="The form of CDAPP: extended, ci, lcd, lcd2 or lcd2-tied.")
+    ] = "extended",
     terms: Annotated[int, typer.Option(min=50, help="How many training terms to pick.")] = 4000,
     seed: Annotated[int, typer.Option(min=0, max=2**31 - 1, help="The same seed gives the same model.")] = 0,
     encoding: Annotated[str | None, typer.Option(help="The encoding of text that is not Unicode.")] = None,
@@ -60,6 +66,9 @@ def command(
         print(f"  {'system':<{width}}   ATWV    gain")
         for name, value in report["atwv"].items():
             print(f"  {name:<{width}}  {value:.3f}  {value - baseline:+.3f}")
+        for name, gain in report.get("steps", {}).items():
+            verdict = "kept" if gain > 0 else "the built-in ones stay"
+            print(f"Your own {name} changed the log loss by {-gain:+.1%}: {verdict}.")
         for name, gain in report.get("tried", {}).items():
             verdict = "kept" if name in model.rescorers else "left out"
             print(f"The {name} rescorer changed the log loss by {-gain:+.1%}: {verdict}.")

@@ -15,7 +15,7 @@ import numpy as np
 from kwsfst.confidence.calibrators.transcripts.weights import TranscriptWeights
 from kwsfst.confidence.calibrators.trust import fall_back
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
-from kwsfst.confidence.rescorer import rescorer_class
+from kwsfst.confidence.rescorer import passed_on, rescorer_class
 from kwsfst.confidence.stack import Stack
 from kwsfst.errors import InputError
 from kwsfst.index.manifest import checksum
@@ -42,7 +42,8 @@ class Model:
 
     `text` fuses the rescorers that need no audio, and `audio` all of them. `unseen` is how often a term is taken
     to be said where no candidate is, and `count_scale` scales its expected count for the decision. `report` is
-    what training measured.
+    what training measured. `set_aside` has counted confusions that searched worse than the built-in ones, and serve
+    only CDAPP's published forms.
     """
 
     weights: Weights | TranscriptWeights
@@ -55,6 +56,7 @@ class Model:
     unseen: float = 0.3
     count_scale: float = 1.0
     report: Mapping[str, Any] = field(default_factory=dict)
+    set_aside: Mapping[str, Confusions] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"<Model: tiers {', '.join(self.tiers) or 'none'}; rescorers {', '.join(self.rescorers) or 'none'}>"
@@ -98,6 +100,8 @@ class Model:
         if tier.name in self.confusions:
             return self.confusions[tier.name].in_form(form) if form else self.confusions[tier.name]
         if form not in (None, "extended"):
+            if tier.name in self.set_aside:
+                return self.set_aside[tier.name].in_form(form)
             Confusions.built_in().in_form(form)
             raise InputError(
                 f"{form} needs confusions counted on the {tier.name} tier. Give a model from kwsfst train."
@@ -122,7 +126,8 @@ class Model:
                     "name the tiers to use with --tiers, or train on an index like this one."
                 )
             units = [unit.casefold() for unit in snapshot.tier_table(held[name]).vocabulary.words[2:]]
-            counted = {unit.casefold() for unit in self.confusions[name].units} if name in self.confusions else set()
+            confusions = self.confusions.get(name) or self.set_aside.get(name)
+            counted = {unit.casefold() for unit in confusions.units} if confusions else set()
             if held[name].kind == "phone" and counted and 2 * len(counted.intersection(units)) < len(units):
                 return f"the model's {name}s are not the index's. Train on speech decoded with the same lexicon."
         if self.of_transcripts and "word" not in snapshot.units:
@@ -153,8 +158,8 @@ class Model:
         if not (self.text or self.audio) or not len(chosen):
             return hits
         likely = hits[chosen]
-        for rescore in self.rescorers.values():
-            likely = rescore(likely)
+        for name, rescore in self.rescorers.items():
+            likely = passed_on(name, rescore(likely))
         score = hits.score.copy()
         score[chosen] = self.text(likely) if self.text else likely.score
         if self.audio and (heard := ~np.isnan(likely.features["acoustic"])).any():
@@ -174,6 +179,7 @@ class Model:
             parameters = {
                 "transcripts" if self.of_transcripts else "weights": self.weights.as_json(),
                 "confusions": {name: confusions.as_json() for name, confusions in self.confusions.items()},
+                "set_aside": {name: confusions.as_json() for name, confusions in self.set_aside.items()},
                 **{name: stack.as_json() for name, stack in (("text", self.text), ("audio", self.audio)) if stack},
                 "decision": {"unseen": self.unseen, "count_scale": self.count_scale},
             }
@@ -247,6 +253,7 @@ def _loaded(folder: Path, described: bytes) -> Model:
             text,
             audio,
             report=contents["report"],
+            set_aside={name: Confusions.from_json(entry) for name, entry in parameters.get("set_aside", {}).items()},
             **parameters["decision"],
         )
     except InputError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,14 @@ def _inputs(hits: Hits, names: Sequence[str]) -> Array:
     return np.column_stack([logit(hits.features["fuzzy"]), *columns])
 
 
+def _probabilities(hits: Hits, names: Sequence[str]) -> list[Array]:
+    """Each is the one before it with more evidence, or NaN where that is lacking."""
+    return [hits.features["fuzzy"], *(hits.features[name] for name in ("posteriorgram", "acoustic") if name in names)]
+
+
 def _start(hits: Hits, names: Sequence[str]) -> Array:
     """The trees correct the best single probability."""
-    own = hits.features["acoustic"] if "acoustic" in names else hits.features["fuzzy"]
-    return logit(np.where(np.isnan(own), hits.features["fuzzy"], own))
+    return logit(reduce(lambda old, new: np.where(np.isnan(new), old, new), _probabilities(hits, names)))
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,9 @@ class Stack:
         return cls(tuple(names), trees, competition, calibration), sigmoid(linear(relative, calibration))
 
     def __call__(self, hits: Hits) -> Array:
-        log_odds = _start(hits, self.names) + self.trees(_inputs(hits, self.names))
+        # The trees would take evidence that is lacking for bad evidence.
+        whole = ~np.isnan(_probabilities(hits, self.names)).any(axis=0)
+        log_odds = _start(hits, self.names) + whole * self.trees(_inputs(hits, self.names))
         return sigmoid(linear(self.competition.features(hits, log_odds), self.calibration))
 
     def as_json(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import xxhash
 from kwsfst.index import postings, stored, written
 from kwsfst.index.container import Container
 from kwsfst.index.manifest import SegmentInfo
+from kwsfst.index.merged import Merged
 from kwsfst.index.record import DROPPED_BITS, Graph, Record
 from kwsfst.index.stored import MERGED
 from kwsfst.index.tiers import SPELLING
@@ -95,10 +96,16 @@ class Segment:
     def piece(self, name: str, u: int) -> Array:
         """An utterance's part of a ragged column, or of a column of its record."""
         if name not in self.container:
-            values = stored.unpack(self.piece("records", u), (name,))[name]
-            return values.astype(_MERGED_TYPES[MERGED.index(name)], copy=False) if name in MERGED else values
+            return stored.unpack(self.piece("records", u), (name,))[name]
         begin, end = self.container.read(f"{name}:bounds", u, u + 2).tolist()
         return self.container.read(name, begin, end)
+
+    def merged(self, u: int) -> Merged:
+        """An utterance's time-merged arcs."""
+        if MERGED[0] in self.container:
+            return Merged._make(self.piece(name, u) for name in MERGED)
+        columns = stored.unpack(self.piece("records", u), MERGED).values()
+        return Merged._make(map(np.asarray, columns, _MERGED_TYPES))
 
     @cached_property
     def _places(self) -> tuple[Array, Array, Array, Array]:

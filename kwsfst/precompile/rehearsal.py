@@ -149,7 +149,8 @@ def _search_with_a_model(scratch: Path) -> None:
 def _train_a_model(scratch: Path) -> None:
     said = [line.split() for line in (_DEMO / "text").read_text().splitlines()]
     reference = {name + copy: words for name, *words in said for copy in ("", "+")}
-    model = train(scratch / "twice", reference, scratch / "model", rescorers="nbest,crf,sausage", terms=200, jobs=1)
+    rescorers = "posteriorgram,nbest,crf,sausage"
+    model = train(scratch / "twice", reference, scratch / "model", rescorers=rescorers, terms=200, jobs=1)
     for each in (model, scratch / "model"):
         Index.open(scratch / "twice").search(_TERMS, model=each, jobs=1)
 

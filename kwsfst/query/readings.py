@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.units import HAN
@@ -15,6 +15,7 @@ from kwsfst.text.pieces import CURRENCIES
 from kwsfst.text.words import tidy
 from kwsfst.values.term import Term
 
+T = TypeVar("T")
 Weighted: TypeAlias = list[tuple[tuple[str, ...], float]]
 Known: TypeAlias = Callable[[str], object]
 
@@ -62,9 +63,9 @@ def check_size(text: str, words: int) -> None:
         )
 
 
-def best_combinations(parts: Sequence[Weighted], n: int) -> Weighted:
+def best_combinations(parts: Sequence[list[tuple[tuple[T, ...], float]]], n: int) -> list[tuple[tuple[T, ...], float]]:
     """The n heaviest ways to take one sequence from each part and join them. Equal sequences keep their order."""
-    best: Weighted = [((), 1.0)]
+    best: list[tuple[tuple[T, ...], float]] = [((), 1.0)]
     for part in parts:
         joined = [(head + tail, weight * factor) for head, weight in best for tail, factor in part]
         best = joined if len(joined) == 1 else heapq.nlargest(n, joined, key=lambda pair: pair[1])

@@ -7,7 +7,6 @@ import numpy as np
 from kwsfst.formats.openfst import Arcs, arcs
 from kwsfst.index.export import END, START, Outputs, Utterances, factor_fst
 from kwsfst.index.merged import ENDLESS, STEP, Merged
-from kwsfst.index.stored import MERGED
 from kwsfst.lattice.subwords import Spelling
 from kwsfst.runtime.arrays import ranges
 from kwsfst.search.tier import TierSearch
@@ -60,7 +59,7 @@ def tier_transducer(search: TierSearch, max_silence: float = 0.5) -> Any:
             spelling = segment.spelling(search.tier.kind)
             spelling = spelling._replace(symbols=to_index[spelling.symbols])
             for u in np.flatnonzero(segment.live).tolist():
-                merged, place = Merged._make(segment.piece(name, u) for name in MERGED), segment.place(u)
+                merged, place = segment.merged(u), segment.place(u)
                 parts, base = _factors(merged, spelling, rules, base, outputs.name(place.name), outputs)
                 yield parts, base, place.duration
 

@@ -1,19 +1,24 @@
 """Choosing rescorers and decision settings by cross-validation over speakers."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
 from kwsfst.confidence.logistic import logit
+from kwsfst.confidence.model import Model
 from kwsfst.confidence.normalise import NIST_BETA, kst
+from kwsfst.confidence.rescorer import RESCORERS, TrainingData, hit_weights, passed_on, rescorer_class
 from kwsfst.confidence.stack import Stack
+from kwsfst.errors import InputError
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.search.candidates import USUAL_DURATION
 from kwsfst.values.hits import Hits
+
+log = logging.getLogger(__name__)
 
 # A rescorer stays if it takes at least this share off the held-out log loss, which is steadier than ATWV.
 _LEAST_GAIN = 0.004
@@ -33,8 +38,7 @@ class CrossValidation:
 
     @cached_property
     def weight(self) -> Array:
-        """TWV counts every term alike, so the many hits of a frequent one count for less."""
-        return 1 / np.sqrt(np.maximum(self.hits.features["count"], 1))
+        return hit_weights(self.hits)
 
     def _value(self, accepted: Array) -> float:
         targets = self.targets[self.hits.term]
@@ -62,49 +66,51 @@ class CrossValidation:
     def loss(self, log_odds: Array) -> float:
         return float(self.weight @ (np.logaddexp(0, log_odds) - self.correct * log_odds))
 
-    def held_out(self, names: Sequence[str]) -> Array:
-        return Stack.held_out(self.hits, self.correct, self.weight, names, self.fold, self.seed)
+    def gain(self, new: Array, *old: Array) -> float:
+        """The share of the log loss that `new` log odds take off the best of the `old`."""
+        return round(1 - self.loss(new) / min(map(self.loss, old)), 4)
 
-    def stack(self, names: Sequence[str], held_out: Array) -> tuple[Stack, Array]:
-        return Stack.fit(self.hits, self.correct, self.weight, names, held_out, self.seed)
+    def held_out(self, hits: Hits) -> Array:
+        """The log odds of trees over all the features of `hits`."""
+        return Stack.held_out(hits, self.correct, self.weight, _evidence(hits), self.fold, self.seed)
 
-
-class Selection(NamedTuple):
-    """`tried` has the share of the held-out log loss that each rescorer took off."""
-
-    rescorers: list[str]
-    text: Stack | None
-    audio: Stack | None
-    unseen: float
-    count_scale: float
-    atwv: dict[str, float]
-    tried: dict[str, float]
+    def stack(self, hits: Hits, held_out: Array) -> tuple[Stack, Array]:
+        return Stack.fit(hits, self.correct, self.weight, _evidence(hits), held_out, self.seed)
 
 
-def select(validation: CrossValidation, rescorers: Sequence[str], choose: bool) -> Selection:
-    """Fuse the rescorers' features, adding one rescorer at a time. Unless `choose`, all of them stay."""
+def _evidence(hits: Hits) -> list[str]:
+    return [name for name in hits.features if name != "fuzzy"]
 
-    def features(kept: Sequence[str]) -> list[str]:
-        left_out = set(rescorers) - set(kept)
-        return [name for name in validation.hits.features if name != "fuzzy" and name.split(".")[0] not in left_out]
 
-    kept, tried, atwv = list[str](), {}, {}
-    best, text, audio = validation.held_out(features([])), None, None
-    probability = validation.hits.features["fuzzy"]
-    for stage in (
-        [name for name in rescorers if name != "acoustic"],
-        [name for name in rescorers if name == "acoustic"],
-    ):
+def with_rescorers(
+    model: Model, data: TrainingData, validation: CrossValidation, names: Sequence[str], choose: bool
+) -> Model:
+    """Adds one rescorer at a time, and fuses those that stay. Unless `choose`, all of them do.
+
+    The report's "tried" has the share of the held-out log loss that each took off.
+    """
+    hits, plain, fused = data.hits, logit(data.hits.score), validation.held_out(data.hits)
+    kept, tried, atwv = {}, {}, dict(model.report["atwv"])
+    unheard = [name for name in RESCORERS if name in names and name != "acoustic"]
+    for stack, stage in (("text", unheard), ("audio", ["acoustic"] * ("acoustic" in names))):
         for name in stage:
-            trial = validation.held_out(features([*kept, name]))
-            tried[name] = round(1 - validation.loss(trial) / validation.loss(best), 4)
+            log.info("Training the %s rescorer.", name)
+            try:
+                rescorer, scored = rescorer_class(name).train(replace(data, hits=hits))
+            except InputError as error:
+                if not choose:
+                    raise
+                log.warning("the %s rescorer is left out: %s", name, error)
+                continue
+            scored = passed_on(name, hits.with_features(scored.features))
+            trial = validation.held_out(scored)
+            tried[name] = validation.gain(trial, fused, plain)
             if tried[name] >= _LEAST_GAIN or not choose:
-                kept, best = [*kept, name], trial
-        if "acoustic" in kept:
-            audio, probability = validation.stack(features(kept), best)
-        elif text is None and (kept or validation.loss(best) < validation.loss(logit(probability))):
-            text, probability = validation.stack(features(kept), best)
-        else:
-            continue
-        atwv[" + ".join(["trees", *kept])] = validation.atwv(probability, *validation.decision(probability))
-    return Selection(kept, text, audio, *validation.decision(probability), atwv, tried)
+                kept[name], hits, fused = rescorer, scored, trial
+        if kept.keys() & stage or (stack == "text" and validation.gain(fused, plain) > 0):
+            fitted, probability = validation.stack(hits, fused)
+            unseen, scale = validation.decision(probability)
+            atwv[" + ".join(["trees", *kept])] = validation.atwv(probability, unseen, scale)
+            model = replace(model, unseen=unseen, count_scale=scale)
+            model = replace(model, text=fitted) if stack == "text" else replace(model, audio=fitted)
+    return replace(model, rescorers=kept, report={**model.report, "atwv": atwv, "tried": tried})

@@ -1,8 +1,8 @@
 """Training a model from an index and its reference."""
 
-import logging
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -16,6 +16,7 @@ from kwsfst.confidence.calibrators.protocol import Setting
 from kwsfst.confidence.calibrators.shipped import for_transcripts
 from kwsfst.confidence.calibrators.transcripts.weights import TranscriptWeights
 from kwsfst.confidence.calibrators.weights import Weights, built_in_weights
+from kwsfst.confidence.logistic import logit
 from kwsfst.confidence.marks import Marks, read_marks
 from kwsfst.confidence.model import LEAST_RESCORED, Model, check_destination
 from kwsfst.confidence.rescorer import RESCORERS, TrainingData, rescorer_class
@@ -38,18 +39,18 @@ from kwsfst.search.searcher import Searcher
 from kwsfst.text.folding import fold
 from kwsfst.training.adapting import corrected, with_measured_weakness
 from kwsfst.training.mishearings import align_mishearings, on_top_of
-from kwsfst.training.selection import CrossValidation, select
+from kwsfst.training.selection import CrossValidation, with_rescorers
 from kwsfst.training.terms import pick_terms
 from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
-
-log = logging.getLogger(__name__)
 
 TERMS = 4000
 _FOLDS = 4
 # A marked hit is of a term that a user did search for, so it says more than a picked term's.
 _MARK_WEIGHT = 5.0
 _LEAST_WORDS, _LEAST_RIGHT = 200, 20
+# The counted confusions are set against the built-in ones on about so many terms, since that takes another search.
+_COMPARED_TERMS = 1000
 
 
 class Groundwork(NamedTuple):
@@ -58,6 +59,23 @@ class Groundwork(NamedTuple):
     model: Model
     data: TrainingData
     validation: CrossValidation
+
+
+class _Weighed(NamedTuple):
+    """Weights for the validation's candidates, the held-out probabilities, and what fitting took off the log loss."""
+
+    weights: Weights | TranscriptWeights
+    validation: CrossValidation
+    held_out: Array
+    gain: float
+
+    def surprise(self) -> float:
+        """A log loss that compares different candidates: an occurrence that has none counts as a hopeless one."""
+        term, correct, targets = self.validation.hits.term, self.validation.correct, self.validation.targets
+        given = np.where(correct, self.held_out, 1 - self.held_out).clip(LEAST_RESCORED)
+        missed = targets - np.bincount(term, correct, len(targets))
+        by_term = np.bincount(term, np.log(given), len(targets)) + missed * np.log(LEAST_RESCORED)
+        return float(-by_term @ np.maximum(targets, 1) ** -0.5)
 
 
 def train(
@@ -111,7 +129,7 @@ def train(
                 language_model=None if language_model is None else Path(language_model),
                 features=None if features is None else str(features),
             )
-            model = _with_rescorers(model, data, validation, names, choose=rescorers is None)
+            model = with_rescorers(model, data, validation, names, choose=rescorers is None)
     if output is not None:
         model.save(output)
     return model
@@ -195,47 +213,71 @@ def lay_groundwork(
                 aligned[tier.name] = on_top_of(start.confusions.get(tier.name), own)
             advance(1)
     terms = pick_terms(transcripts.values(), snapshot.vocabulary(), term_count, seed)
-    hits = held_out_candidates(snapshot, terms, Matching(unit, jobs=jobs), tiers, aligned, confusion, g2p)
-    hits = hits[np.isin(hits.utterance, list(transcripts))]
-    names = tuple(tier.name for tier in tiers)
+    matching, names = Matching(unit, jobs=jobs), tuple(tier.name for tier in tiers)
     prior = built_in_weights(names) if start is None else start.weights
-    correct, targets = label(prior(hits), transcripts)
-    if min(correct.sum(), (~correct).sum()) < _LEAST_RIGHT:
-        cause = f"{correct.sum()} right and {(~correct).sum()} wrong hits, and it takes {_LEAST_RIGHT} of each"
-        raise InputError(f"there is too little to train on: {cause}. Add speech, or search with no model.")
-    seconds = float(snapshot.column("duration")[list(transcripts)].sum())
-    validation = CrossValidation(hits, correct, targets, seconds, _folds(speakers, hits.utterance), seed)
-
     if isinstance(prior, TranscriptWeights):
         prior = with_measured_weakness(prior, snapshot, transcripts)
 
-    def fit(weight: Array) -> tuple[Weights | TranscriptWeights, Array]:
-        if isinstance(prior, TranscriptWeights):
-            return corrected(prior, hits, correct, weight, seconds)
-        fitted = Weights.fit(hits, correct, weight, names, prior)
-        return fitted, fitted(hits).score
+    def weigh(hits: Hits) -> _Weighed:
+        hits = hits[np.isin(hits.utterance, list(transcripts))]
+        truth, seconds = label(prior(hits), transcripts), float(snapshot.column("duration")[list(transcripts)].sum())
+        return _weigh(prior, CrossValidation(hits, *truth, seconds, _folds(speakers, hits.utterance), seed))
 
-    weights, held_out = fit(validation.weight)[0], np.empty(len(hits))
-    for fold_number in np.unique(validation.fold):
-        held = validation.fold == fold_number
-        held_out[held] = fit(validation.weight * ~held)[1][held]
+    hits = held_out_candidates(snapshot, terms, matching, tiers, aligned, confusion, g2p)
+    weighed, steps = weigh(hits), {}
+    counted = {name: each.confusions().in_form(confusion) for name, each in aligned.items()}
+    model = Model(weighed.weights, names, counted, g2p)
+    if start is None and tiers and confusion == "extended":
+        step, untrained = -(-len(terms) // _COMPARED_TERMS), Searcher(snapshot, tiers, {}, g2p)
+        ours = hits[hits.term % step == 0]
+        ours = ours.replace(terms=terms[::step], term=ours.term // step)
+        # Where the built-in ones find too little to weigh, the counted ones have won.
+        with suppress(InputError):
+            theirs = weigh(find_candidates(untrained, terms[::step], matching))
+            steps["confusions"] = round(1 - weigh(ours).surprise() / theirs.surprise(), 4)
+        if steps.get("confusions", 1) <= 0:
+            weighed = theirs if step == 1 else weigh(find_candidates(untrained, terms, matching))
+            model = Model(weighed.weights, names, {}, g2p, set_aside=counted)
+
+    weights, validation, held_out, gain = weighed
     unseen, scale = validation.decision(held_out) if start is None else (start.unseen, start.count_scale)
     report = {
-        "hours": round(seconds / 3600, 3),
+        "hours": round(validation.duration / 3600, 3),
         "terms": len(terms),
         "atwv": {
             "exact search": validation.exact_atwv(),
             "confusions and weights": validation.atwv(held_out, unseen, scale),
         },
+        "steps": steps | ({"weights": gain} if start is None else {}),
     }
-    confusions = {name: each.confusions().in_form(confusion) for name, each in aligned.items()}
-    model = Model(weights, names, confusions, g2p, unseen=unseen, count_scale=scale, report=report)
-    scored = weights(hits).replace(score=held_out).with_features({"fuzzy": held_out})
     likely = held_out >= LEAST_RESCORED
-    data = TrainingData(snapshot, scored[likely], correct[likely], transcripts, speakers, seed=seed)
-    return Groundwork(
-        model, data, replace(validation, hits=data.hits, correct=data.correct, fold=validation.fold[likely])
-    )
+    scored = weights(validation.hits).replace(score=held_out).with_features({"fuzzy": held_out})[likely]
+    validation = replace(validation, hits=scored, correct=validation.correct[likely], fold=validation.fold[likely])
+    data = TrainingData(snapshot, scored, validation.correct, transcripts, speakers, seed=seed)
+    return Groundwork(replace(model, unseen=unseen, count_scale=scale, report=report), data, validation)
+
+
+def _weigh(prior: Weights | TranscriptWeights, validation: CrossValidation) -> _Weighed:
+    """A lattice's built-in weights stay unless fitted ones do better. A transcript's are only ever corrected."""
+    hits, correct = validation.hits, validation.correct
+    if min(correct.sum(), (~correct).sum()) < _LEAST_RIGHT:
+        cause = f"{correct.sum()} right and {(~correct).sum()} wrong hits, and it takes {_LEAST_RIGHT} of each"
+        raise InputError(f"there is too little to train on: {cause}. Add speech, or search with no model.")
+
+    def fit(weight: Array) -> tuple[Weights | TranscriptWeights, Array]:
+        if isinstance(prior, TranscriptWeights):
+            return corrected(prior, hits, correct, weight, validation.duration)
+        fitted = Weights.fit(hits, correct, weight, prior.tiers, prior)
+        return fitted, fitted(hits).score
+
+    held_out, as_built = np.empty(len(hits)), prior(hits).score
+    for fold_number in np.unique(validation.fold):
+        held = validation.fold == fold_number
+        held_out[held] = fit(validation.weight * ~held)[1][held]
+    gain = validation.gain(logit(held_out), logit(as_built))
+    if gain <= 0 and isinstance(prior, Weights):
+        return _Weighed(prior, validation, as_built, gain)
+    return _Weighed(fit(validation.weight)[0], validation, held_out, gain)
 
 
 def find_candidates(searcher: Searcher, terms: Sequence[Term], matching: Matching) -> Hits:
@@ -284,33 +326,6 @@ def label(hits: Hits, transcripts: Transcripts) -> tuple[Array, Array]:
         reference = reference.by_characters(keep_ascii=True)
     alignment = align(hits, reference)
     return alignment.correct, alignment.targets
-
-
-def _with_rescorers(
-    model: Model, data: TrainingData, validation: CrossValidation, names: Sequence[str], choose: bool
-) -> Model:
-    fitted, hits = {}, data.hits
-    for name in names:
-        log.info("Training the %s rescorer.", name)
-        try:
-            fitted[name], scored = rescorer_class(name).train(data)
-        except InputError as error:
-            if not choose:
-                raise
-            log.warning("the %s rescorer is left out: %s", name, error)
-        else:
-            hits = hits.with_features(scored.features)
-    log.info("Fusing by cross-validation.")
-    chosen = select(replace(validation, hits=hits), list(fitted), choose)
-    return replace(
-        model,
-        rescorers={name: fitted[name] for name in chosen.rescorers},
-        text=chosen.text,
-        audio=chosen.audio,
-        unseen=chosen.unseen,
-        count_scale=chosen.count_scale,
-        report={**model.report, "atwv": model.report["atwv"] | chosen.atwv, "tried": chosen.tried},
-    )
 
 
 def _from_marks(snapshot: Snapshot, marks: Any, tier_names: Sequence[str] | None, jobs: int | None) -> Model:

@@ -43,6 +43,23 @@ def test_a_fitted_rescorer_is_better_calibrated_than_the_posterior(trained, spok
     assert own > baseline + 0.02
 
 
+@pytest.mark.parametrize("trained", [TermCrf], indirect=True)
+def test_the_term_crf_ranks_other_speakers_hits_better_than_its_baseline_and_its_input(trained, spoken):
+    hits = trained[1]
+    scores = hits.features["crf"], hits.features["crf.lapr"], hits.score
+    own, *baselines = (equal_error_rate(score, spoken.correct) for score in scores)
+    assert own < min(baselines) - 0.005
+
+
+@pytest.mark.parametrize("trained", [SausageCrf], indirect=True)
+def test_the_sausage_crf_judges_the_hits_that_it_has_better_than_its_baseline_and_its_input(trained, spoken):
+    hits = trained[1]
+    held = hits.features["sausage.posterior"] > 0
+    scores = hits.features["sausage"], hits.features["sausage.posterior"], hits.score
+    own, *baselines = (normalised_cross_entropy(score[held], spoken.correct[held]) for score in scores)
+    assert own > max(baselines) + 0.01
+
+
 def test_the_sausage_crf_ranks_new_utterances_words_better_than_their_posteriors(spoken):
     sausages = [Sausage.of(spoken.snapshot.lattice(row)) for row in spoken.transcripts]
     labels = [sausage.align(said) for sausage, said in zip(sausages, spoken.transcripts.values(), strict=True)]

@@ -12,13 +12,15 @@ from kwsfst.confidence.logistic import fit_logistic, sigmoid
 from kwsfst.confidence.trees import Trees
 from kwsfst.evaluation import Reference
 from kwsfst.evaluation.transcripts import transcripts_of
+from kwsfst.query.confusion import Confusions
+from kwsfst.search.confusion_counts import Aligned
 
 
 @pytest.fixture(scope="module")
 def model(small_train, corpus, tmp_path_factory):
     pytest.importorskip("lightgbm")
     folder = tmp_path_factory.mktemp("model") / "model"
-    kwsfst.train(small_train, corpus / "train/ref.rttm", folder, rescorers="nbest", terms=200)
+    kwsfst.train(small_train, corpus / "train/ref.rttm", folder, rescorers="nbest,posteriorgram", terms=200)
     return folder
 
 
@@ -27,10 +29,35 @@ def test_training_gains_on_exact_search(model):
     assert atwv["confusions and weights"] > atwv["exact search"] + 0.1
 
 
+def test_confusions_that_search_worse_than_the_built_in_ones_are_set_aside(small_train, corpus, tmp_path, monkeypatch):
+    def shuffled(aligned, without=frozenset()):
+        return Confusions.count(aligned.units, np.random.default_rng(0).permuted(aligned.events, axis=0))
+
+    monkeypatch.setattr(Aligned, "confusions", shuffled)
+    kwsfst.train(
+        small_train,
+        corpus / "train/ref.rttm",
+        tmp_path / "model",
+        rescorers="none",
+        tiers=["word", "grapheme"],
+        terms=100,
+    )
+    model = Model.load(tmp_path / "model")
+    assert model.report["steps"]["confusions"] < 0
+    assert not model.confusions
+    assert model.confusions_in(model.tiers_of(small_train.snapshot)[0], "lcd").form == "lcd"
+
+
+def test_fitted_weights_replace_the_built_in_ones_only_if_they_win(model):
+    trained = Model.load(model)
+    is_built_in = trained.weights.as_json() == Model.built_in(trained.tiers).weights.as_json()
+    assert is_built_in == (trained.report["steps"]["weights"] <= 0)
+
+
 def test_a_hit_explains_its_score(model, small_train, cli):
     result = cli("search", small_train.path, "little", "--model", model, "--format", "jsonl", "--explain")
     features = json.loads(result.out.splitlines()[0])["features"]
-    assert {"exact", "phone", "fuzzy", "nbest", "probability"} <= features.keys()
+    assert {"exact", "phone", "fuzzy", "nbest", "posteriorgram", "probability"} <= features.keys()
 
 
 def test_exact_search_with_a_model_gives_only_exact_hits(model, small_train):

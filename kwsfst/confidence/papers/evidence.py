@@ -132,10 +132,10 @@ class Claims(NamedTuple):
         return list(zip(rows.tolist(), np.split(order, first[1:]), strict=False))
 
 
-def speaker_folds(rows: Array, speakers: Mapping[int, str], seed: int = 0) -> Array:
+def speaker_folds(rows: Array, speakers: Mapping[int, str], seed: int = 0, folds: int = FOLDS) -> Array:
     """A fold for each of `rows`, by its speaker. With too few speakers, utterances stand in for them."""
     distinct, row = np.unique(rows, return_inverse=True)
     names, group = np.unique([speakers.get(i) or f"row {i}" for i in distinct.tolist()], return_inverse=True)
-    if len(names) < FOLDS:
+    if len(names) < folds:
         group = np.arange(len(distinct))
-    return np.random.default_rng(seed).permutation(group.max(initial=0) + 1)[group][row] % FOLDS
+    return np.random.default_rng(seed).permutation(group.max(initial=0) + 1)[group][row] % folds
