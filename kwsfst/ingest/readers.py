@@ -73,6 +73,7 @@ READERS: list[Reader] = [
     Module("transcripts.ttml", is_fallback=True),
     Module("transcripts.elan", is_fallback=True),
     Module("transcripts.praat", is_fallback=True),
+    Module("transcripts.tables", is_fallback=True),
     Module("transcripts.nbest"),
     Module("transcripts.mesh"),
     Module("transcripts.ctm"),

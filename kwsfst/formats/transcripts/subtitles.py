@@ -1,4 +1,4 @@
-"""SRT and WebVTT, and the cues that Whisper prints."""
+"""SRT, WebVTT and YouTube's SBV, and the cues that Whisper and faster-whisper print."""
 
 import html
 import re
@@ -15,13 +15,19 @@ from kwsfst.values.transcript import UNTIMED, Transcript, Word
 
 _TIME = r"[0-9]{1,4}:[0-9]{1,2}(?::[0-9]{1,2})?(?:[.,][0-9]+)?"
 _TIMING = re.compile(rf"(\[?)({_TIME})\s*-->\s*({_TIME})(?![0-9:])(\]?)(.*)")
+_SECONDS = r"([0-9]{1,6}\.[0-9]+)s?"
+_IN_SECONDS = re.compile(rf"(\[?){_SECONDS} *(?:-->|->(?=.{{1,14}}\])) *{_SECONDS}(?![0-9:])(\]?)(.*)")
+# Machine translation respaces a file's times and breaks its arrows. SBV has a comma for an arrow.
+_LOOSE_TIME = r"([0-9]{1,2}) ?[:：] ?([0-9]{2}) ?[:：] ?([0-9]{2}) ?[.,，:] ?([0-9]{3})"
+_LOOSE_TIMING = re.compile(rf"\A{_LOOSE_TIME} *(?:[-–—][-–— ]{{0,4}}>?|[→,]) *{_LOOSE_TIME}")
+_NOT_A_CUE = re.compile(r"(?:NOTE|STYLE|REGION|WEBVTT)(?!\S)")
 _UNPADDED = re.compile(r"(?:^|> )[0-9]+:(?:[0-9]:[0-9]+|[0-9]+:[0-9])\.[0-9]", re.MULTILINE)
 _STAMP = re.compile(rf"<({_TIME})>")
 _VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s([^<>]*)>")
 _MARKUP = re.compile(r"<rt>[^<]*|</?(?!unk>)[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}]*\}")
-_BREAK = re.compile(r"<br */?>|\\N")
+_BREAK = re.compile(r"<br */?>|\\N|\[br\]")
 _AT_VOICE = re.compile(r"(?=<v[\s.])")
-_UNDERLINED = re.compile(r"<u>([^<]*)</u>")
+_HIGHLIGHT = re.compile(r"<(?:u|b|(?:font|span) [^<>]*)>([^<]*)</")
 _LANGUAGE = re.compile(r"\AWEBVTT.*\n(?:.+\n){0,5}?Language: *(\S+)")
 
 
@@ -34,7 +40,8 @@ class _Block(NamedTuple):
 
 
 def recognises(file: InputFile) -> bool:
-    return file.begins(r"\AWEBVTT|^\d+:\d\d?(:\d\d?)?([.,]\d+)? *--> *\d|^\[\d+:\d\d[:.\d]* *--> *\d")
+    plain = r"\AWEBVTT|^\d+:\d\d?(:\d\d?)?([.,]\d+)? *--> *\d|^\[\d+:\d\d[:.\d]* *--> *\d"
+    return file.begins(plain) or any(map(_timing, file.lines[:12]))
 
 
 def read(file: InputFile) -> Iterator[Transcript]:
@@ -51,29 +58,39 @@ def _seconds(time: str, unpadded: bool) -> Seconds:
     return fields.seconds(whole + point + fraction.zfill(3) if unpadded and point else time)
 
 
+def _timing(line: str) -> re.Match[str] | None:
+    """The parts of a line of times: a bracket, the start, the end, a bracket, and the rest."""
+    if found := _TIMING.match(line) or _IN_SECONDS.match(line):
+        return found
+    loose = _LOOSE_TIMING.match(line)
+    is_table = loose and line[loose.end() :].startswith(",")
+    return _TIMING.match(loose.expand(r"\1:\2:\3,\4 --> \5:\6:\7,\8")) if loose and not is_table else None
+
+
 def _blocks(text: str, path: Path) -> list[_Block]:
     blocks: list[_Block] = []
     lines, inside = text.split("\n"), False
     is_vtt, unpadded = text.startswith("WEBVTT"), bool(_UNPADDED.search(text[:10_000]))
     for number, line in enumerate(lines, 1):
-        if "-->" in line and (timing := _TIMING.match(line.strip())):
+        if ("->" in line or line[:1].isdigit() and len(line) > 20) and (timing := _timing(line.strip())):
             start, end = _seconds(timing[2], unpadded), _seconds(timing[3], unpadded)
             if end < start:
                 raise InputError("this cue ends before it starts.", path, line=number)
             # The line before is this cue's number or name, if it is a number or follows a blank line.
             if inside and lines[number - 2].strip() and blocks[-1].lines:
-                if blocks[-1].lines[-1].isdigit() or (len(blocks[-1].lines) > 1 and not lines[number - 3].strip()):
+                is_name = not lines[number - 3].strip() and (is_vtt or len(blocks[-1].lines) > 1)
+                if is_name or blocks[-1].lines[-1].isdigit():
                     blocks[-1].lines.pop()
             blocks.append(_Block(start, end, [timing[5]] if timing[1] else []))
             # What Whisper prints after a cue's own line is its log.
             inside = not timing[1]
         elif "-->" in line and line.strip()[0].isdigit():
             raise InputError("expected a cue's times, such as 00:01:02,500 --> 00:01:04,000.", path, line=number)
-        elif not line:
-            # Some SRT files have a blank line inside a cue. In WebVTT it ends the cue.
-            inside = inside and not is_vtt
         elif inside and line.strip():
-            blocks[-1].lines.append(line.strip())
+            # A blank line should end a cue, but some files go on with its text.
+            inside = not (is_vtt and not lines[number - 2].strip() and _NOT_A_CUE.match(line))
+            if inside:
+                blocks[-1].lines.append(line.strip())
     return blocks
 
 
@@ -82,17 +99,18 @@ def _plain(text: str) -> str:
 
 
 def _highlighted(blocks: list[_Block]) -> list[_Block] | None:
-    """Whisper's --highlight_words repeats a line for each of its words, with that word underlined."""
+    """Whisper's --highlight_words and stable-ts repeat a line for each of its words, underlined or in colour."""
     texts = [" ".join(block.lines) for block in blocks]
-    if not any("<u>" in text for text in texts):
+    marks = [_HIGHLIGHT.search(text) if "</" in text else None for text in texts]
+    if not any(marks):
         return None
     plain = [_plain(text).split() for text in texts]
-    repeats = sum("<u>" in text and a == b for text, a, b in zip(texts, plain, plain[1:], strict=False))
+    repeats = sum(plain[i] == plain[i + 1] and texts[i] != texts[i + 1] for i, mark in enumerate(marks[:-1]) if mark)
     if 4 * repeats < len(blocks) or not repeats:
         return None
     single = []
-    for i, (block, text) in enumerate(zip(blocks, texts, strict=True)):
-        if word := _UNDERLINED.search(text):
+    for i, (block, text, word) in enumerate(zip(blocks, texts, marks, strict=True)):
+        if word:
             # WhisperX puts the speaker before the line.
             label = re.match(r"\[[^\[\]]*\]: ", text)
             single.append(block._replace(lines=[(label[0] if label else "") + word[1]]))
