@@ -38,7 +38,7 @@ from kwsfst.formats.nist.rttm import read_reference_words
 from kwsfst.formats.symbols import read_symbols
 from kwsfst.index.pushed import arc_posteriors, of_lattices
 from tests.kaldi import writers as kaldi
-from tools.layouts import LAYOUTS, random_talk, written
+from tools.layouts import LAYOUTS, random_talk, word_document, written
 
 MOST_SECONDS, MOST_BYTES = 5.0, 1 << 30
 
@@ -97,6 +97,16 @@ _INDEXED: dict[str, bytes | str] = {
     "automatic json3": '{"events": [{"tStartMs": 5, "segs": [{"utf8": "a"}, {"utf8": " b", "tOffsetMs": 300}]}]}',
     "rolling vtt": "WEBVTT\n\n00:01.000 --> 00:02.000\na b<00:01.500> c\n\n00:02.000 --> 00:03.000\na b c\n(d) *e*\n",
     "highlighted srt": "00:01,000 --> 00:02,000\n<u>a</u> b\n\n2\n00:02,000 --> 00:03,000\na <u>b</u>\n",
+    "sbv": "0:00:01.000,0:00:02.000\n(Ann)\na b\n\n0:00:02.000,0:00:03.000\n(Ann)\nc[br]d\n",
+    "tsv": "start\tend\ttext\n0\t1500\ta b\n1500\t2500\tc\n",
+    "zoom text": "[Ann] 10:00:01\nwe begin here\n\n[Bo] 10:00:03\nand go on\n\n[Ann] 10:00:04\nyes\n",
+    "names above times": "Ann\n00:01\nwe begin here\nBo\n00:03\nand go on\nAnn\n00:04\nyes\n",
+    "docx": word_document(["Ann   0:01\nwe begin here", "Bo   0:03\nand go on"]),
+    "milliseconds": json.dumps({"data": [{"text": "a b", "start": n, "end": n + 900} for n in (0, 900)]}),
+    "paragraphs": json.dumps({"words": _WORDS, "paragraphs": [{"start": 0, "end": 2, "speaker": "A"}]}),
+    "speechmatics v1": json.dumps(
+        {"speakers": [{"name": "F1", "time": "0"}], "words": [{"name": "a", "time": "1", "duration": "0.5"}]}
+    ),
     "timed spans": '<tt frameRate="25"><body begin="1s"><p dur="90f">a <span end="0:0:1:2">b</span></p></body></tt>',
     "slf": "VERSION=1.0\nbase=10 lmscale=9 start=0 tscale=1\nN=2 L=2\nI=0 t=0\nI=1 t=0.5\n"
     "J=0 S=0 E=1 W=yes a=-1e2 l=-2 d=:y,0.2,-1:s,0.3,-2:\nJ=1 S=0 E=1 W=no a=-3 r=-1\n",

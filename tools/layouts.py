@@ -3,8 +3,10 @@
 A talk is a list of `Turn`s, each of a `Said` for every word. Speakers are numbered from 0.
 """
 
+import io
 import json
 import random
+import zipfile
 from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any, NamedTuple
@@ -279,6 +281,15 @@ LAYOUTS: dict[str, Callable[[Talk], Any]] = {
         *(azure, deepgram, elevenlabs, google, nemo, rev, speechmatics, vosk_transcriber),
     )
 }
+
+
+def word_document(paragraphs: list[str]) -> bytes:
+    """A .docx file, in which a paragraph's lines are parted by breaks."""
+    lines = (escape(text).replace("\n", '</w:t><w:br/><w:t xml:space="preserve">') for text in paragraphs)
+    body = "".join(f"<w:p><w:r><w:t>{line}</w:t></w:r></w:p>" for line in lines)
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr(zipfile.ZipInfo("word/document.xml"), f"<w:document><w:body>{body}</w:body></w:document>")
+    return file.getvalue()
 
 
 def written(layout: str, talk: Talk) -> str:

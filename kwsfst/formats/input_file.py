@@ -2,6 +2,7 @@
 
 import json
 import re
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,8 @@ Record: TypeAlias = dict[str, Any]
 HEAD = 1 << 16
 # Parsed JSON and XML take about ten times their size in memory.
 LARGEST_DOCUMENT = 256 << 20
+_MOST_FIELDS = 50
+_LISTS_OF_SPEECH = "captions cues data entries output result results sentences subtitles transcript utterances".split()
 
 _JSON = re.compile(r"""\{\s*["}]|\[\s*(\[\s*[-\d\[N]|[{\]])""")
 _SPACE = re.compile(r"\s*")
@@ -47,8 +50,9 @@ class InputFile:
     @cached_property
     def lines(self) -> list[str]:
         """The beginnings of the first lines, without blanks and comments. A binary file has none."""
-        lines = glimpse(self.start).split("\n")
-        if len(self.start) >= HEAD and len(lines) > 1:
+        start = self.start if self._document is None else self._document.encode()[:HEAD]
+        lines = glimpse(start).split("\n")
+        if len(start) >= HEAD and len(lines) > 1:
             del lines[-1]
         lines = [line.strip()[:400] for line in lines if line.strip() and not line.lstrip().startswith(("#", ";;"))]
         return [] if lines and "\0" in lines[0] else lines
@@ -58,7 +62,18 @@ class InputFile:
         return bool(re.search(pattern, "\n".join(self.lines[:12]), re.MULTILINE))
 
     def text(self) -> str:
+        if self._document is not None:
+            return decode(self._document.encode(), path=self.path)
         return read_text(self.path, self.options.encoding)
+
+    @cached_property
+    def _document(self) -> str | None:
+        """The text, if this is a Word document."""
+        if not self.start.startswith(b"PK\x03\x04") or b".npy" in self.start[:300]:
+            return None
+        from kwsfst.formats.word import document_text
+
+        return document_text(self.path)
 
     @cached_property
     def is_json(self) -> bool:
@@ -92,6 +107,16 @@ class InputFile:
     def record(self) -> Record:
         """The first of `records`, or an empty object."""
         return self.records[0] if self.records else {}
+
+    def enclosed(self) -> list["InputFile"]:
+        """Each object in the file's one object, and each list that may be of speech, as if it were the whole file."""
+        files = []
+        for key, value in self.record.items() if len(self.records) == 1 and len(self.record) <= _MOST_FIELDS else ():
+            if value and (isinstance(value, dict) or isinstance(value, list) and key in _LISTS_OF_SPEECH):
+                files.append(file := copy(self))
+                file.documents = [value]
+                del file.records
+        return files
 
 
 def _documents(text: str, path: Path) -> list[Any]:

@@ -77,17 +77,38 @@ READERS: list[Reader] = [
     Module("transcripts.nbest"),
     Module("transcripts.mesh"),
     Module("transcripts.ctm"),
+    Module("transcripts.stamped", is_fallback=True),
 ]
 
 _BINARY_ARCHIVE = re.compile(rb"\s*[^\s\0]+ \xd6\xfd\xb2\x7e")
 _ARC = re.compile(r"\d+\s+\d+\s+\S+(\s+\S+){0,2}")
 _KALDI_ARC = re.compile(r"\s\S*\d,[-\d]\S*$|^\d+\s+\d+\s+\S+(\s+\d+)?$")
+_TIME_KEY = re.compile(r'"(?:start|offset|timestamp|ts)\w*"\s*:', re.IGNORECASE)
 _SAUSAGE = re.compile(r"[^\s{\[<]\S*\s+\[\s*\d")
 
 
 def reader_of(file: InputFile) -> Reader | None:
     """Kaldi's archives have none, since they come with a decode's other files, and media have none."""
-    return None if _is_kaldi(file) else next((reader for reader in READERS if reader.recognises(file)), None)
+    if _is_kaldi(file):
+        return None
+    return next((reader for reader in READERS if reader.recognises(file)), None) or _enclosed_reader(file)
+
+
+def _enclosed_reader(file: InputFile) -> Reader | None:
+    """Programs often save a service's answer as one field of their own. The file is then narrowed to that field."""
+    found = [(inner, reader) for inner in file.enclosed() if (reader := _timed_reader(inner))]
+    if len(found) != 1:
+        return None
+    inner, reader = found[0]
+    file.documents, file.records = inner.documents, inner.records
+    return reader
+
+
+def _timed_reader(file: InputFile) -> Reader | None:
+    """Much JSON has a "text" somewhere. Only a transcript has times too."""
+    if not _TIME_KEY.search(glimpse(file.start)):
+        return None
+    return next((reader for reader in READERS if file.records and reader.recognises(file)), None)
 
 
 def _is_kaldi(file: InputFile) -> bool:
@@ -95,6 +116,8 @@ def _is_kaldi(file: InputFile) -> bool:
     if _BINARY_ARCHIVE.match(file.start):
         return True
     key, arc, *_ = *file.lines[:2], "", ""
+    if key.lower().startswith("start\tend\t"):
+        return False
     has_arcs = not _ARC.fullmatch(key) and len(key.split()) < 4 and _ARC.fullmatch(arc) and _KALDI_ARC.search(arc)
     return bool(has_arcs or _SAUSAGE.match(key))
 
@@ -108,9 +131,9 @@ def read_file(path: Path, name: str, options: ReadOptions) -> Iterator["Lattice 
         return
     if (reader := reader_of(file)) is None:
         raise InputError(why_not(file), path)
-    for fault in file.faults:
-        log.warning("%s: %s", path, fault)
     for item in reader.read(file):
+        while file.faults:
+            log.warning("%s: %s", path, file.faults.pop(0))
         if isinstance(item, Transcript):
             yield from _spoken(item, file)
         else:

@@ -189,7 +189,7 @@ def test_a_mesh_keeps_its_posteriors_and_times(tmp_path):
         ('{"segments": [{"start": 0, "end": 1, "text": "hi"}', "cut short"),
         ('{"a":' * 100_000, "nested too deeply"),
         ('{"name": "a package"}', "not Whisper's or Vosk's"),
-        ('{"text": "hi", "words": [{"text": "hi", "start": 250, "end": 650}]}', "must be in seconds"),
+        ('{"text": "hi", "words": [{"text": "hi", "start": 25, "end": 65}]}', "must be in seconds"),
     ],
     ids=range(8),
 )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from kwsfst.formats.transcripts.labels import Label, label_of, names_in
+from kwsfst.formats.transcripts.labels import Label, heading_names, label_of, names_in
 from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import ENDS_A_SENTENCE, UNTIMED, Turn, Word, text_of
 
@@ -46,6 +46,7 @@ def lines_of(parts: Sequence[Word]) -> list[Line]:
 
 def turns_of_cues(cues: Sequence[Cue], may_roll: bool = True) -> list[Turn]:
     """A word of a line that has no start of its own goes on from the text before it."""
+    cues = _with_headings(cues)
     cues = _unrolled(cues) if may_roll else cues
     names = names_in([[text_of(line.words) for line in cue.lines if not line.speaker] for cue in cues])
     turns: list[Turn] = []
@@ -63,6 +64,20 @@ def turns_of_cues(cues: Sequence[Cue], may_roll: bool = True) -> list[Turn]:
                 ended = words[-1].text.rstrip().endswith(ENDS_A_SENTENCE)
         turns += _timed(cue._replace(lines=lines))
     return turns
+
+
+def _with_headings(cues: Sequence[Cue]) -> Sequence[Cue]:
+    """Teams' documents and Google Meet's captions give the speaker a line of their own."""
+    if 2 * sum(len(cue.lines) > 1 and not cue.lines[0].speaker for cue in cues) < len(cues):
+        return cues
+    texts = [[text_of(line.words) for line in cue.lines[:2]] for cue in cues if cue.lines]
+    if not (names := heading_names(texts)):
+        return cues
+    speakers = [names.get(text_of(cue.lines[0].words)) if cue.lines else None for cue in cues]
+    return [
+        cue._replace(lines=[line._replace(speaker=name) for line in cue.lines[1:]]) if name is not None else cue
+        for cue, name in zip(cues, speakers, strict=True)
+    ]
 
 
 def _unrolled(cues: Sequence[Cue]) -> list[Cue]:

@@ -42,6 +42,11 @@ def confidence(value: Any) -> float:
     return min(probability, 1.0)
 
 
+def confidence_if_set(value: Any, otherwise: float = 1.0) -> float:
+    """Google and Azure write 0 where their model gives no confidence."""
+    return otherwise if value is None else confidence(value) or otherwise
+
+
 def language(value: Any) -> str:
     """The code of a language that is given as "en", "en-US", "eng" or "english"; or nothing."""
     return known_language(value) if isinstance(value, str) else ""

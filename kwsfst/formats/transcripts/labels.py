@@ -82,6 +82,24 @@ def names_in(captions: Sequence[Sequence[str]]) -> set[str]:
     return sure | likely if sure or len(likely) > 1 or opens else set()
 
 
+def may_be_name(text: str) -> bool:
+    """Whether text that stands alone looks like a speaker's name."""
+    is_sentence = text.endswith((".", ",", "…")) and not text[-2:-1].isupper()
+    return text[:1].isalpha() and len(text) <= 60 and not is_sentence and _may_be_label(text) and _is_name(text)
+
+
+def heading_names(captions: Sequence[Sequence[str]]) -> dict[str, str]:
+    """The speaker that each first line names, where nearly all captions begin with a line that is only a name."""
+    firsts = Counter(lines[0] for lines in captions if len(lines) > 1)
+    if len(captions) < 2 or firsts.total() <= _NEARLY_ALL * len(captions):
+        return {}
+    names = {line: line[1:-1] if line[0] + line[-1] in ("()", "[]") else line for line in firsts}
+    if sum(firsts[line] for line, name in names.items() if may_be_name(name)) <= _NEARLY_ALL * len(captions):
+        return {}
+    # People speak more than once, and the lines of a song's title or an address do not come again.
+    return names if len(names) < firsts.total() else {}
+
+
 def _candidate(line: str) -> tuple[str, str]:
     """What may be the line's label, and the rest of the line."""
     if ":" not in line and "：" not in line:

@@ -1,6 +1,7 @@
 """SRT, WebVTT and YouTube's SBV, and the cues that Whisper and faster-whisper print."""
 
 import html
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,13 +11,13 @@ from kwsfst.errors import InputError
 from kwsfst.formats.input_file import InputFile
 from kwsfst.formats.transcripts import fields
 from kwsfst.formats.transcripts.captions import Cue, Line, lines_of, turns_of_cues
+from kwsfst.formats.transcripts.timing import likely_end
 from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import UNTIMED, Transcript, Word
 
 _TIME = r"[0-9]{1,4}:[0-9]{1,2}(?::[0-9]{1,2})?(?:[.,][0-9]+)?"
-_TIMING = re.compile(rf"(\[?)({_TIME})\s*-->\s*({_TIME})(?![0-9:])(\]?)(.*)")
-_SECONDS = r"([0-9]{1,6}\.[0-9]+)s?"
-_IN_SECONDS = re.compile(rf"(\[?){_SECONDS} *(?:-->|->(?=.{{1,14}}\])) *{_SECONDS}(?![0-9:])(\]?)(.*)")
+_BOUND = rf"({_TIME}|[0-9]{{1,6}}\.[0-9]+)s?"
+_TIMING = re.compile(rf"(\[?){_BOUND}\s*(?:-->|->(?=.{{1,14}}\]))\s*{_BOUND}(?![0-9:])(\]?)(.*)")
 # Machine translation respaces a file's times and breaks its arrows. SBV has a comma for an arrow.
 _LOOSE_TIME = r"([0-9]{1,2}) ?[:：] ?([0-9]{2}) ?[:：] ?([0-9]{2}) ?[.,，:] ?([0-9]{3})"
 _LOOSE_TIMING = re.compile(rf"\A{_LOOSE_TIME} *(?:[-–—][-–— ]{{0,4}}>?|[→,]) *{_LOOSE_TIME}")
@@ -28,7 +29,10 @@ _MARKUP = re.compile(r"<rt>[^<]*|</?(?!unk>)[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}
 _BREAK = re.compile(r"<br */?>|\\N|\[br\]")
 _AT_VOICE = re.compile(r"(?=<v[\s.])")
 _HIGHLIGHT = re.compile(r"<(?:u|b|(?:font|span) [^<>]*)>([^<]*)</")
+_WEBEX_NAME = re.compile(r'[0-9]+ "([^<>]+)" \([0-9]+\)')
 _LANGUAGE = re.compile(r"\AWEBVTT.*\n(?:.+\n){0,5}?Language: *(\S+)")
+# A file is refused if more of its cues than this end before they start.
+_MOST_REVERSED = 0.1
 
 
 class _Block(NamedTuple):
@@ -37,6 +41,7 @@ class _Block(NamedTuple):
     start: Seconds
     end: Seconds
     lines: list[str]
+    line_number: int
 
 
 def recognises(file: InputFile) -> bool:
@@ -46,7 +51,7 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Iterator[Transcript]:
     text = file.text().lstrip()
-    blocks = _blocks(text, file.path)
+    blocks = _mended(_blocks(text, file.path), file)
     language = _LANGUAGE.match(text)
     cues = [_cue(block) for block in _highlighted(blocks) or blocks]
     yield Transcript(turns_of_cues(cues), language=fields.language(language and language[1]))
@@ -60,7 +65,7 @@ def _seconds(time: str, unpadded: bool) -> Seconds:
 
 def _timing(line: str) -> re.Match[str] | None:
     """The parts of a line of times: a bracket, the start, the end, a bracket, and the rest."""
-    if found := _TIMING.match(line) or _IN_SECONDS.match(line):
+    if found := _TIMING.match(line):
         return found
     loose = _LOOSE_TIMING.match(line)
     is_table = loose and line[loose.end() :].startswith(",")
@@ -74,14 +79,15 @@ def _blocks(text: str, path: Path) -> list[_Block]:
     for number, line in enumerate(lines, 1):
         if ("->" in line or line[:1].isdigit() and len(line) > 20) and (timing := _timing(line.strip())):
             start, end = _seconds(timing[2], unpadded), _seconds(timing[3], unpadded)
-            if end < start:
-                raise InputError("this cue ends before it starts.", path, line=number)
             # The line before is this cue's number or name, if it is a number or follows a blank line.
             if inside and lines[number - 2].strip() and blocks[-1].lines:
                 is_name = not lines[number - 3].strip() and (is_vtt or len(blocks[-1].lines) > 1)
                 if is_name or blocks[-1].lines[-1].isdigit():
                     blocks[-1].lines.pop()
-            blocks.append(_Block(start, end, [timing[5]] if timing[1] else []))
+            webex = _WEBEX_NAME.fullmatch(lines[number - 2].strip()) if is_vtt else None
+            blocks.append(
+                _Block(start, end, [timing[5]] if timing[1] else [f"<v {webex[1]}>"] if webex else [], number)
+            )
             # What Whisper prints after a cue's own line is its log.
             inside = not timing[1]
         elif "-->" in line and line.strip()[0].isdigit():
@@ -91,6 +97,21 @@ def _blocks(text: str, path: Path) -> list[_Block]:
             inside = not (is_vtt and not lines[number - 2].strip() and _NOT_A_CUE.match(line))
             if inside:
                 blocks[-1].lines.append(line.strip())
+    return blocks
+
+
+def _mended(blocks: list[_Block], file: InputFile) -> list[_Block]:
+    """One mistyped time should not cost a whole film. A start that lies after the next cue's is the wrong one."""
+    wrong = [at for at, block in enumerate(blocks) if block.end < block.start]
+    if len(wrong) > _MOST_REVERSED * len(blocks):
+        raise InputError("this cue ends before it starts.", file.path, line=blocks[wrong[0]].line_number)
+    for at in wrong:
+        block, following = blocks[at], blocks[at + 1].start if at + 1 < len(blocks) else math.inf
+        start = block.start if block.start <= following else blocks[at - 1].end if at else 0.0
+        blocks[at] = block._replace(start=start, end=likely_end(" ".join(block.lines), start, following))
+    if wrong:
+        where = f"{len(wrong)}, the first on line {blocks[wrong[0]].line_number}"
+        file.faults.append(f"cues that end before they start are timed by the cues around them: {where}.")
     return blocks
 
 

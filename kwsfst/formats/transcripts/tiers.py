@@ -16,7 +16,7 @@ Kind = Literal["words", "text", "phones", "other", "unknown"]
 _KINDS: dict[Kind, str] = {
     "other": "translation transl ft fte ftn fn gloss glosses ge gls ps pos mb morph morpheme morphemes lemma "
     "syllable syllables syll mas kan tone tones tobi intonation prosody pitch stress accent comment comments note "
-    "notes nt ref id segnum misc noise noises event events gesture gestures gest gaze vot silences hits",
+    "notes nt ref id segnum misc noise noises event events gesture gestures gest gaze vot silences hits marker",
     "words": "word words wd ort mots mot wort palabras",
     "phones": "phone phones phoneme phonemes phon ph phonetic segment segments mau ipa",
     "text": "text tx txt utterance utterances utt sentence sentences phrase phrases transcript transcription "
@@ -25,6 +25,9 @@ _KINDS: dict[Kind, str] = {
 _NAME = re.compile(r"[^\W\d_]+")
 _PART = re.compile(r"[^-_ ]+")
 _PAUSES = frozenset("sp sil <p:> <p> <eps> <sil> # _ pau".split())
+# In conversation analysis, (.) is a short pause, and brackets hold speech that overlaps.
+_SHORT_PAUSE = re.compile(r"\((?:\.|-{1,3})\)")
+_OF_DELIVERY = re.compile(r"<<[^<>]{0,30}>|°h+|(?<=\w):+|[\[\]<>↑↓°]")
 _BRACES = re.compile(r"\{([^{}]*)\}")
 
 
@@ -73,11 +76,19 @@ def turns_of_tiers(tiers: Sequence[Tier], path: Path) -> list[Turn]:
     if others := [tier.name for tier in tiers if not any(tier is one for one in chosen)]:
         used = ", ".join(sorted(tier.name for tier in chosen))
         log.info("%s: read the tiers %s, and passed over %s.", path, used, ", ".join(others))
+    is_analysed = any(_SHORT_PAUSE.search(word.text) for tier in chosen for word in tier.intervals)
     return [
-        Turn([word._replace(text=_BRACES.sub(r"[\1]", word.text))], tier.speaker, word.start, word.end)
+        Turn([word._replace(text=_as_prose(word.text, is_analysed))], tier.speaker, word.start, word.end)
         for tier in sorted(chosen, key=lambda tier: tier.name)
         for word in tier.intervals
     ]
+
+
+def _as_prose(text: str, is_analysed: bool) -> str:
+    """Braces hold notes. In Jefferson's and GAT's notation, double parentheses do."""
+    if is_analysed:
+        text = re.sub(r"\(\(([^()]*)\)\)", r" {\1} ", _OF_DELIVERY.sub("", text)).replace("=", " ").replace("_", " ")
+    return _BRACES.sub(r"[\1]", text)
 
 
 def _letters(words: Sequence[Word]) -> int:

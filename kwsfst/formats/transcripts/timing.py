@@ -1,6 +1,7 @@
 """Times for the words and turns that lack them."""
 
 import math
+import re
 from collections import deque
 from collections.abc import Sequence
 from itertools import accumulate, groupby, pairwise
@@ -16,16 +17,31 @@ USUAL_WORD: Seconds = 0.4
 _SHORTEST_LETTER: Seconds = 0.02
 _LONGEST_LETTER: Seconds = 0.3
 _GOES_BACK: Seconds = 10.0
+# Kana, Han and Hangul, which each take as long to say as three letters.
+_SYLLABLE = re.compile("[\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3]")
 
 
 def timed_turns(turns: Sequence[Turn]) -> list[Turn]:
     """The turns that hold text, in order of time, with whole words that all have times."""
     timed: list[Turn] = []
+    turns = [part for turn in turns for part in _at_restarts(turn)]
     for turn, following in zip(turns, [*turns[1:], Turn([])], strict=False):
         start = timed[-1].end if math.isnan(turn.start) and timed else turn.start
         if items := _filled(whole_words(turn.items), start, turn.end, following.start):
             timed.append(Turn(items, turn.speaker, items[0].start, items[-1].end, turn.doubtful, turn.channel))
     return _one_at_a_time(timed)
+
+
+def _at_restarts(turn: Turn) -> list[Turn]:
+    """A turn, cut wherever two words in a row start long before the last. Else they would all be held to its time."""
+    if len(turn.items) < 3:
+        return [turn]
+    starts = [item.start for item in turn.items]
+    cuts = [i for i in range(1, len(starts) - 1) if starts[i] < starts[i - 1] - _GOES_BACK > starts[i + 1]]
+    if not cuts:
+        return [turn]
+    bounds = pairwise([0, *cuts, len(starts)])
+    return [turn._replace(items=turn.items[a:b], start=UNTIMED, end=UNTIMED) for a, b in bounds]
 
 
 def _filled(items: list[Word | Choice], start: Seconds, end: Seconds, following: Seconds) -> list[Word | Choice]:
@@ -44,7 +60,8 @@ def _filled(items: list[Word | Choice], start: Seconds, end: Seconds, following:
 
 def likely_end(text: str, start: Seconds, limit: Seconds) -> Seconds:
     """Text that has only a start runs on to `limit`, unless that is so far that there must be a pause."""
-    usual = max(USUAL_WORD * len(text.split()), 0.06 * len(text))
+    syllables = 0 if text.isascii() else len(_SYLLABLE.findall(text))
+    usual = max(USUAL_WORD * len(text.split()), 0.06 * (len(text) + 2 * syllables))
     return limit if start < limit < start + 2 * usual + 0.5 else start + usual
 
 

@@ -16,8 +16,11 @@ from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import Transcript, Turn, Word
 
 _SEGMENTS = ("segments", "transcription", "chunks", "word_segments")
+_PARTS = (*_SEGMENTS, "words", "paragraphs")
 _CONFIDENCES = ("probability", "confidence", "score", "conf", "p")
-_SPEAKERS = ("speaker", "speaker_id", "speaker_label", "speaker_name")
+_SPEAKERS = ("speaker", "speaker_id", "speaker_label", "speaker_name", "speakerDisplayName")
+_STARTS = ("start", "start_time", "startTime", "begin", "startOffset", "offset")
+_ENDS = ("end", "end_time", "endTime", "endOffset")
 # Keys that only Whisper's own programs write.
 _OF_WHISPER = frozenset("avg_logprob no_speech_prob seek transcription word_segments chunks task probability".split())
 _WINDOW: Seconds = 30.0
@@ -33,8 +36,39 @@ def recognises(file: InputFile) -> bool:
 
 
 def read(file: InputFile) -> Iterator[Transcript]:
-    segments = [segment for document in file.records for segment in _segments(document)]
-    document = file.record
+    recordings: dict[str, list[Record]] = {"": []} if not file.records else {}
+    documents = file.records
+    if _counts_milliseconds(documents):
+        file.faults.append("its times are whole numbers that are too large for seconds. They are read as milliseconds.")
+        documents = [_in_seconds(document) for document in documents]
+    for document in documents:
+        # Lhotse's supervisions name their recordings.
+        recordings.setdefault(fields.speaker(document.get("recording_id")), []).extend(_segments(document))
+    for name, segments in recordings.items():
+        yield _transcript(segments, file.record)._replace(name=name)
+
+
+def _counts_milliseconds(documents: list[Record]) -> bool:
+    """Words last 100 to 2,000 ms. Other units, such as centiseconds, are left to be refused."""
+    document = documents[0] if documents else {}
+    listed = records(document, *(key for key in _PARTS if fields.lists(document, key, "word", "text")))
+    lengths = []
+    for record in (documents if len(documents) > 1 else listed or documents)[:50]:
+        start, end, length = first(record, *_STARTS), first(record, *_ENDS), record.get("duration")
+        length = end - start if isinstance(start, int) and isinstance(end, int) else length
+        if not isinstance(length, int) or not isinstance(text := first(record, "word", "text"), str):
+            return False
+        lengths.append(length // max(len(text.split()), len(text) // 6, 1))
+    return bool(lengths) and 100 <= sorted(lengths)[len(lengths) // 2] <= 2000
+
+
+def _in_seconds(record: Record) -> Record:
+    times = {key: seconds(record[key], 0.001) for key in (*_STARTS, *_ENDS, "duration") if key in record}
+    parts = [key for key in _PARTS if fields.lists(record, key, *_STARTS)]
+    return record | times | {key: [*map(_in_seconds, records(record, key))] for key in parts}
+
+
+def _transcript(segments: list[Record], document: Record) -> Transcript:
     keys = {*document, *(key for segment in segments[:1] for part in [segment, *_words(segment)[:1]] for key in part)}
     language = fields.language(document.get("language") or child(document, "result").get("language"))
     # A translation is in English, whatever was spoken.
@@ -50,7 +84,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
         for side, own in sides.items()
         for turn in _turns(own, str(document.get("text") or ""))
     ]
-    yield Transcript(turns, "", recogniser, "en" if translated else language)
+    return Transcript(turns, "", recogniser, "en" if translated else language)
 
 
 def timed_word(record: Record) -> Word:
@@ -61,17 +95,20 @@ def timed_word(record: Record) -> Word:
         start, end = seconds(clock.get("from")), seconds(clock.get("to"))
     elif isinstance(pair := record.get("timestamp"), list) and len(pair) == 2:
         start, end = map(seconds, pair)
+    elif (begin := first(record, *_STARTS)) is None and (begin := first(record, "start_ms", "startMs")) is not None:
+        start, end = seconds(begin, 0.001), seconds(first(record, "end_ms", "endMs"), 0.001)
     else:
-        start = seconds(first(record, "start", "start_time", "startTime"))
-        end = seconds(first(record, "end", "end_time", "endTime"))
+        start, end = seconds(begin), seconds(first(record, *_ENDS))
         end = start + seconds(record.get("duration")) if math.isnan(end) else end
     return Word(fields.string(record, "word", "text"), start, end, fields.confidence(first(record, *_CONFIDENCES)))
 
 
 def _segments(document: Record) -> list[Record]:
     if not any(isinstance(document.get(key), list) for key in _SEGMENTS):
-        return [document]
-    segments = records(document, *_SEGMENTS[:-1])
+        has_speakers = fields.lists(document, "paragraphs", "speaker") and fields.lists(document, "words", *_STARTS)
+        return _shared_out(records(document, "words"), records(document, "paragraphs")) if has_speakers else [document]
+    # insanely-fast-whisper lists its chunks again, each with its speaker.
+    segments = records(document, *["speakers"] * fields.lists(document, "speakers", "text"), *_SEGMENTS[:-1])
     # WhisperX lists its words both in the segments and after them; OpenAI's API, only after them.
     if not any(segment.get("words") for segment in segments) and (words := records(document, "word_segments", "words")):
         return _shared_out(words, segments)

@@ -9,6 +9,7 @@ from kwsfst.formats.transcripts.fields import records, seconds
 from kwsfst.values.transcript import Transcript, Word
 
 _KEYS = {"audio_url", "audio_duration", "acoustic_model", "language_model", "speech_model", "speaker_labels"}
+_PARTS = ("utterances", "sentences", "paragraphs")
 
 
 def recognises(file: InputFile) -> bool:
@@ -16,7 +17,7 @@ def recognises(file: InputFile) -> bool:
     is_theirs = (
         not _KEYS.isdisjoint(record) or {"id", "status"} <= record.keys() or {"utterances", "words"} <= record.keys()
     )
-    has_words = any(key in record for key in ("words", "utterances", "sentences", "paragraphs"))
+    has_words = any(isinstance(record.get(key, 0), list | None) for key in ("words", *_PARTS))
     return is_theirs and has_words and "segments" not in record and not fields.lists(record, "words", "word")
 
 
@@ -25,7 +26,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
         if job.get("status", "completed") != "completed":
             raise InputError(f"the job's status is {str(job['status'])[:40]!r}, so it has no transcript.")
         # The utterances list the same words again, and always with their speakers.
-        parts = records(job, "utterances", "sentences", "paragraphs")
+        parts = records(job, *_PARTS)
         listed = [part | word for part in parts for word in records(part, "words") or [{}]] or records(job, "words")
         sides: dict[str, list[tuple[str, Word]]] = {}
         for record in listed:

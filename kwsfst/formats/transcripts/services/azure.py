@@ -53,12 +53,13 @@ def _time(record: Record, key: str, unit: Seconds) -> Seconds:
 def _turn(phrase: Record, unit: Seconds) -> Turn:
     """`words` are as they were spoken. `displayWords` and the display text have capitals, digits and punctuation."""
     best, *others = _records(phrase, "nbest") or [phrase]
-    sure, text = best.get("confidence"), str(first(best, "display", "displaytext", "text", "lexical") or "")
+    sure = fields.confidence_if_set(best.get("confidence"))
+    text = str(first(best, "display", "displaytext", "text", "lexical") or "")
     words = [
         Word(
             string(word, "word", "displaytext", "text"),
             *_span(word, unit),
-            fields.confidence(word.get("confidence", sure)),
+            fields.confidence_if_set(word.get("confidence"), sure),
         )
         for word in _records(best, "words", "displaywords")
     ]
@@ -67,6 +68,6 @@ def _turn(phrase: Record, unit: Seconds) -> Turn:
         (fields.confidence(other.get("confidence")), string(other, form, "lexical", "display")) for other in others
     ]
     start, end = _span(phrase, unit)
-    words = (as_written(words, text) or words) if words else spread(Word(text, start, end, fields.confidence(sure)))
+    words = (as_written(words, text) or words) if words else spread(Word(text, start, end, sure))
     speaker, channel = fields.speaker(first(phrase, "speaker", "speakerid")), fields.channel(phrase.get("channel"))
     return Turn(with_rivals(words, rivals), speaker, start, end, channel=channel)

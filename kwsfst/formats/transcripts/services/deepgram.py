@@ -20,7 +20,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
         sides += enumerate(records(child(record, "results"), "channels"))
         if child(record, "channel") and record.get("is_final", True):
             index = record.get("channel_index")
-            sides.append((index[0] if isinstance(index, list) and index else 0, record["channel"]))
+            sides.append((index[0] if isinstance(index, list) and index else 0, record | record["channel"]))
     language = next(filter(None, (fields.language(side.get("detected_language")) for _, side in sides)), "")
     turns = [turn for number, side in sides for turn in _turns(side, fields.channel(number))]
     yield Transcript(turns, "", "deepgram", language)
@@ -28,7 +28,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
 
 def _turns(side: Record, channel: str) -> list[Turn]:
     best, *others = records(side, "alternatives") or [{}]
-    listed = records(best, "words")
+    listed, start = records(best, "words"), seconds(side.get("start"))
     words = [
         Word(
             string(r, "punctuated_word", "word"),
@@ -37,7 +37,7 @@ def _turns(side: Record, channel: str) -> list[Turn]:
             fields.confidence(r.get("confidence")),
         )
         for r in listed
-    ] or [Word(str(best.get("transcript") or ""))]
+    ] or [Word(str(best.get("transcript") or ""), start, start + seconds(side.get("duration")))]
     speakers = {word.start: fields.speaker(record.get("speaker")) for word, record in zip(words, listed, strict=False)}
     rivals = [(fields.confidence(other.get("confidence")), string(other, "transcript")) for other in others]
     return fields.turns_of(((speakers.get(item.start, ""), item) for item in with_rivals(words, rivals)), channel)

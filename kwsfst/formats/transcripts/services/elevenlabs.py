@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from kwsfst.formats.input_file import InputFile, Record
 from kwsfst.formats.transcripts import fields
-from kwsfst.formats.transcripts.fields import records, seconds
+from kwsfst.formats.transcripts.fields import first, plain_keys, records, seconds
 from kwsfst.lattice.units import UNSPACED
 from kwsfst.values.transcript import Transcript, Turn, Word
 
@@ -13,12 +13,13 @@ from kwsfst.values.transcript import Transcript, Turn, Word
 def recognises(file: InputFile) -> bool:
     if fields.lists(file.record, "transcripts", "words"):
         return True
-    return "language_code" in file.record and fields.lists(file.record, "words", "type")
+    # The JavaScript client renames the keys.
+    return "languagecode" in plain_keys(file.record) and fields.lists(file.record, "words", "type")
 
 
 def read(file: InputFile) -> Iterator[Transcript]:
     sides = [side for record in file.records for side in records(record, "transcripts") or [record]]
-    language = fields.language(sides[0].get("language_code"))
+    language = fields.language(first(sides[0], "language_code", "languageCode"))
     yield Transcript([turn for side in sides for turn in _turns(side)], "", "elevenlabs", language)
 
 
@@ -33,6 +34,6 @@ def _turns(side: Record) -> list[Turn]:
             start, end = seconds(record.get("start")), seconds(record.get("end"))
             attached = not spaced and kind == "word" and bool(UNSPACED.search(text) or not text[:1].isalnum())
             word = Word(text, start, end, fields.confidence(confidence), attached)
-            spoken.append((fields.speaker(record.get("speaker_id")), word))
+            spoken.append((fields.speaker(first(record, "speaker_id", "speakerId")), word))
         spaced = kind != "word"
-    return fields.turns_of(spoken, fields.channel(side.get("channel_index")))
+    return fields.turns_of(spoken, fields.channel(first(side, "channel_index", "channelIndex")))

@@ -51,14 +51,12 @@ def _time(value: Any) -> Seconds:
 
 
 def _word(record: Record, otherwise: float) -> Word:
-    """Protocol buffers leave out what is zero, and a confidence of zero is one that was not set."""
+    """Protocol buffers leave out what is zero."""
     start, end = _time(first(record, "starttime", "startoffset")), _time(first(record, "endtime", "endoffset"))
     start = 0.0 if math.isnan(start) and not math.isnan(end) else start
     # A Japanese word is followed by its readings, after a bar.
     text = string(record, "word").partition("|")[0]
-    return Word(
-        text, start, end, fields.confidence(record.get("confidence")) or 1.0 if "confidence" in record else otherwise
-    )
+    return Word(text, start, end, fields.confidence_if_set(record.get("confidence"), otherwise))
 
 
 def _turns(results: list[Record]) -> list[Turn]:
@@ -68,7 +66,7 @@ def _turns(results: list[Record]) -> list[Turn]:
     for result in results:
         channel = fields.channel(result.get("channeltag"), 1)
         best, *others = _records(result, "alternatives") or [{}]
-        sure = fields.confidence(best.get("confidence")) or 1.0
+        sure = fields.confidence_if_set(best.get("confidence"))
         listed = [(_word(record, sure), record) for record in _records(best, "words")]
         new = [word for word, _ in listed if (channel, *word[:3]) not in speakers]
         for word, record in listed:

@@ -13,7 +13,7 @@ from kwsfst.values.transcript import Transcript, Turn, Word
 
 def recognises(file: InputFile) -> bool:
     return any(
-        "partial" in record
+        isinstance(record.get("partial"), str)
         or lists(record, "alternatives", "text", "result")
         or lists(record, "result", "word")
         or lists(record, "monologues", "terms")
