@@ -10,7 +10,8 @@ from kwsfst.lattice.units import UNSPACED
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.query.grammar import GrammarSource
 from kwsfst.query.readings import MAX_READINGS, Known, readings
-from kwsfst.query.written import Labels, written_phrases
+from kwsfst.query.wordings import Wording, wordings
+from kwsfst.query.written import LOOSE_WEIGHT, Labels, written_phrases
 
 Lists: TypeAlias = Mapping[str, str | PathLike[str] | Iterable[str]]
 
@@ -22,7 +23,24 @@ def label_phrases(
     text: str, vocabulary: Vocabulary, grammar: GrammarSource, keep_case: bool, loose: bool = False
 ) -> dict[Labels, float]:
     """The weighted readings of plain text whose words are all known, each word as the labels that it matches."""
+    phrases: dict[Labels, float] = {}
+    unknown = None
+    for wording in [Wording(text), *wordings(text, loose and vocabulary.written)]:
+        try:
+            found = _phrases_as_worded(wording.text, vocabulary, grammar, keep_case, loose)
+        except UnknownWordError as error:
+            unknown = unknown or error
+            continue
+        for labels, weight in found.items():
+            phrases[labels] = max(weight * (LOOSE_WEIGHT if wording.is_loose else 1), phrases.get(labels, 0.0))
+    if unknown and not phrases:
+        raise unknown
+    return phrases
 
+
+def _phrases_as_worded(
+    text: str, vocabulary: Vocabulary, grammar: GrammarSource, keep_case: bool, loose: bool
+) -> dict[Labels, float]:
     def find(word: str) -> tuple[int, ...]:
         return tuple(vocabulary.find(word, keep_case))
 

@@ -11,7 +11,7 @@ from kwsfst.errors import MissingExtraError, QueryError
 from kwsfst.lattice.units import HAN
 from kwsfst.query.grammar import Grammar, GrammarSource, built_in, table
 from kwsfst.text.folding import fold
-from kwsfst.text.pieces import CURRENCIES
+from kwsfst.text.pieces import CURRENCIES, FRACTION
 from kwsfst.text.words import tidy
 from kwsfst.values.term import Term
 
@@ -96,11 +96,12 @@ def _rewrites(grammar: Grammar, text: str) -> Weighted:
 def _each_forms(
     words: Sequence[str], grammar: Grammar | None, known: Known | None, chinese: bool
 ) -> Iterator[Weighted]:
-    """The forms of each word; but a sum such as "$6 million" is read as one, since its unit is said last."""
+    """The forms of each word; but "$6 million" is read as one, since its unit is said last, and so is "1 1/2"."""
     rest = list(words)
     while rest:
         word = rest.pop(0)
-        if rest and word[0] in CURRENCIES and (sums := read_number(f"{word} {rest[0].rstrip(_EDGES)}")):
+        goes_on = rest and (word[0] in CURRENCIES or FRACTION.match(rest[0]))
+        if goes_on and (sums := read_number(f"{word} {rest[0].rstrip(_EDGES)}")):
             rest.pop(0)
             yield sums
         else:

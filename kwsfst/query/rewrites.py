@@ -13,12 +13,14 @@ from kwsfst.text.pieces import CURRENCIES, POSSESSIVE, Pieces, pieces
 # A cheap first test, which keeps Pynini out of most searches.
 NUMBER_WORD = re.compile(
     r"\b(?:zero|one|two|three|first|second|(?:four|five|six|seven|eight|nine|ten|eleven|twel|twent|thir|fif|fort|nin)"
-    r"(?:ve|d|f)?(?:t?een|t?y|t?ie)?(?:t?h|s)?|hundred\w*|thousand\w*|(?:[mb]|tr)illion\w*)\b"
+    r"(?:ve|d|f)?(?:t?een|t?y|t?ie)?(?:t?h)?s?|hundred\w*|thousand\w*|(?:[mb]|tr)illion\w*|half|quarters?)\b"
 )
 _OPENS_A_NUMBER = re.compile(rf"(?:(?:a|oh|minus|negative|point) )*{NUMBER_WORD.pattern}")
 _FIGURES = re.compile(rf"[-{CURRENCIES}]?[0-9]")
 _BESIDE_A_SIGN = re.compile(rf"(?<=[-{CURRENCIES}]) (?=\d)|(?<=\d) (?=%)")
 _GROUPS_OF_THREE = re.compile(r"[1-9]\d{0,2}(?: \d{3})+")
+# "Hundred" finds 100, but not the reverse, or 100 would find "three hundred".
+_LEFT_UNSAID = {"hundred": "one ", "hundredth": "one ", "thousand": "one ", "point": "zero "}
 _HANGUL = range(0xAC00, 0xD7A4)
 
 
@@ -29,7 +31,7 @@ def may_rewrite(word: str) -> bool:
 
 @cache
 def _words_of_rules() -> frozenset[str]:
-    rows = [*table("abbreviations.tsv"), ["minus negative point cents pence"]]
+    rows = [*table("abbreviations.tsv"), ["minus negative point past cents pence"]]
     return frozenset(pieces(" ".join(cell for row in rows for cell in row)))
 
 
@@ -42,7 +44,7 @@ def said_as_words(span: Pieces) -> Iterator[Pieces]:
 
 def written_in_figures(span: Pieces) -> Iterator[Pieces]:
     if _OPENS_A_NUMBER.match(spoken := " ".join(span).lower()):
-        for words, _ in read_number(spoken + " ", inverse=True):
+        for words, _ in read_number(_LEFT_UNSAID.get(span[0].lower(), "") + spoken + " ", inverse=True):
             yield (figures := pieces(" ".join(words)))
             yield from grouped_by_spaces(figures)
 

@@ -12,9 +12,13 @@ from weakref import WeakKeyDictionary, proxy
 from kwsfst.lattice.vocabulary import WORD, Vocabulary
 from kwsfst.text.folding import accented, fold, folds, lacks_only_accents, unaccented
 from kwsfst.text.pieces import CURRENCIES, Pieces, parts, run_together
+from kwsfst.text.pieces import pieces as pieces_of
+from kwsfst.text.words import tidy
 
 _PUNCTUATED = re.compile(r"[-._/&\d]")
-_RANGE = re.compile(rf"(?<=[\d%]) (?=[\d{CURRENCIES}])")
+_RANGE = re.compile(rf"(?:(?<=[\d%])|(?<=\d [ap]m)) (?=[\d{CURRENCIES}])")
+_READ_OUT = re.compile(r"[a-z][\w.@-]+\.(?:com|org|net|io|ai|gov|edu|co\.uk)|[a-z]\+\+", re.IGNORECASE)
+_SIGNS = str.maketrans({".": " dot ", "@": " at ", "+": " plus ", "-": " "})
 _MOST_PARTS = 8
 _LONGEST_WORD = 100
 
@@ -105,17 +109,23 @@ def _stretches(label: int, vocabulary: Vocabulary) -> Iterator[Stretch]:
     for start in range(count if in_part else min(count, 1)):
         for end in range(start + 1 if in_part else count, count + 1):
             pieces = tuple(piece for part in split[start:end] for piece in part)
-            if pieces == (word,) or start and pieces[0].startswith("'"):
+            if start and pieces[0].startswith("'"):
                 continue
             # The sign of "$6" is not said before the six.
             starts_word = start == 0 or start == 1 and split[0][0] in CURRENCIES
             for form in dict.fromkeys([pieces, unhyphenated(word, pieces, vocabulary)]):
-                yield Stretch(label, form, starts_word, end == count)
+                if form != (word,):
+                    yield Stretch(label, form, starts_word, end == count)
 
 
 def unhyphenated(word: str, pieces: Pieces, vocabulary: Vocabulary) -> Pieces:
-    """The pieces of a word as they may be written with no hyphen: "email", "5 to 10", or a telephone number whole."""
-    if "-" in word and sum(piece[0].isdigit() for piece in pieces) > 1:
+    """The pieces of a word as they may be written with no hyphen: "email", "5 to 10", or a telephone number whole.
+
+    The signs of a web address and of "C++" are read out.
+    """
+    if _READ_OUT.fullmatch(word) and pieces == pieces_of(word):
+        return pieces_of(word.translate(_SIGNS))
+    if "-" in tidy(word) and sum(piece[0].isdigit() for piece in pieces) > 1:
         if "".join(pieces).isdigit() and len("".join(pieces)) >= 7 and len(pieces[0]) != 4:
             return ("".join(pieces),)
         return tuple(_RANGE.sub(" to ", " ".join(pieces), 1).split())

@@ -26,6 +26,10 @@ _BETWEEN_PARTS = re.compile(
     re.VERBOSE,
 )
 _PIECE = re.compile(rf"(\d+(?:[.,:']\d+)*)(?:(st|nd|rd|th)\b|'?(s)\b)?|(&|[^\d_&\s{_EDGES}]+)", re.IGNORECASE)
+# Others, such as 24/7 and 9/11, are two numbers.
+FRACTION = re.compile(r"(?:1/2|[12]/3|[13]/4|[1-4]/5|[15]/6|[1357]/8|[1379]/10)(?![/\d])")
+# As in FY'21 and 401(k).
+_UNSPOKEN = re.compile(r"(?<=[A-Z])'(?=\d\d)|(?<=\d)\((?=[a-zA-Z]\)?$)|(?<=\d\([a-zA-Z])\)$")
 _COMMA_GROUPS = re.compile(r"[1-9]\d{0,2}(?:[,']\d\d\d?)*[,']\d{3}(?:\.\d+)?")
 # "2.500" may be two and a half, so it is not among these.
 _DOT_GROUPS = re.compile(r"[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.000|\.\d{3}(?=,))(?:,\d+)?")
@@ -46,11 +50,15 @@ _NAME_ENDING = re.compile(
 def parts(word: str, apostrophes: bool = True) -> tuple[Pieces, ...]:
     """The parts of a word that a term may match alone, each as its pieces. "AT&T's" is (AT, &, T) and ('s).
 
-    A number is one piece, with no separator of thousands. Symbols such as those of "C++" stay in their piece.
-    Without `apostrophes`, no part ends at one.
+    A number or a fraction is one piece, with no separator of thousands. Symbols such as those of "C++" stay in their
+    piece. Without `apostrophes`, no part ends at one.
     """
     text = word if word.isascii() else unicodedata.normalize("NFKC", tidy(word)).translate(_ARABIC_SIGNS)
-    chunks = _BETWEEN_PARTS.split(tidy(text).strip(_EDGES))
+    text = _UNSPOKEN.sub("", tidy(text).strip(_EDGES))
+    whole, _, last = text.rpartition(" ")
+    if fraction := FRACTION.match(last):
+        return (*parts(whole, apostrophes), (fraction[0],), *parts(last[fraction.end() :].lstrip("-"), apostrophes))
+    chunks = _BETWEEN_PARTS.split(text)
     if apostrophes:
         chunks = [part for chunk in chunks for part in _at_apostrophes(chunk)]
     found = (tuple(map(_piece, _PIECE.finditer(chunk))) for chunk in chunks)

@@ -11,7 +11,9 @@ _HYPHENS = re.compile("[\u05be\u2010-\u2012\u2212]")
 _BACKTICK = re.compile(r"(?<=[^\W\d_])`(?=[^\W\d_])")
 # French and SI typography group digits with a space that does not break.
 _GROUPING_SPACE = re.compile("(?<=[0-9])[\u00a0\u2009\u202f](?=[0-9]{3}(?![0-9]))")
-_BARE_DECIMAL = re.compile(r"(?<!\S)\.(?=\d)")
+_BARE_DECIMAL = re.compile(r"(?<![^\s$£€])\.(?=\d)")
+_RANGE_DASH = re.compile(r"(?<=[0-9%])–(?=[$£€]?[0-9])")
+_FRACTION = re.compile("([0-9]?)([¼-¾⅐-⅞])")
 
 
 def indexed_words(written: str) -> list[str]:
@@ -32,9 +34,15 @@ def _bare(token: str) -> str:
 
 
 def tidy(written: str) -> str:
-    """The text with one kind of apostrophe and of hyphen, and without invisible marks."""
+    """The text with one kind of apostrophe, hyphen and fraction, and without invisible marks."""
     if not written.isascii():
         visible = INVISIBLE.sub("", written.encode(errors="replace").decode())
         written = APOSTROPHES.sub("'", unicodedata.normalize("NFC", visible))
-        written = _GROUPING_SPACE.sub("", _HYPHENS.sub("-", written))
+        written = _GROUPING_SPACE.sub("", _RANGE_DASH.sub("-", _HYPHENS.sub("-", written)))
+        written = _FRACTION.sub(_with_a_slash, written)
     return _BARE_DECIMAL.sub("0.", _BACKTICK.sub("'", written))
+
+
+def _with_a_slash(fraction: re.Match[str]) -> str:
+    """1½ as 1 1/2. Unicode's own compatibility form would run the two together."""
+    return f"{fraction[1]} {unicodedata.normalize('NFKC', fraction[2]).replace('⁄', '/')}".lstrip()

@@ -46,6 +46,36 @@ ALIKE = [
     "5-10% | 5 to 10 percent | five to ten percent",
     "555-1234 | 5551234",
     "20° | twenty degrees",
+    "March 3rd | March 3 | March third | Mar. 3 | March the third",
+    "3 March | 3rd March | third of March",
+    "July 4, 1776 | July 4th 1776 | Jul. 4, 1776",
+    "3/4 | ¾ | three quarters | three-quarters",
+    "2/3 | two thirds",
+    "1 1/2 | 1½ | one and a half | 1 and a half",
+    "2.5 million | 2,500,000 | two point five million",
+    "2 trillion | 2,000,000,000,000 | two trillion",
+    "$20 | 20 USD | USD 20 | twenty dollars",
+    "$5 bill | five-dollar bill | 5 dollar bill",
+    "$1,500 | fifteen hundred dollars",
+    "$2T | $2 trillion | two trillion dollars",
+    "$.50 | $0.50 | fifty cents",
+    "¥500 | five hundred yen",
+    "$5-10 | $5–$10 | $5 to $10 | five to ten dollars",
+    "10–15% | 10% to 15% | 10%-15%",
+    "9am-5pm | 9 a.m. to 5 p.m.",
+    "5:30 | half past five",
+    "3.11.7 | three point eleven point seven",
+    "16GB | 16 gb | sixteen gigabytes",
+    "60 km/h | 60 kph | sixty kilometers per hour",
+    "20°C | 20 °C | twenty degrees Celsius",
+    "5 min | 5 mins | five minutes",
+    "#1 | number one | number 1",
+    "World War II | World War 2 | world war two",
+    "Henry VIII | Henry the Eighth",
+    "401(k) | 401k | four oh one k",
+    "FY'21 | FY21",
+    "example.com | example dot com",
+    "C++ | c plus plus",
     "COVID-19 | covid 19 | Covid19 | covid nineteen",
     "Q3 | Q 3 | q three",
     "10-K | 10K | ten k",
@@ -145,6 +175,17 @@ def test_a_term_is_found_in_part_of_a_word(typed, written):
         ("300", "3,000"),
         ("1030", "10:30"),
         ("1984", "$19.84"),
+        ("100", "three hundred"),
+        ("0.5", "three point five"),
+        ("three quarters", "3-4"),
+        ("1½", "11/2"),
+        ("March 3", "March 30"),
+        ("March 3", "3 March"),
+        ("5G", "five grams"),
+        ("10-K", "10,000"),
+        ("number one", "no one"),
+        ("mm", "millimeters"),
+        ("President Xi", "president eleven"),
         ("drive", "Dr. Hale"),
         ("hour", "HR"),
         ("figure", "a fig"),
@@ -179,6 +220,14 @@ def test_other_speech_is_no_exact_match(typed, written):
         ("dick sporting", "Dick's Sporting"),
         ("SG&A", "sgna"),
         ("12500", "12.500"),
+        ("March 3", "the 3rd of March"),
+        ("on March 3", "on the third of March"),
+        ("December 31, 2020", "2020-12-31"),
+        ("two thousand five", "two thousand and five"),
+        ("a hundred", "one hundred"),
+        ("500k", "500,000"),
+        ("five million", "5M"),
+        ("5 meters", "5 metres"),
     ],
 )
 def test_the_default_search_takes_a_loose_spelling_below_an_exact_one(typed, written):
@@ -226,6 +275,20 @@ def test_the_short_cut_for_plain_words_finds_what_the_rules_find():
         assert query is None or strings_of(query) == {string for phrase in phrases for string in product(*phrase)}
 
 
+@pytest.mark.parametrize(
+    ("typed", "said"),
+    [
+        ("March 3", "march third"),
+        ("12/31/2020", "december thirty first twenty twenty"),
+        ("1 1/2 km", "one and a half kilometers"),
+        ("$5-10", "five to ten dollars"),
+        ("17:30", "five thirty p m"),
+    ],
+)
+def test_figures_find_what_is_said_for_them_in_a_lattice(typed, said):
+    assert matched(Term(typed), said.split(), vocabulary_of(" ".join(set(said.split())))) == 1
+
+
 def test_a_lattices_words_are_not_matched_in_part():
     assert matched(Term("john"), ["john's", "john-boy"], vocabulary_of("john john's john-boy"), loose=True) == 0
 
@@ -262,7 +325,7 @@ def test_a_short_word_is_unknown_unless_its_letters_were_heard_in_a_row(tmp_path
 def test_only_numbers_in_words_need_pynini():
     script = (
         "import sys; sys.modules['pynini'] = None; from kwsfst.query.compile import *; from kwsfst import Vocabulary;"
-        "words = Vocabulary(['<eps>', '$3,000', 'U.S', '50%']).as_written;"
-        "print(*(compile_term(term, words).label for term in ('3000', 'US', '50 percent')))"
+        "words = Vocabulary(['<eps>', '$3,000', 'U.S', '50%', '5km', 'May', '3']).as_written;"
+        "print(*(compile_term(term, words).label for term in ('3000', 'US', '50 percent', '5 kilometers', 'May 3rd')))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1] [2] [3]\n"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1] [2] [3] [4] [5 6]\n"

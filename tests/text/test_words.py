@@ -6,8 +6,8 @@ from kwsfst.text.folding import fold, unaccented
 from kwsfst.text.words import indexed_words, tidy
 
 AWKWARD = (
-    "aIiıİsSßẞŉǰΐΣςёЁйéłæ019 .,-'`’ʼ´“”&%$/_<>…—\u2011\u00a0\u202f\u00ad\u200b\u200c\u202b\u0301\u0307\u0323\u0345"
-    "ﬁ½²Ａ，한ᄒ\u1161ש\u05b8أ\u064e\ud800\x1b"
+    "aIiıİsSßẞŉǰΐΣςёЁйéłæ019 .,-'`’ʼ´“”&%$/_<>…—–(€\u2011\u00a0\u202f\u00ad\u200b\u200c\u202b\u0301\u0307\u0323\u0345"
+    "ﬁ½¾²Ａ，한ᄒ\u1161ש\u05b8أ\u064e\ud800\x1b"
 )
 
 

@@ -22,8 +22,9 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Iterator[Transcript]:
     """The text comes last, and Whisper does not quote it, so it is whatever follows the other columns."""
-    (_, header), *lines = numbered_lines(file.text())
-    delimiter = header[re.search("[\t,;]", header).start()]  # type: ignore[union-attr]
+    header = file.lines[0]
+    lines = [(number, line) for number, line in numbered_lines(file.text()) if line != header and line[0] != "#"]
+    delimiter = next(character for character in header if character in "\t,;")
     before = header.count(delimiter)
     rows = [(number, [*line.split(delimiter, before), "", "", ""]) for number, line in lines]
     times = [(row[0], row[1]) for _, row in rows if row[0].isdecimal() and row[1].isdecimal()]
@@ -35,7 +36,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
             if not start <= end:
                 raise InputError("this line has no times, or ends before it starts.")
         except InputError as error:
-            raise error.at(file.path, line=number) from None
+            raise InputError(error.cause, file.path, line=number) from None
         text = row[before]
         if delimiter != "\t" and text.startswith('"') and text.endswith('"'):
             text = re.sub(r'["\\]"', '"', text[1:-1])
