@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _PROBLEMS_LOGGED = 1000
 _UNKNOWN_NAMED = 10
 # A long list always has many phrases that were not said, and nobody waits on any one of them.
 _MOST_RETRIED = 20
+PAUSED = "it was heard, but with a long pause inside."
 _PAUSES: tuple[Seconds, ...] = (0.5, 1, 2, 3, 5, 10)
 
 
@@ -46,10 +48,23 @@ def log_problems(problems: Sequence[Problem]) -> None:
         log.warning("cannot search %s: %s", f"{term.kwid} {term.text[:80]!r}".strip(), reason)
 
 
-def paused_phrases(snapshot: Snapshot, hits: Hits, request: Request) -> dict[Term, Seconds]:
+def with_pause_notes(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
+    """The hits, with a note on each phrase that fails only on a pause."""
+    if not (limits := _paused_phrases(snapshot, hits, request)):
+        return hits
+    remedy = "To allow that, pass --max-silence {0:g}, or max_silence={0:g}."
+    notes = [Note(term, f"{PAUSED} {remedy.format(pause)}") for term, pause in limits.items()]
+    log_notes(notes)
+    return hits.replace(notes=(*hits.notes, *notes))
+
+
+def _paused_phrases(snapshot: Snapshot, hits: Hits, request: Request) -> dict[Term, Seconds]:
     """The phrases with no accepted hit that were heard with a longer pause inside, and a limit that finds each."""
-    settled = {*hits.term[hits.decision].tolist()}
-    missed = [term for i, term in enumerate(hits.terms) if i not in settled and len(term.words) > 1]
+    if len(hits.terms) == 1 and (" " not in hits.terms[0].text or hits.problems or hits.decision.any()):
+        return {}
+    settled = np.bincount(hits.term[hits.decision], minlength=len(hits.terms))
+    unsettled = (hits.terms[i] for i in np.flatnonzero(settled == 0).tolist())
+    missed = list(islice((term for term in unsettled if len(term.words) > 1), _MOST_RETRIED + 1))
     if request.offset or not 0 < len(missed) <= _MOST_RETRIED:
         return {}
     matching = plans(snapshot, request)[0].matching

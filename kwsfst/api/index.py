@@ -205,15 +205,16 @@ class Index:
 
     def answer(self, request: Request, scheduler: Scheduler | None = None) -> Hits:
         """What `search` gives, for the command line and the server, which make their own requests."""
+        from kwsfst.api.advice import with_pause_notes
         from kwsfst.api.pipeline import search
 
         snapshot = self.snapshot
         request.where.warn_of_unknown_names(snapshot)
         if scheduler is None:
-            return search(snapshot, request)
+            return with_pause_notes(snapshot, search(snapshot, request), request)
         from kwsfst.api.distributed import search_on
 
-        return search_on(scheduler, snapshot, request)
+        return with_pause_notes(snapshot, search_on(scheduler, snapshot, request), request)
 
     def recordings(
         self,

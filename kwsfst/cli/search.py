@@ -116,7 +116,6 @@ def command(
     kwsfst search calls.idx "credit card" mortgage
     kwsfst search calls.idx --kwlist kwlist.xml --format kwslist -o hits.xml
     """
-    from kwsfst.api.advice import paused_phrases
     from kwsfst.api.index import Index
     from kwsfst.api.request import Request, as_terms, as_tiers, listening
     from kwsfst.formats.hit_lists import write_hits
@@ -190,8 +189,6 @@ def command(
             write(file)
     if exact and opened.snapshot.tiers and any(problem.unknown for problem in hits.problems):
         log.info("Without --exact, words outside the vocabulary are found by their sound or spelling.")
-    for term, pause in paused_phrases(opened.snapshot, hits, request).items():
-        log.info("%r was heard, but with a long pause inside. To allow that, pass --max-silence %g.", term.text, pause)
 
 
 def _format_of(output: Path | None) -> str:

@@ -105,7 +105,7 @@ class Problem(NamedTuple):
 
 
 class Note(NamedTuple):
-    """A term that was searched, but whose hits a limit may have cut; and how."""
+    """A term that was searched, but whose hits a limit on their number or on pauses may have cut; and how."""
 
     term: Term
     reason: str

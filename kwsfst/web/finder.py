@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from fastapi import HTTPException
 
+from kwsfst.api.advice import PAUSED
 from kwsfst.api.index import Index
 from kwsfst.api.pipeline import apply_feedback
 from kwsfst.api.plan import plans
@@ -241,6 +242,8 @@ class Finder:
             return f"The index has no speaker {_quoted(query.speaker)}."
         if hits.problems:
             return hits.problems[0].reason + (" Fuzzy search can find such words by their sound." * query.exact)
+        if paused := next((note.reason for note in hits.notes if note.reason.startswith(PAUSED)), None):
+            return f"{paused[0].upper()}{paused[1:]} Or search for a part of it."
         if query.show != "all" and len(self._find(query.model_copy(update={"show": "all"}), _DEPTH).hits):
             return f"There are hits, but none is {'marked ' * (query.show in ('right', 'wrong'))}{query.show}."
         everywhere = query.model_copy(update=_NO_FILTERS)

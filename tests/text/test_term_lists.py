@@ -138,3 +138,10 @@ def test_many_unknown_terms_get_one_warning(cli, index):
 @pytest.mark.parametrize(("term", "said"), [("credit card", True), ("card fee", False), ("credit fee", False)])
 def test_a_phrase_that_fails_only_on_a_pause_says_so(cli, index, term, said):
     assert ("--max-silence 2" in cli("search", index, term).err) == said
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_python_has_that_note_too(index, exact, caplog):
+    notes = Index.open(index).search(["card fee", "credit card", "credit fee"], exact=exact).notes
+    assert [note.term.text for note in notes if "max_silence=2" in note.reason] == ["credit card"]
+    assert "long pause" in caplog.text

@@ -121,6 +121,14 @@ def test_an_empty_answer_says_why(client, parameters, reason):
     assert answer["suggestions"] == ["credit"] * (parameters.get("q") == "credut")
 
 
+def test_a_phrase_that_fails_only_on_a_pause_says_so(client, index):
+    Index.build(index.path, [sausage("slow", ["late", "<eps>", "<eps>", "fee"])], jobs=1)
+    answer = search(client, q="late fee", exact=True)
+    assert "max_silence=1" in answer["reason"]
+    assert "long pause" in answer["notes"][0]
+    assert search(client, q="late fee", exact=True, max_silence=1)["total"] == 1
+
+
 def test_new_and_removed_recordings_show_without_a_restart(client, index):
     before = search(client, **CARD)
     Index.build(index.path, [sausage("new", ["card"])], jobs=1)
