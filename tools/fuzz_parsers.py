@@ -171,7 +171,7 @@ PARSERS = {name: Parser(seed, _index) for name, seed in _INDEXED.items()} | {
 def damaged(seed: bytes | str, rng: random.Random, swell: int = 0) -> Iterator[bytes]:
     """Endless variants. With `swell`, some repeat a part of the file so many times, to show what is slow when long."""
     data = seed if isinstance(seed, bytes) else seed.encode()
-    is_json = data.startswith((b"{", b"[")) and b"}\n{" not in data
+    is_json = data.startswith((b"{", b"[{", b"[[")) and b"}\n{" not in data
     while True:
         if is_json and rng.random() < 0.7:
             yield json.dumps(_with_odd_value(json.loads(data), rng)).encode()

@@ -96,7 +96,9 @@ def reader_of(file: InputFile) -> Reader | None:
 
 def _enclosed_reader(file: InputFile) -> Reader | None:
     """Programs often save a service's answer as one field of their own. The file is then narrowed to that field."""
-    found = [(inner, reader) for inner in file.enclosed() if (reader := _timed_reader(inner))]
+    # Much JSON has a "text" somewhere. Only a transcript has times too.
+    inside = file.enclosed() if file.is_json and _TIME_KEY.search(glimpse(file.start)) else []
+    found = _recognised(inside) or _recognised([innermost for inner in inside for innermost in inner.enclosed()])
     if len(found) != 1:
         return None
     inner, reader = found[0]
@@ -104,11 +106,9 @@ def _enclosed_reader(file: InputFile) -> Reader | None:
     return reader
 
 
-def _timed_reader(file: InputFile) -> Reader | None:
-    """Much JSON has a "text" somewhere. Only a transcript has times too."""
-    if not _TIME_KEY.search(glimpse(file.start)):
-        return None
-    return next((reader for reader in READERS if file.records and reader.recognises(file)), None)
+def _recognised(files: list[InputFile]) -> list[tuple[InputFile, Reader]]:
+    readers = (next((reader for reader in READERS if file.records and reader.recognises(file)), None) for file in files)
+    return [(file, reader) for file, reader in zip(files, readers, strict=True) if reader]
 
 
 def _is_kaldi(file: InputFile) -> bool:

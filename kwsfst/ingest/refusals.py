@@ -10,6 +10,7 @@ _REFUSALS = {
     r"\AFrames \d+$": "this is Sphinx's own lattice format, not SLF, and it has no language scores or posteriors. "
     "Decode again with -outlatfmt htk.",
     r"\A\[Script Info\]": "these are SubStation (ASS) subtitles. Convert them with `ffmpeg -i NAME.ass NAME.srt`.",
+    r"\A\[?\{'\w+': ": "this is a result as Python prints it, which is not JSON. Save it with json.dump.",
     r"^\\data\\": "this is an ARPA language model, not a recogniser's output.",
     r"\A<(\?xml|kw|ecf|term|std)": "this XML is not TTML or ELAN's. "
     "Terms go to `kwsfst search --kwlist`, and hits to `kwsfst score`.",

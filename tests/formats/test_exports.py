@@ -84,6 +84,10 @@ def test_other_text_with_times_is_no_transcript(tmp_path, content):
         "Start (s),End (s),Segment\n59.0,61.0,yes\n",
         "WEBVTT\n\n59.000 --> 1:01.000\nyes\n",
         "[59.00s -> 61.00s]  yes\n",
+        'WEBVTT\n\n00:59.000 --> 01:01.000\n{"speakerName": "Ann", "spokenText": "yes"}\n',
+        '{"word": [{"word": "yes", "start_offset": 738, "end_offset": 763, "start": 59, "end": 61}]}',
+        '{"text": "yeah", "start": 59, "end": 60}\n{"text": "yes", "start": 59, "end": 61, "is_final": true}',
+        '{"data": {"transcription": {"words": [{"text": "yes", "start": 59, "end": 61}]}}}',
         "1\n00: 00: 59,000 -> 00: 01: 01,000\nyes\n",
         "WEBVTT\n\n00:59.000 --> 01:01.000\n\nyes\n\nNOTE not this\n",
         '[{"text": "yes", "start": 59000, "end": 61000}]',
@@ -167,6 +171,29 @@ def test_one_wild_time_does_not_move_the_words_after_it(tmp_path):
     words = [{"word": f"w{n}", "start": start, "end": start + 1} for n, start in enumerate([0, 900, 2, 3])]
     found = timed(read_one(tmp_path / "a", json.dumps({"words": words})))
     assert found[:3] == [("w0", 0, 1), ("w2", 2, 3), ("w3", 3, 4)]
+
+
+def test_a_cue_from_before_the_start_is_kept(tmp_path):
+    content = "WEBVTT\n\n-00:00:01.500 --> 00:00:02.000\nearly\n\n00:00:02.000 --> 00:00:04.000\nlate\n"
+    assert timed(read_one(tmp_path / "a", content)) == [("early", 0, 2), ("late", 2, 4)]
+
+
+def test_a_caption_that_grows_from_one_start_times_each_new_word(tmp_path):
+    content = captions((0, 1, "we"), (0, 2, "we take"), (0, 3, "we take it"))
+    assert timed(read_one(tmp_path / "a", content)) == [("we", 0, 1), ("take", 1, 2), ("it", 2, 3)]
+
+
+def test_googles_interim_results_are_left_out(tmp_path):
+    heard = [("we", {"stability": 0.1}), ("we take it", {"isFinal": True})]
+    results = [{"alternatives": [{"transcript": text}], "resultEndTime": "2s", **flag} for text, flag in heard]
+    assert said(read_one(tmp_path / "a", json.dumps({"results": results}))) == "we take it"
+
+
+@pytest.mark.parametrize("pieces", ["▁fer ry ▁port", "fer@@ ry port"])
+def test_a_services_word_pieces_are_joined(tmp_path, pieces):
+    words = [{"word": text, "startOffset": f"{n}s", "endOffset": f"{n + 1}s"} for n, text in enumerate(pieces.split())]
+    lattice = read_one(tmp_path / "a", json.dumps({"results": [{"alternatives": [{"words": words}]}]}))
+    assert timed(lattice) == [("ferry", 0, 2), ("port", 2, 3)]
 
 
 def test_azures_zero_is_no_confidence(tmp_path):

@@ -93,13 +93,15 @@ def _unrolled(cues: Sequence[Cue]) -> list[Cue]:
     marks_words = any(len(line.words) > 1 for cue in cues for line in cue.lines)
     rolling = moves > 0 and marks_words or moves >= max(_ROLLING_SHARE * changes, 2)
     unrolled = []
-    for cue, (count, letters) in zip(cues, shown, strict=True):
+    for before, cue, (count, letters) in zip([*cues[:1], *cues], cues, shown, strict=False):
         is_new = count == len(cue.lines) and any(len(line.words) > 1 for line in cue.lines)
         brief = cue.end - cue.start < _TOUCHING
         repeats = not is_new and (rolling or brief or (not letters and count < len(cue.lines)))
         lines = list(cue.lines[count:] if repeats else cue.lines)
         if rolling and letters:
             lines[0] = lines[0]._replace(words=_without(lines[0].words, letters))
+            # A caption that grows may keep its first start.
+            cue = cue._replace(start=before.end) if cue.start == before.start and before.end < cue.end else cue
         unrolled.append(cue._replace(lines=lines))
     return unrolled
 

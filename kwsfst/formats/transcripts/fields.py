@@ -16,7 +16,7 @@ from kwsfst.text.language import known_language
 from kwsfst.values.transcript import UNTIMED, Choice, Turn, Word
 
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):)?(?:([0-9]{1,4}):)?([0-9]{1,18}(?:[.,][0-9]*)?(?:e-[0-9]{1,2})?)s?")
-_NOBODY = ("unknown", "none", "null", "uu")
+_NOBODY = ("unknown", "none", "null", "uu", "?")
 
 
 def seconds(value: Any, unit: Seconds = 1.0) -> Seconds:
@@ -107,6 +107,12 @@ def lists(holder: Record, key: str, *inner: str) -> bool:
     """Whether `key` lists objects, and one of the first has one of the keys `inner`. This never fails."""
     listed = holder.get(key)
     return isinstance(listed, list) and any(isinstance(r, dict) and not r.keys().isdisjoint(inner) for r in listed[:50])
+
+
+def finals(results: list[Record]) -> list[Record]:
+    """A stream's results, without the interim ones that later ones replace. Google leaves out a flag that is false."""
+    flags = [first(result, "is_final", "isFinal", "isfinal") for result in results]
+    return [result for result, flag in zip(results, flags, strict=True) if flag] if any(flags) else results
 
 
 def turns_of(spoken: Iterable[tuple[str, Word | Choice]], on_channel: str = "1") -> list[Turn]:

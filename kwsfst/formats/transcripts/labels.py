@@ -94,7 +94,9 @@ def heading_names(captions: Sequence[Sequence[str]]) -> dict[str, str]:
     if len(captions) < 2 or firsts.total() <= _NEARLY_ALL * len(captions):
         return {}
     names = {line: line[1:-1] if line[0] + line[-1] in ("()", "[]") else line for line in firsts}
-    if sum(firsts[line] for line, name in names.items() if may_be_name(name)) <= _NEARLY_ALL * len(captions):
+    if sum(firsts[line] for line, name in names.items() if not name or may_be_name(name)) <= _NEARLY_ALL * len(
+        captions
+    ):
         return {}
     # People speak more than once, and the lines of a song's title or an address do not come again.
     return names if len(names) < firsts.total() else {}

@@ -1,6 +1,7 @@
 """SRT, WebVTT and YouTube's SBV, and the cues that Whisper and faster-whisper print."""
 
 import html
+import json
 import math
 import re
 from collections.abc import Iterator
@@ -16,7 +17,8 @@ from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import UNTIMED, Transcript, Word
 
 _TIME = r"[0-9]{1,4}:[0-9]{1,2}(?::[0-9]{1,2})?(?:[.,][0-9]+)?"
-_BOUND = rf"({_TIME}|[0-9]{{1,6}}\.[0-9]+)s?"
+# Teams gives what was said before its transcription began a time below zero.
+_BOUND = rf"(-?{_TIME}|[0-9]{{1,6}}\.[0-9]+)s?"
 _TIMING = re.compile(rf"(\[?){_BOUND}\s*(?:-->|->(?=.{{1,14}}\]))\s*{_BOUND}(?![0-9:])(\]?)(.*)")
 # Machine translation respaces a file's times and breaks its arrows. SBV has a comma for an arrow.
 _LOOSE_TIME = r"([0-9]{1,2}) ?[:：] ?([0-9]{2}) ?[:：] ?([0-9]{2}) ?[.,，:] ?([0-9]{3})"
@@ -59,6 +61,8 @@ def read(file: InputFile) -> Iterator[Transcript]:
 
 def _seconds(time: str, unpadded: bool) -> Seconds:
     """Teams pads no field with zeros, not even the milliseconds: its 0:1:5.80 is 65.08 s."""
+    if time[0] == "-":
+        return 0.0
     whole, point, fraction = time.partition(".")
     return fields.seconds(whole + point + fraction.zfill(3) if unpadded and point else time)
 
@@ -140,7 +144,18 @@ def _highlighted(blocks: list[_Block]) -> list[_Block] | None:
     return single
 
 
+def _from_metadata(text: str) -> Line | None:
+    """Microsoft Graph's metadata of a Teams transcript has a JSON object for each cue's text."""
+    try:
+        record = json.loads(text)
+        return Line([Word(record["spokenText"].strip())], fields.speaker(record.get("speakerName")))
+    except (ValueError, RecursionError, KeyError, AttributeError):
+        return None
+
+
 def _cue(block: _Block) -> Cue:
+    if block.lines and block.lines[0].startswith('{"') and (spoken := _from_metadata(" ".join(block.lines))):
+        return Cue(block.start, block.end, [spoken] if spoken.words[0].text else [])
     lines = []
     for passage in _AT_VOICE.split(_BREAK.sub("\n", "\n".join(block.lines))):
         voice = _VOICE.match(passage)

@@ -4,10 +4,10 @@ import math
 import re
 from collections import deque
 from collections.abc import Sequence
-from itertools import accumulate, groupby, pairwise
+from itertools import accumulate, groupby, islice, pairwise
 
 from kwsfst.errors import InputError
-from kwsfst.formats.transcripts.pieces import whole_words
+from kwsfst.formats.transcripts.pieces import are_marked, attach, whole_words
 from kwsfst.runtime.arrays import Seconds
 from kwsfst.values.transcript import UNTIMED, Choice, Turn, Word
 
@@ -24,12 +24,20 @@ _SYLLABLE = re.compile("[\u3040-\u30ff\u3400-\u9fff\uac00-\ud7a3]")
 def timed_turns(turns: Sequence[Turn]) -> list[Turn]:
     """The turns that hold text, in order of time, with whole words that all have times."""
     timed: list[Turn] = []
-    turns = [part for turn in turns for part in _at_restarts(turn)]
+    turns = [part for turn in _unmarked(turns) for part in _at_restarts(turn)]
     for turn, following in zip(turns, [*turns[1:], Turn([])], strict=False):
         start = timed[-1].end if math.isnan(turn.start) and timed else turn.start
         if items := _filled(whole_words(turn.items), start, turn.end, following.start):
             timed.append(Turn(items, turn.speaker, items[0].start, items[-1].end, turn.doubtful, turn.channel))
     return _one_at_a_time(timed)
+
+
+def _unmarked(turns: Sequence[Turn]) -> Sequence[Turn]:
+    """Any layout may list a model's marked word pieces as its words, as Google's does for some languages."""
+    firsts = islice((item.text for turn in turns for item in turn.items if isinstance(item, Word)), 200)
+    if not are_marked([text for text in firsts if " " not in text and "Ġ" not in text]):
+        return turns
+    return [turn._replace(items=attach(turn.words)) if turn.words == turn.items else turn for turn in turns]
 
 
 def _at_restarts(turn: Turn) -> list[Turn]:

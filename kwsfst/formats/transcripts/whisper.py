@@ -37,7 +37,7 @@ def recognises(file: InputFile) -> bool:
 
 def read(file: InputFile) -> Iterator[Transcript]:
     recordings: dict[str, list[Record]] = {"": []} if not file.records else {}
-    documents = file.records
+    documents = fields.finals(file.records)
     if _counts_milliseconds(documents):
         file.faults.append("its times are whole numbers that are too large for seconds. They are read as milliseconds.")
         documents = [_in_seconds(document) for document in documents]

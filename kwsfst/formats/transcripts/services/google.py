@@ -28,7 +28,7 @@ def read(file: InputFile) -> Iterator[Transcript]:
     names = fields.names_of(list(results))
     for source, own in results.items():
         language = next(filter(None, (fields.language(result.get("languagecode")) for result in own)), "")
-        yield Transcript(_turns(own), names[source] if len(results) > 1 else "", "google", language)
+        yield Transcript(_turns(fields.finals(own)), names[source] if len(results) > 1 else "", "google", language)
 
 
 def _responses(record: Record) -> dict[str, Record]:

@@ -1,4 +1,4 @@
-"""NVIDIA NeMo's manifests: a JSON line for each audio file, or for each stretch of one."""
+"""NVIDIA NeMo's manifests: a JSON line for each audio file, or stretch of one. Also a hypothesis's timestamps."""
 
 import math
 from collections.abc import Iterator
@@ -14,10 +14,15 @@ _LEVELS = ("word", "timestamps_word", "words", "segment", "timestamps_segment")
 
 
 def recognises(file: InputFile) -> bool:
-    return "audio_filepath" in file.record and any(key in file.record for key in ("pred_text", "text", *_LEVELS))
+    has_text = any(key in file.record for key in ("pred_text", "text", *_LEVELS))
+    return "audio_filepath" in file.record and has_text or fields.lists(file.record, "word", "start_offset")
 
 
 def read(file: InputFile) -> Iterator[Transcript]:
+    if "audio_filepath" not in file.record:
+        turns = [_turn({"audio_filepath": file.name} | line, file.options.frame_shift) for line in file.records]
+        yield Transcript(turns, "", "nemo")
+        return
     lines: dict[str, list[Record]] = {}
     for line in file.records:
         lines.setdefault(string(line, "audio_filepath"), []).append(line)
