@@ -4,16 +4,20 @@ Unlike the n-gram, it sees the letters ahead and both ends of the word, and shar
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kwsfst.query.g2p_align import Sequences
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import fast_kernel
+from kwsfst.runtime.compiled import fast_kernel, step
+from kwsfst.runtime.simd import WIDTH, load, plus, spread, store
 
 _HIDDEN = 128
+_VECTORS = _HIDDEN // WIDTH
 _EPOCHS = 8
+# Examples are shuffled so many at a time, which stay in the processor's cache.
+_BATCH = 4096
 _RATE = 0.04
 _WINDOW = 5
 _HISTORY = 3
@@ -34,7 +38,7 @@ class Network(NamedTuple):
 
     @classmethod
     def restored(cls, embedding: Array, output: Array) -> "Network":
-        return cls(np.ascontiguousarray(embedding, np.float32), np.ascontiguousarray(output, np.float32))
+        return cls(_aligned(embedding), _aligned(output))
 
     def is_sound(self, letter: Array) -> bool:
         """Whether it has a row for each feature and graphone."""
@@ -54,10 +58,12 @@ def fit(sequences: Sequences, letter: Array, max_updates: int, dropout: float) -
     for done in range(0, updates, len(features)):
         order = random.permutation(len(features))[: updates - done]
         rates = (_RATE * (1 - (done + np.arange(len(order))) / updates)).astype(np.float32)
-        shuffled = features[order]
-        if dropout:
-            shuffled[random.random(shuffled.shape, np.float32) < dropout] = -1
-        _run(network, shuffled, sequences.symbols[order], *_rivals(letter), rates, np.empty(len(order)))
+        for begin in range(0, len(order), _BATCH):
+            batch, own_rates = order[begin : begin + _BATCH], rates[begin : begin + _BATCH]
+            shuffled = features.take(batch, axis=0)
+            if dropout:
+                shuffled[random.random(shuffled.shape, np.float32) < dropout] = -1
+            _run(network, shuffled, sequences.symbols[batch], *_rivals(letter), own_rates, np.empty(len(batch)))
     network.embedding[:] *= 1 - dropout
     return Network.restored(*network.stored())
 
@@ -94,48 +100,81 @@ def _features(sequences: Sequences, letter: Array) -> tuple[Array, int]:
     columns += [((near[offset] * size + near[offset + 1]) % pairs, pairs) for offset in _PAIR_OFFSETS]
     columns += [(np.minimum(distance, _LENGTHS), _LENGTHS + 1) for distance in (before, after)]
     bases = np.cumsum([0] + [count for _, count in columns], dtype=np.int32)
-    rows = np.array([column for column, _ in columns], np.int32) + bases[:-1, None]
-    return np.ascontiguousarray(rows.T), int(bases[-1])
+    rows = np.stack([column for column, _ in columns], axis=1, dtype=np.int32)
+    rows += bases[:-1]
+    return rows, int(bases[-1])
+
+
+def _aligned(values: Array) -> Array:
+    """A copy in 32-bit floats whose rows begin on cache lines. A vector that spans two takes twice as long to store."""
+    room = np.empty(values.size + 16, np.float32)
+    copy = room[-room.ctypes.data % 64 // 4 :][: values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 @fast_kernel
 def _run(network: Network, features: Array, truth: Array, low: Array, high: Array, rates: Array, cost: Array) -> None:
     """Fill in each example's cost, and learn from it at its rate. A feature of -1 is dropped."""
-    embedding, output = network.embedding, network.output
+    embedding, output = network.embedding.reshape((-1, WIDTH)), network.output
     hidden, change = np.empty(_HIDDEN, np.float32), np.empty(_HIDDEN, np.float32)
-    odds, zero = np.empty(len(output)), np.float32(0)
+    hidden_vectors, change_vectors = hidden.reshape((-1, WIDTH)), change.reshape((-1, WIDTH))
+    odds, zero = np.empty(len(output), np.float32), np.float32(0)
     for row in range(len(truth)):
+        _sum_rows(embedding, features, row, hidden_vectors)
         for k in range(_HIDDEN):
-            hidden[k] = zero
-            change[k] = zero
-        for column in range(features.shape[1]):
-            feature = features[row, column]
-            if feature >= 0:
-                for k in range(_HIDDEN):
-                    hidden[k] += embedding[feature, k]
-        for k in range(_HIDDEN):
-            hidden[k] = max(hidden[k], zero)
-        total = 0.0
-        for rival in range(low[truth[row]], high[truth[row]]):
+            hidden[k], change[k] = max(hidden[k], zero), zero
+        rivals, total = range(low[truth[row]], high[truth[row]]), 0.0
+        for rival in rivals:
             logit = zero
             for k in range(_HIDDEN):
-                logit += hidden[k] * output[rival, k]
-            odds[rival] = math.exp(min(max(float(logit), -80.0), 80.0))
+                logit += hidden[k] * output[np.uint32(rival), k]
+            odds[rival] = min(max(float(logit), -80.0), 80.0)
+        for rival in rivals:
+            odds[rival] = math.exp(odds[rival])
             total += odds[rival]
         cost[row] = math.log(total / odds[truth[row]])
         if rates[row] == 0 or cost[row] < 0.002:
             continue
-        for rival in range(low[truth[row]], high[truth[row]]):
+        for rival in rivals:
             error = (rival == truth[row]) - odds[rival] / total
             if abs(error) > 0.001:
-                step = np.float32(rates[row] * error)
+                size = np.float32(rates[row] * error)
                 for k in range(_HIDDEN):
-                    change[k] += step * output[rival, k]
-                    output[rival, k] += step * hidden[k]
+                    change[k] += size * output[np.uint32(rival), k]
+                    output[np.uint32(rival), k] += size * hidden[k]
         for k in range(_HIDDEN):
             change[k] = change[k] if hidden[k] > 0 else zero
+        _add_to_rows(embedding, features, row, change_vectors)
+
+
+@step
+def _sum_rows(embedding: Array, features: Array, row: int, sums: Array) -> None:
+    """Four vectors at a time, which stay in registers. Left to the compiler, each sum would pass through memory."""
+    for part in range(0, _VECTORS, 4):
+        a = b = c = d = spread(np.float32(0))
         for column in range(features.shape[1]):
-            feature = features[row, column]
-            if feature >= 0:
-                for k in range(_HIDDEN):
-                    embedding[feature, k] += change[k]
+            at = _VECTORS * features[row, column] + part
+            if at >= 0:
+                a, b = _added(a, embedding, at), _added(b, embedding, at + 1)
+                c, d = _added(c, embedding, at + 2), _added(d, embedding, at + 3)
+        store(sums, part, a)
+        store(sums, part + 1, b)
+        store(sums, part + 2, c)
+        store(sums, part + 3, d)
+
+
+@step
+def _add_to_rows(embedding: Array, features: Array, row: int, change: Array) -> None:
+    for part in range(0, _VECTORS, 4):
+        vectors = load(change, part), load(change, part + 1), load(change, part + 2), load(change, part + 3)
+        for column in range(features.shape[1]):
+            at = _VECTORS * features[row, column] + part
+            if at >= 0:
+                for i in range(4):
+                    store(embedding, at + i, _added(vectors[i], embedding, at + i))
+
+
+@step
+def _added(vector: Any, vectors: Array, row: int) -> Any:
+    return plus(vector, load(vectors, row), False)
