@@ -23,6 +23,8 @@ TICK = 80
 MARGIN = 20
 MOST_TICKS = 1 << 24
 _LEAST_MASS = 0.005
+# An arc, or a path across two, that has less than this is not counted at all.
+_LEAST_SHARE = _LEAST_MASS / 5
 _HISTORIES = 12
 _LONGEST_PAUSE = 500
 _MOST_PROBES = 32
@@ -78,13 +80,17 @@ class _Histories(NamedTuple):
     weight: Array
 
 
-class _Word(NamedTuple):
-    """One spelling of one arc. `tick` is that of its start, and `target` the cell of its end, or -1."""
+class _Cell(NamedTuple):
+    """The cell numbered `node`, of `width` milliseconds, in an utterance that begins at `first_tick`.
 
-    units: Array
-    mass: float
-    tick: int
-    target: int
+    It has so many `known` histories, whose weights times `scale` are their shares of each word that starts in it.
+    """
+
+    node: int
+    width: int
+    first_tick: int
+    known: int
+    scale: float
 
 
 _ENTRIES, _FIRST_ENTRY = range(2)
@@ -103,15 +109,20 @@ def find_grams(merged: MergedBatch, units: Units, cell: int, first_tick: Array) 
 
 
 @kernel
-def _find_grams(merged: Merged, first: Array, units: Units, cell: int, first_tick: Array, tally: _Tally) -> int:
+def _find_grams(merged: Merged, first: Array, units: Units, width: int, first_tick: Array, tally: _Tally) -> int:
     pairs, weights = np.empty((256, _HISTORIES), np.int64), np.empty((256, _HISTORIES), np.float32)
     histories = _Histories(np.empty(256, np.int64), np.empty(256, np.int64), pairs, weights)
+    words = np.zeros((len(units.first), 2), np.float32)
     for i in range(len(first) - 1):
         for row in range(256):
             histories.cell[row] = -1
         tally.counts[_FIRST_ENTRY], begin = tally.counts[_ENTRIES], first[i]
         while begin < first[i + 1]:
-            begin = _leave_cell(merged, begin, first[i + 1], units, cell, first_tick[i], histories, tally)
+            end, leaving = _sum_words(merged, begin, first[i + 1], words)
+            cell = _entered(whole_number(merged.start[begin]), width, first_tick[i], leaving, histories)
+            for arc in range(begin, end):
+                _follow(merged, unsigned(arc), units, cell, words, histories, tally)
+            begin = end
     kept = 0
     for row in range(tally.counts[_ENTRIES]):
         tally.entries[unsigned(kept)], tally.masses[unsigned(kept)] = tally.entries[row], tally.masses[row]
@@ -120,43 +131,55 @@ def _find_grams(merged: Merged, first: Array, units: Units, cell: int, first_tic
 
 
 @step
-def _leave_cell(
-    merged: Merged,
-    begin: int,
-    last: int,
-    units: Units,
-    cell: int,
-    first_tick: int,
-    histories: _Histories,
-    tally: _Tally,
-) -> int:
-    """Count the grams of the arcs that start where arc `begin` does, and return the next arc."""
-    node, end, leaving, entering = whole_number(merged.start[begin]), begin, 0.0, 0.0
-    while end < last and merged.start[unsigned(end)] == node:
-        leaving += _MASS[merged.heard[unsigned(end)]]
-        end += 1
-    here = node & 255
-    known = histories.known[here] if histories.cell[here] == node else 0
-    for h in range(known):
-        entering += histories.weight[here, h]
-    scale, tick = 1 / max(leaving, entering), first_tick + (node * cell + TICK // 2) // TICK
-    for arc in range(begin, end):
-        label, length = unsigned(merged.label[unsigned(arc)]), whole_number(merged.length[unsigned(arc)])
-        for row in range(units.first[label], units.first[label + 1]):
-            spelled = units.symbols[unsigned(units.start[unsigned(row)]) : unsigned(units.start[unsigned(row + 1)])]
-            if spelled[0] == _UNSPELLED or (spelled[0] == _SILENT and length * cell > _LONGEST_PAUSE):
-                continue
-            mass = _MASS[merged.heard[unsigned(arc)]] * units.probability[unsigned(row)]
-            word = _Word(spelled, np.float64(mass), tick, -1 if length == ENDLESS else node + length)
-            _count_within(word, units, node, length, cell, first_tick, tally)
-            _count_across(word, units, histories, here, known, scale, tally)
-    return end
+def _sum_words(merged: Merged, begin: int, last: int, words: Array) -> tuple[int, float]:
+    """Of the arcs that start where arc `begin` does, sum each word's mass, and its mass times its length.
+
+    Returns the next arc, and the mass of them all.
+    """
+    end, leaving = begin, 0.0
+    while end < last and merged.start[unsigned(end)] == merged.start[unsigned(begin)]:
+        mass, label = _MASS[merged.heard[unsigned(end)]], unsigned(merged.label[unsigned(end)])
+        words[label, 0] += mass
+        words[label, 1] += mass * np.float32(merged.length[unsigned(end)])
+        end, leaving = end + 1, leaving + float(mass)
+    return end, leaving
 
 
 @step
-def _count_within(word: _Word, units: Units, node: int, length: int, cell: int, first_tick: int, tally: _Tally) -> None:
+def _entered(node: int, width: int, first_tick: int, leaving: float, histories: _Histories) -> _Cell:
+    known, entering = histories.known[node & 255] if histories.cell[node & 255] == node else 0, 0.0
+    for h in range(known):
+        entering += histories.weight[node & 255, h]
+    return _Cell(node, width, whole_number(first_tick), known, 1 / max(leaving, entering))
+
+
+@step
+def _follow(
+    merged: Merged, arc: int, units: Units, cell: _Cell, words: Array, histories: _Histories, tally: _Tally
+) -> None:
+    """A word's first arc in a cell counts the grams of all its arcs there. Each leaves the histories of its end."""
+    label, length, mass = unsigned(merged.label[arc]), whole_number(merged.length[arc]), _MASS[merged.heard[arc]]
+    summed, lengths = np.float64(words[label, 0]), words[label, 1]
+    words[label, 0], words[label, 1] = 0.0, 0.0
+    if max(summed, mass) < _LEAST_SHARE:
+        return
+    for row in range(units.first[label], units.first[label + 1]):
+        spelled = units.symbols[unsigned(units.start[unsigned(row)]) : unsigned(units.start[unsigned(row + 1)])]
+        probability = units.probability[unsigned(row)]
+        if spelled[0] == _UNSPELLED or (spelled[0] == _SILENT and length * cell.width > _LONGEST_PAUSE):
+            continue
+        if summed and spelled[0] != _SILENT:
+            _count_within(spelled, summed * probability, lengths / summed, units, cell, tally)
+            _count_across(spelled, summed * probability, units, cell, histories, tally)
+        if mass >= _LEAST_SHARE and length != ENDLESS:
+            _leave(spelled, np.float64(mass * probability), cell.node + length, cell, histories)
+
+
+@step
+def _count_within(spelled: Array, mass: float, length: float, units: Units, cell: _Cell, tally: _Tally) -> None:
     """The units share the word's time evenly."""
-    spelled, hashes, n = word.units, units.hashes, len(word.units)
+    hashes, n = units.hashes, len(spelled)
+    share = length / n
     for i in range(n):
         unit = unsigned(spelled[i])
         if units.alone[unit] and unit != _SILENT:
@@ -165,36 +188,41 @@ def _count_within(word: _Word, units: Units, node: int, length: int, cell: int, 
             key = _gram_key(hashes[unsigned(spelled[i - 1])], hashes[unit], hashes[unsigned(spelled[i + 1])])
         else:
             continue
-        _count(tally, key, first_tick + unsigned((node + length * (i + 0.5) / n) * cell) // TICK, word.mass)
+        _count(tally, key, cell.first_tick + unsigned((cell.node + share * (i + 0.5)) * cell.width) // TICK, mass)
 
 
 @step
-def _count_across(
-    word: _Word, units: Units, histories: _Histories, here: int, known: int, scale: float, tally: _Tally
-) -> None:
-    """Count the grams that join a word to each history of its start, and leave the histories of its end."""
-    spelled, hashes, n = word.units, units.hashes, len(word.units)
-    unit = unsigned(spelled[0])
-    if unit != _SILENT and (n > 1 or not known):
-        _remember(histories, word.target, (spelled[n - 2] << 32 if n > 1 else 0) | spelled[n - 1], word.mass)
-    for h in range(known):
-        share, pair = word.mass * histories.weight[here, h] * scale, histories.pair[here, h]
-        if share < _LEAST_MASS / 5:
+def _count_across(spelled: Array, mass: float, units: Units, cell: _Cell, histories: _Histories, tally: _Tally) -> None:
+    """Count the grams that join a word to each history of its start."""
+    hashes, unit, here = units.hashes, unsigned(spelled[0]), cell.node & 255
+    tick = cell.first_tick + (cell.node * cell.width + TICK // 2) // TICK
+    for h in range(cell.known):
+        share, pair = mass * histories.weight[here, h] * cell.scale, histories.pair[here, h]
+        if share < _LEAST_SHARE:
             continue
         older, newer = unsigned(pair >> 32), unsigned(pair)
-        if unit != _SILENT and older and not units.alone[newer]:
-            _count(tally, _gram_key(hashes[older], hashes[newer], hashes[unit]), word.tick - 1, share)
-        if unit == _SILENT or n == 1:
-            _remember(histories, word.target, pair if unit == _SILENT else pair << 32 | unit, share)
-        elif not units.alone[unit]:
-            _count(tally, _gram_key(hashes[newer], hashes[unit], hashes[unsigned(spelled[1])]), word.tick, share)
+        if older and not units.alone[newer]:
+            _count(tally, _gram_key(hashes[older], hashes[newer], hashes[unit]), tick - 1, share)
+        if len(spelled) > 1 and not units.alone[unit]:
+            _count(tally, _gram_key(hashes[newer], hashes[unit], hashes[unsigned(spelled[1])]), tick, share)
+
+
+@step
+def _leave(spelled: Array, mass: float, target: int, cell: _Cell, histories: _Histories) -> None:
+    """Leave an arc's last two units at its end. A silence or a single unit takes the rest from its start."""
+    n, here, is_silent = len(spelled), cell.node & 255, spelled[0] == _SILENT
+    if not is_silent and (n > 1 or not cell.known):
+        _remember(histories, target, (spelled[n - 2] << 32 if n > 1 else 0) | spelled[n - 1], mass)
+        return
+    for h in range(cell.known):
+        share, pair = mass * histories.weight[here, h] * cell.scale, histories.pair[here, h]
+        if share >= _LEAST_SHARE:
+            _remember(histories, target, pair if is_silent else pair << 32 | spelled[0], share)
 
 
 @step
 def _remember(histories: _Histories, cell: int, pair: int, share: float) -> None:
     """Add to a history of a cell. If the cell has too many, the weakest goes."""
-    if cell < 0:
-        return
     there, pairs, weight = cell & 255, histories.pair, histories.weight
     held, j = histories.known[there] if histories.cell[there] == cell else 0, 0
     while j < held and pairs[there, unsigned(j)] != pair:
