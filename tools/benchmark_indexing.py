@@ -6,9 +6,9 @@ OTHER_PYTHON is an interpreter that has the other release installed. Only the pa
 """
 
 import argparse
-import compileall
 import gzip
 import json
+import os
 import re
 import shutil
 import statistics
@@ -192,9 +192,10 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--scratch", type=Path, help="where to make the indices, which are deleted afterwards")
     options = parser.parse_args()
-    # As in an installation, even where this environment writes no byte code.
-    compileall.compile_dir(Path(kwsfst.__file__).parent, quiet=1)
     with tempfile.TemporaryDirectory(prefix="kwsfst-indexing-", dir=options.scratch) as scratch:
+        # Both releases get byte code, as in an installation, even where this environment writes none.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ.setdefault("PYTHONPYCACHEPREFIX", f"{scratch}/bytecode")
         benchmark = Benchmark(options, Path(scratch))
         rows = [row for part in options.parts for row in getattr(benchmark, part)()]
     headings = ["What", "Measured", "Of the other release's CPU", "Times the CPU of unzipping"]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _LENGTHS_COMPARED = 20
+_UNSAID = Origin()
 
 
 @lru_cache(maxsize=8)
@@ -54,9 +55,9 @@ class Placement:
             return round(segment.end - segment.start, 5)
         return self.durations.get(utterance)
 
-    def apply(self, lattice: "Lattice") -> "Lattice":
+    def apply(self, lattice: "Lattice", origin: Origin) -> "Lattice":
         name, options = within_of(lattice) or lattice.utterance, self.options
-        fields: dict[str, Any] = {}
+        fields: dict[str, Any] = {"origin": origin._replace(language=options.language) if options.language else origin}
         if segment := self.segments.get(name):
             fields.update(recording=segment.recording, offset=segment.start)
             if channel := self.channels.get(name):
@@ -77,10 +78,7 @@ class Placement:
             fields["speaker"] = speaker
         if options.unit != "word" and lattice.unit == "word":
             fields["unit"] = options.unit
-        if options.language:
-            fields["origin"] = lattice.origin._replace(language=options.language)
-        if fields:
-            lattice = lattice.replace(**fields)
+        lattice = lattice.replace(**fields)
         lattice = lattice if options.beam is None else lattice.prune(options.beam)
         if lattice.unit == "word" and lattice.vocabulary.has_pieces:
             # Only sub-word decodes need this, and it loads the compiled kernels.
@@ -114,7 +112,7 @@ class Placed:
                         if len(ratios) == _LENGTHS_COMPARED:
                             self._compare(ratios)
                 try:
-                    lattice = placement.apply(lattice.replace(origin=self._origin_of(lattice)))
+                    lattice = placement.apply(lattice, self._origin_of(lattice))
                 except InputError as error:
                     lattice = error.at(self.name)
                 yield lattice
@@ -126,7 +124,7 @@ class Placed:
     def _origin_of(self, lattice: "Lattice") -> Origin:
         """What the reader said of this lattice, and for the rest what is known of its file."""
         said = lattice.origin
-        if said == Origin():
+        if said == _UNSAID:
             return self.origin
         return Origin._make(own or of_file for own, of_file in zip(said, self.origin, strict=True))
 

@@ -50,13 +50,15 @@ class _Unpacked(io.RawIOBase):
 
     def __init__(self, file: BinaryIO, stream: Any, name: File) -> None:
         self._file, self._stream, self._name, self._count = file, stream, name, 0
+        # The file object itself would unpack into new bytes and copy those. The buffer that it wraps does not.
+        self._readinto = getattr(stream, "_buffer", stream).readinto1
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         try:
-            count: int = self._stream.readinto1(memoryview(buffer)[:_ALWAYS_UNPACKED])
+            count: int = self._readinto(memoryview(buffer)[:_ALWAYS_UNPACKED])
         except EOFError:
             raise InputError("the compressed file is cut short. Copy or write it again.", self._name) from None
         except (OSError, isal_zlib.IsalError, lzma.LZMAError) as error:  # type: ignore[misc, unused-ignore]

@@ -18,7 +18,7 @@ from kwsfst.index.record import DROPPED_BITS, Graph, Record, side_columns
 from kwsfst.index.segment import key_of, weight_of
 from kwsfst.index.stored import Ragged
 from kwsfst.index.tiers import SpellerFor, derive_tiers, ticks_of
-from kwsfst.lattice.batch import BATCH_ARCS, firsts
+from kwsfst.lattice.batch import BATCH_ARCS, Pile, firsts
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.vocabulary import SILENCE, Union, Vocabulary
 from kwsfst.lattice.weights import LONGEST_UTTERANCE
@@ -54,7 +54,7 @@ class SegmentBuilder:
         self._records: list[Record] = []
         self._record_ends: list[Array] = []
         self._lengths: list[Array] = []
-        self._hits: list[Array] = []
+        self._hits = Pile(np.int32)
         self._merged: list[MergedBatch] = []
         self._vocabularies: dict[str, Union] = defaultdict(Union)
 
@@ -103,7 +103,7 @@ class SegmentBuilder:
         label = _looked_up(own_label, pushed.first_arc, vocabularies, words.add)
         pushed = pushed._replace(label=label, acoustic=acoustic.rounded)
         runs, mass = runs_of(pushed), arc_posteriors(pushed)
-        hits = postings.word_hits(pushed, runs, mass, len(words)).copy()
+        hits = postings.word_hits(pushed, runs, mass, len(words))
         hits[:, postings.UTTERANCE] += len(self._records)
         columns = _graph_columns(pushed, runs) | {"arc_acoustic": Ragged(acoustic.bits, pushed.first_arc)}
         if self.tiers:
@@ -117,7 +117,7 @@ class SegmentBuilder:
         self._file.append(data)
         for i, record in enumerate(records):
             self._keep(record, acoustic.exponent[i : i + 1 if acoustic.stepped[i] else i])
-        self._hits.append(hits)
+        self._hits.add(hits)
         self._lengths.append(pushed.time[pushed.first_state[1:] - 1])
         self._weight += _HIT_BYTES * len(hits)
         self._states, self._arcs = self._states + len(pushed.time), self._arcs + len(pushed.source)
@@ -140,9 +140,9 @@ class SegmentBuilder:
             return []
         plain = _utterance_columns(records)
         vocabularies = {name: union.vocabulary() for name, union in self._vocabularies.items()}
-        words, hits, self._hits = vocabularies["run_label"], np.concatenate(self._hits), []
-        inverted = postings.invert(hits, plain["key"], len(words))
-        del hits
+        words = vocabularies["run_label"]
+        inverted = postings.invert(self._hits.values.reshape(-1, postings.WIDTH), plain["key"], len(words))
+        self._hits = Pile(np.int32)
         plain |= inverted.columns | {"records:bounds": np.concatenate([[0], *self._record_ends])}
         if self.tiers:
             assert self._speller

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.index import packed
-from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, prefetch, require, rows, whole
+from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, require, rows, whole
 from kwsfst.index.packed import floats, numbers
 from kwsfst.index.pushed import Pushed, Runs
 from kwsfst.index.spans import END, FIELDS, MASS, START, TAG, TOTAL, merge_spans
 from kwsfst.index.stored import LABEL_COUNT, LABEL_FIRST_POSTING, POSTINGS, open_times
 from kwsfst.lattice.weights import unsigned
-from kwsfst.runtime.arrays import Array, ranges
+from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.prefetch import prefetch
 
 # A hit is a row of 32-bit values. Its POSTERIOR is a float's bits, which sort as the float does. Its STATE is -1
 # unless the hit ends at the next one. A posting has the fields before the LABEL.
@@ -119,59 +120,75 @@ class Inverted(NamedTuple):
 
 def invert(hits: Array, keys: Array, labels: int) -> Inverted:
     """A segment's posting lists: by label, best first, and then by their utterances' `keys` and in order of time."""
-    first, counts, seen = _survey(hits, labels)
-    widths = [(bits.bit_length() + 7) // 8 for bits in seen[:LABEL].tolist()]
-    positional = bool(seen[STATE] >= 0)
+    bounds = np.searchsorted(hits[:, UTTERANCE], np.arange(len(keys) + 1, dtype=np.int32))
+    survey = _Survey(
+        np.zeros(labels + 1, np.int64), np.zeros(labels), np.zeros(WIDTH, np.int64), np.empty(len(hits), np.int64)
+    )
+    by_key = _survey(hits, bounds, keys.argsort(), survey)
+    widths = [(bits.bit_length() + 7) // 8 for bits in survey.bits[:LABEL].tolist()]
+    positional = bool(survey.bits[STATE] >= 0)
     for field in (FROM, UNTIL) if positional else (STATE,):
         widths[field] = 0
-    bounds, by_key = hits[:, UTTERANCE].searchsorted(np.arange(len(keys) + 1, dtype=np.int32)), keys.argsort()
-    order = ranges(bounds[by_key], bounds[by_key + 1])[1].astype(np.int32)
-    if (hits[:, POSTERIOR] == SURE).all():
+    if survey.ranks.max(initial=0) < 1 << 32:
         widths[POSTERIOR] = 0
     else:
         # Sorting keys that carry their rows is several times faster than an argsort.
-        ranked = np.arange(len(order)) - (hits[:, POSTERIOR][order].astype(np.int64) << 32)
-        ranked.sort()
-        order = order.take(ranked.astype(np.int32))
-    data = _deal(hits, order, first * sum(widths), np.array(widths))
-    return Inverted({"postings": data, "label_first_posting": first, "label_count": counts}, [*widths, 1, positional])
+        survey.ranks.sort()
+    first = survey.counts.cumsum()
+    data = np.zeros(len(hits) * sum(widths) + 4, np.uint8)
+    _deal(hits, by_key, survey.ranks, first * sum(widths), np.array(widths), data)
+    return Inverted(
+        {"postings": data, "label_first_posting": first, "label_count": survey.masses}, [*widths, 1, positional]
+    )
+
+
+class _Survey(NamedTuple):
+    """`counts[label + 1]` hits have `masses[label]` in all. `bits` are those set in any value of each field.
+
+    A hit's rank is how far its posterior's bits are from those of 1, above its position in order of key.
+    """
+
+    counts: Array
+    masses: Array
+    bits: Array
+    ranks: Array
 
 
 @kernel
-def _survey(hits: Array, labels: int) -> tuple[Array, Array, Array]:
-    """Each label's first posting and summed posterior, and the bits that are set in any value of each field."""
-    first, counts, seen = np.zeros(labels + 1, np.int64), np.zeros(labels, np.float64), np.zeros(WIDTH, np.int64)
-    for h in range(len(hits)):
-        label = unsigned(hits[h, LABEL])
-        first[label + 1] += 1
-        counts[label] += np.int32(hits[h, POSTERIOR]).view(np.float32)
-        for field in range(WIDTH):
-            seen[field] |= hits[h, field]
-    for label in range(labels):
-        first[label + 1] += first[label]
-    return first, counts, seen
-
-
-@kernel
-def _deal(hits: Array, order: Array, place: Array, widths: Array) -> Array:
-    """Deal the hits out to their labels, in `order`. `place` starts as each label's first byte."""
-    data = np.zeros(place[len(place) - 1] + 4, np.uint8)
-    # Fetching many rows at once lets their misses of the cache overlap.
-    fetched = np.empty((256, WIDTH), np.int32)
-    for begin in range(0, len(order), len(fetched)):
-        count = min(len(fetched), len(order) - begin)
-        for i in range(count):
-            for field in range(WIDTH):
-                fetched[i, field] = hits[unsigned(order[begin + i]), field]
-        for i in range(count):
-            at = place[unsigned(fetched[i, LABEL])]
+def _survey(hits: Array, bounds: Array, utterances: Array, survey: _Survey) -> Array:
+    """The rows of these utterances' hits, in turn."""
+    by_key, count = np.empty(len(hits), np.uint32), 0
+    for u in utterances:
+        for row in range(bounds[u], bounds[u + 1]):
+            h = unsigned(row)
+            survey.counts[unsigned(hits[h, LABEL] + 1)] += 1
+            survey.masses[unsigned(hits[h, LABEL])] += np.int32(hits[h, POSTERIOR]).view(np.float32)
             for field in range(LABEL):
-                for byte in range(4):
-                    if byte < widths[field]:
-                        data[unsigned(at + byte)] = fetched[i, field] >> 8 * byte
-                at += widths[field]
-            place[unsigned(fetched[i, LABEL])] = at
-    return data
+                survey.bits[field] |= hits[h, field]
+            by_key[unsigned(count)], survey.ranks[unsigned(count)] = h, SURE - hits[h, POSTERIOR] << 32 | count
+            count += 1
+    return by_key
+
+
+@kernel
+def _deal(hits: Array, by_key: Array, ranks: Array, place: Array, widths: Array, data: Array) -> None:
+    """Deal the hits out to their labels, in the order of `ranks`. `place` starts as each label's first byte."""
+    # Fetching many rows at once lets their misses of the cache overlap.
+    fetched, posting = np.empty((256, WIDTH), np.int32), np.empty(4 * WIDTH, np.uint8)
+    for begin in range(0, len(ranks), len(fetched)):
+        count = min(len(fetched), len(ranks) - begin)
+        for i in range(count):
+            h = by_key[unsigned(ranks[begin + i])]
+            for field in range(WIDTH):
+                fetched[i, field] = hits[h, field]
+        for i in range(count):
+            label, size = unsigned(fetched[i, LABEL]), 0
+            for field in range(LABEL):
+                packed.put(whole_number(posting.ctypes.data) + size, whole_number(fetched[i, field]))
+                size += widths[field]
+            at, place[label] = place[label], place[label] + size
+            for byte in range(size):
+                data[np.uint64(at + byte)] = posting[byte]
 
 
 def unpack(data: Array, layout: Array, count: int) -> tuple[Array, Array]:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kwsfst.index import packed
-from kwsfst.index.access import DamagedBlock, check, locate, prefetch, table_positions, view
+from kwsfst.index.access import DamagedBlock, check, locate, table_positions, view
 from kwsfst.index.grams import Inverted
 from kwsfst.index.merged import Merged
 from kwsfst.index.packed import floats, numbers, positions, put
 from kwsfst.index.record import DROPPED_BITS, Graph
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.prefetch import prefetch
 
 MERGED = tuple(f"merged.{name}" for name in Merged._fields)
 # A column that repeats the one before it is stored once. A transcript's labels do, and its merged weights.

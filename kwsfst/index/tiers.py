@@ -1,6 +1,5 @@
 """A segment's sub-word tiers. Each is the merged lattices, a spelling of their words, and n-gram postings."""
 
-from array import array
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from kwsfst.index import grams
 from kwsfst.index.grams import MARGIN, TICK
 from kwsfst.index.merged import MergedBatch, cell_of
 from kwsfst.index.stored import TIER_COLUMNS
+from kwsfst.lattice.batch import Pile
 from kwsfst.lattice.subwords import Speller, Spelling
 from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.runtime.arrays import Array
@@ -70,12 +70,9 @@ def derive_tiers(
 
 
 def _postings(batches: Sequence[MergedBatch], units: grams.Units, cell: int, first_tick: Array) -> Array:
-    found, row = array("q"), 0
+    found, row = Pile(np.int64), 0
     for batch in batches:
         count = len(batch.first) - 1
-        # This grows in place, where joining pieces would need their memory twice.
-        found.frombytes(
-            grams.find_grams(batch, units, cell, first_tick[row : row + count] + MARGIN).view(np.uint8).data
-        )
+        found.add(grams.find_grams(batch, units, cell, first_tick[row : row + count] + MARGIN))
         row += count
-    return np.frombuffer(found, np.int64)
+    return found.values

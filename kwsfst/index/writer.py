@@ -115,6 +115,8 @@ class SegmentWriter:
 
 def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
     report = BuildReport()
+    # Once glibc has freed a block this large, it keeps each batch's memory for the next, which then needs no new pages.
+    np.empty(30 << 20, np.uint8)
 
     def refuse(error: InputError) -> None:
         if not job.skip_bad and not isinstance(error, NameTaken):

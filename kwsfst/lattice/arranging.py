@@ -14,6 +14,7 @@ OK, BAD_STATE, FAR_STATE, BAD_LABEL, BAD_WEIGHT, CYCLE, NO_START, NO_PATH, BAD_T
 _TICKS = 100_000
 _SPARE_STATES = 100_000
 _DIGITS = 256
+_ENDLESS = np.float32(np.inf)
 
 
 class Graphs(NamedTuple):
@@ -108,19 +109,25 @@ def _arrange(graphs: Graphs, defined: Array, arranged: Arranged) -> None:
 def _check(arcs: Arcs, length: Array, states: int, defined: Array, possible: Array) -> tuple[int, int, int, int, bool]:
     """The first fault and its arc; the number of states; and how many arcs are `possible`, and whether in order."""
     source, target, label, acoustic, graph = arcs
-    limit, count = _state_limit(len(source)) + states, 0
-    highest, ordered, wrong, backwards = np.uint32(0), True, False, False
+    limit, count, labels = _state_limit(len(source)) + states, len(source), unsigned(len(defined))
+    # Faults are counted, since loops that only add are vectorised.
+    highest, wrong, unusual, unordered, backwards = np.uint32(0), 0, 0, 0, False
     for a in range(len(source)):
-        highest = max(highest, np.uint32(source[a]), np.uint32(target[a]))
-        wrong |= not ((acoustic[a] > -np.inf) & (graph[a] > -np.inf) & (unsigned(label[a]) < len(defined)))
-        ordered &= source[a] < target[a]
+        highest, possible[a] = np.maximum(highest, np.maximum(np.uint32(source[a]), np.uint32(target[a]))), a
+    for a in range(len(source)):
+        wrong += not ((acoustic[a] > -_ENDLESS) & (graph[a] > -_ENDLESS) & (unsigned(label[a]) < labels))
+        unusual += not ((acoustic[a] + graph[a] < _ENDLESS) & (length[a] >= 0))
+        unordered += source[a] >= target[a]
     for a in range(len(source) - 1):
-        ordered &= source[a] <= source[a + 1]
+        unordered += source[a] > source[a + 1]
     for a in range(0 if wrong else len(source)):
-        is_possible, possible[unsigned(count)] = acoustic[a] + graph[a] < np.inf, a
-        count += is_possible
-        backwards |= is_possible & (not length[a] >= 0)
-        wrong |= not (defined[unsigned(label[a])] | (label[a] == 0))
+        wrong += not (defined[unsigned(label[a])] | (label[a] == 0))
+    if unusual:
+        count = 0
+        for a in range(len(source)):
+            is_possible, possible[unsigned(count)] = acoustic[a] + graph[a] < np.inf, a
+            count += is_possible
+            backwards |= is_possible & (not length[a] >= 0)
     for a in range(len(source) if wrong or highest >= limit else 0):
         if min(source[a], target[a]) < 0 or max(source[a], target[a]) >= limit:
             return BAD_STATE if min(source[a], target[a]) < 0 else FAR_STATE, a, 0, 0, False
@@ -128,7 +135,7 @@ def _check(arcs: Arcs, length: Array, states: int, defined: Array, possible: Arr
             return BAD_LABEL, a, 0, 0, False
         if not ((acoustic[a] > -np.inf) & (graph[a] > -np.inf)):
             return BAD_WEIGHT, a, 0, 0, False
-    return BAD_TIME if backwards else OK, 0, max(states, int(highest) + 1), count, ordered
+    return BAD_TIME if backwards else OK, 0, max(states, int(highest) + 1), count, not unordered
 
 
 @step
@@ -176,7 +183,8 @@ def _trim(arcs: Arcs, length: Array, possible: Array, time: Array, start: int, e
     for i in range(len(possible)):
         a = possible[i]
         t = unsigned(target[a])
-        seconds[t] = max(seconds[t], seconds[unsigned(source[a])] + length[a])
+        reached = seconds[unsigned(source[a])] + length[a]
+        seconds[t] = reached if reached > seconds[t] else seconds[t]
     alive[end] = seconds[end] >= 0
     for back in range(len(possible)):
         a = possible[unsigned(len(possible) - 1 - back)]

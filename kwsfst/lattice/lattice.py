@@ -163,7 +163,7 @@ class Lattice:
             return replace(self, **fields)
         # Every indexed lattice is placed. No cached value depends on its place, so those are kept.
         placed = object.__new__(type(self))
-        vars(placed).update(vars(self), **fields)
+        object.__setattr__(placed, "__dict__", vars(self) | fields)
         return placed
 
     @property
@@ -364,16 +364,16 @@ def lattices_in(
     for i, name in enumerate(names):
         # The constructor of a frozen class takes longer than all the kernels do for a short lattice.
         lattice, own = object.__new__(Lattice), slice(arcs[i], arcs[i + 1])
-        vars(lattice).update(
-            shared,
-            utterance=name,
-            source=source[own],
-            target=target[own],
-            label=label[own],
-            acoustic=acoustic[own],
-            graph=graph[own],
-            time=time[states[i] : states[i + 1]],
-            phones=phones and phones.between(arcs[i], arcs[i + 1]),
-        )
+        columns = {
+            "utterance": name,
+            "source": source[own],
+            "target": target[own],
+            "label": label[own],
+            "acoustic": acoustic[own],
+            "graph": graph[own],
+            "time": time[states[i] : states[i + 1]],
+            "phones": phones and phones.between(arcs[i], arcs[i + 1]),
+        }
+        object.__setattr__(lattice, "__dict__", shared | columns)
         lattices.append(lattice)
     return lattices

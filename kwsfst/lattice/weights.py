@@ -18,6 +18,7 @@ _LEAST_SUM, _LARGEST_SUM = 1e-290, 1e100
 # Adding this to a float leaves the nearest whole number in its lowest bits.
 _ROUNDER = 1.5 * 2**52
 _LOG_2_HIGH, _LOG_2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 # An unsigned index is not tested for counting from the end.
 unsigned = cast(Callable[[Any], int], np.uint32)
@@ -51,6 +52,19 @@ def exponential(x: float) -> float:
     high = 1 / 40320 + r * (1 / 362880) + r2 * (1 / 3628800 + r * (1 / 39916800))
     power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
     return float((low + r4 * (middle + r4 * high)) * power) if x > -708.0 else 0.0
+
+
+@step
+def _logarithm(x: float) -> float:
+    """log(x) for a positive x that is not tiny. A loop of these is vectorised too."""
+    bits = np.float64(x).view(np.int64)
+    power = bits - _ROOT_HALF_BITS >> 52
+    fraction = np.int64(bits - (power << 52)).view(np.float64)
+    r = (fraction - 1) / (fraction + 1)
+    r2 = r * r
+    r4 = r2 * r2
+    low, high = 1 + r2 * (1 / 3) + r4 * (1 / 5 + r2 * (1 / 7)), 1 / 9 + r2 * (1 / 11) + r4 * (1 / 13 + r2 * (1 / 15))
+    return float(np.int32(power) * math.log(2) + 2 * r * (low + r4 * r4 * high))
 
 
 @kernel
@@ -120,18 +134,23 @@ def _sum_backward(source: Array, target: Array, cost: Array, summed: bool, sums:
     """Put the logs of the shares in `given`, and say whether their sums are in range."""
     potential, _, backward, share = sums
     last = len(potential) - 1
-    for s in range(last):
-        potential[s], backward[s] = -np.inf, 0.0
     potential[last], backward[last] = 0.0, 1.0
+    # A state's arcs are adjacent, so the best of them so far need not be read back from memory.
+    held, before = 0.0, last
     for back in range(len(source)):
         a = unsigned(len(source) - 1 - back)
-        held, rest = potential[unsigned(source[a])], potential[unsigned(target[a])] - cost[a]
-        gain = math.log1p(math.exp(-abs(held - rest))) if summed else 0.0
-        potential[unsigned(source[a])], given[a] = max(held, rest) + gain, rest
+        given[a] = rest = potential[unsigned(target[a])] - cost[a]
+        held = held if source[a] == before else -np.inf
+        if summed:
+            rest = max(held, rest) + math.log1p(math.exp(-abs(held - rest)))
+        held, before = held if held > rest else rest, source[a]
+        potential[unsigned(before)] = held
     for a in range(len(source)):
         given[a] -= potential[unsigned(source[a])]
     for a in range(len(source)):
         share[a] = exponential(given[a])
+    for s in range(last):
+        backward[s] = 0.0
     for back in range(len(source)):
         a = unsigned(len(source) - 1 - back)
         backward[unsigned(source[a])] += share[a] * backward[unsigned(target[a])]
@@ -147,7 +166,7 @@ def _normalise(source: Array, target: Array, sums: _Sums, given: Array, posterio
     potential, forward, backward, share = sums
     start = 1 / backward[0]
     for s in range(len(backward)):
-        forward[s], posterior[s], backward[s] = 0.0, backward[s], math.log(backward[s])
+        forward[s], posterior[s], backward[s] = 0.0, backward[s], _logarithm(backward[s])
     forward[0] = start
     for a in range(len(source)):
         s, t = unsigned(source[a]), unsigned(target[a])
@@ -156,7 +175,7 @@ def _normalise(source: Array, target: Array, sums: _Sums, given: Array, posterio
     underflows = False
     for s in range(len(backward)):
         underflows |= forward[s] <= _LEAST_SUM
-        posterior[s] = min(math.log(forward[s] * posterior[s]), 0.0) if forward[s] > _LEAST_SUM else -np.inf
+        posterior[s] = min(_logarithm(forward[s] * posterior[s]), 0.0) if forward[s] > _LEAST_SUM else -np.inf
     posterior[0] = 0.0
     # Where the sum underflows, the best path stands in for it.
     for a in range(len(source) if underflows else 0):

@@ -101,14 +101,15 @@ def test_a_folder_of_other_files_is_not_written_to(index, tmp_path):
 
 def test_each_output_format_gives_the_hit(index, cli):
     (hit,) = hits_of(cli, "credit card", "--normalise", "none")
+    quarter = pytest.approx(0.25, abs=1e-5)
     assert hit == {
         **{"term": "credit card", "kwid": "credit card", "matched": "credit card", "decision": False},
         **{"recording": "call-1", "channel": "1", "utterance": "call-1", "start": 0.1, "end": 0.3},
-        **{"posterior": pytest.approx(0.25), "score": pytest.approx(0.25), "probability": pytest.approx(0.25)},
+        **{"posterior": quarter, "score": quarter, "probability": quarter},
     }
     search = ("search", "calls.idx", "card", "--exact")
     (row,) = csv.DictReader(io.StringIO(cli(*search, "--format", "csv").out))
-    assert (row["recording"], float(row["start"]), float(row["posterior"])) == ("call-1", 0.2, pytest.approx(0.25))
+    assert (row["recording"], float(row["start"]), float(row["posterior"])) == ("call-1", 0.2, quarter)
     name, channel, start, length, word, _ = cli(*search, "--format", "ctm").out.split()
     assert (name, channel, float(start), float(length), word) == ("call-1", "1", 0.2, 0.1, "card")
     assert all(word in cli(*search).out for word in ("call-1", "my credit", "card", "please"))

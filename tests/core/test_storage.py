@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from kwsfst.index import postings, stored
+from kwsfst.index import gaps, postings, stored
 from kwsfst.index.container import Container, ContainerWriter
 from kwsfst.index.postings import LABEL, POSTERIOR, STATE, UTTERANCE, WIDTH
-from kwsfst.lattice.batch import firsts
+from kwsfst.lattice.batch import Pile, firsts
+from kwsfst.runtime.compiled import kernel
 
 
 @pytest.mark.parametrize("count", [0, 1, 5000])
@@ -35,6 +36,30 @@ def test_a_record_gives_back_columns_of_every_width():
     for u in range(30):
         for name, column in stored.unpack(data[first[u] : first[u + 1]], stored.NAMES).items():
             assert np.array_equal(column, given[name][u])
+
+
+@kernel
+def unpack_gaps(costs, data, into):
+    return gaps.unpack(costs, data, into)
+
+
+def test_packed_gram_postings_come_back_and_a_cut_list_is_refused():
+    random = np.random.default_rng(0)
+    lists = [np.sort(random.integers(0, top, n)) for n in (1, 32, 33, 500) for top in (1, 1 << 12, 1 << 32)]
+    data, first_byte = gaps.pack(np.concatenate(lists), firsts(lists))
+    for given, begin, end in zip(lists, first_byte, first_byte[1:], strict=False):
+        found = np.empty(len(given), np.uint32)
+        assert unpack_gaps(data[: gaps.COSTS], data[begin:end], found)
+        assert np.array_equal(found, given)
+        assert not unpack_gaps(data[: gaps.COSTS], data[begin : end - 1], found)
+
+
+def test_a_pile_keeps_its_values_as_it_grows(monkeypatch):
+    monkeypatch.setattr("kwsfst.lattice.batch._PILE_BYTES", 64)
+    pile = Pile(np.int64)
+    for piece in np.split(np.arange(1000), [0, 3, 4, 40, 40, 900]):
+        pile.add(piece)
+    assert np.array_equal(pile.values, np.arange(1000))
 
 
 def test_a_column_is_its_pieces_joined_whatever_their_sizes(tmp_path):

@@ -9,7 +9,8 @@ from kwsfst.errors import InputError
 from kwsfst.formats.kaldi.stream import CUT, Stream
 from kwsfst.lattice.frames import FrameLattice
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel, step
+from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.prefetch import prefetch
 
 MAGIC = (2125659606).to_bytes(4, "little")
 MOST_ARCS = 20_000_000
@@ -17,6 +18,7 @@ MOST_FRAMES = 200_000_000
 TOO_LARGE = f"the lattice is past the limit of {MOST_ARCS:,} arcs or {MOST_FRAMES:,} frames on arcs. Prune it first."
 
 _LEAST_ROOM = 1 << 15
+_AHEAD = 512
 # The header of nearly every lattice: one with no symbol tables. Its groups are the start and the number of states.
 _USUAL_HEADER = re.compile(
     re.escape(MAGIC + b"\6\0\0\0vector\x10\0\0\0compactlattice44") + rb".{4}\0{4}.{8}(.{8})(.{3}\0{5}).{8}", re.DOTALL
@@ -148,6 +150,9 @@ def _parse(
     weight_size = costs * width + (4 if compact else 0)
     need = DONE
     while left > 0 or state + 1 < states:
+        # Where an arc begins is known only from the one before it, so the processor would wait for each.
+        prefetch(whole_number(data.ctypes.data) + p + _AHEAD)
+        prefetch(whole_number(data.ctypes.data) + p + _AHEAD + 64)
         weight = p + 8 if left > 0 else p
         tail = 4 if left > 0 else 8
         if weight + weight_size + tail > end:

@@ -8,8 +8,8 @@ import numpy as np
 
 from kwsfst.errors import InputError
 
-# A block is parsed while it is still in the processor's cache.
-BLOCK = 1 << 18
+# A block holds several lattices, and is parsed while it is still in the processor's cache.
+BLOCK = 1 << 19
 LARGEST_WINDOW = 1 << 28
 LONGEST_TOKEN = 4096
 CUT = "the file ends in the middle of an entry. It was cut short: copy or write it again."
