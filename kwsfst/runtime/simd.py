@@ -4,11 +4,13 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import intrinsic
 
 WIDTH = 16
@@ -27,6 +29,13 @@ _floats = _Floats()
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+def empty_rows(count: int) -> Array:
+    """Room for so many values, each within one line of the cache. One that straddles two is slow to read back."""
+    floats = np.empty((count + 1) * WIDTH, np.float32)
+    first = -floats.ctypes.data // floats.itemsize % WIDTH
+    return floats[first : first + count * WIDTH].reshape(count, WIDTH)
 
 
 def _is_rows(array: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from kwsfst.index.merged import ENDLESS
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
-from kwsfst.runtime.simd import WIDTH, load, plus, shifted, spread, store, total
+from kwsfst.runtime.simd import empty_rows, load, plus, shifted, spread, store, total
 from kwsfst.search.windows import (
     GAP_WEIGHT,
     MOST_GAP,
@@ -21,10 +21,12 @@ from kwsfst.search.windows import (
     Spelled,
     Window,
     Windows,
+    Word,
     open_row,
     unit_of,
     unsigned,
     window_at,
+    word_at,
     words_in,
 )
 
@@ -75,19 +77,17 @@ class Pass(NamedTuple):
 
 
 class Room(NamedTuple):
+    """What the passes of one call write to, and their `Pass.edge`."""
+
     nodes: Array
     partial: Array
     edge: Array
 
-
-@kernel
-def make_room(lanes: Lanes, rules: Rules, sets: int) -> Room:
-    """For the ring, and for so many sets of partial matches from TRACE on."""
-    blocks, edge = 0, np.empty(3, np.float32)
-    for q in range(len(lanes.blocks)):
-        blocks = max(blocks, lanes.blocks[q])
-    edge[0], edge[1], edge[2] = 0, rules.inside, 1
-    return Room(np.zeros(RING, _NODE), np.empty(((TRACE + sets) * blocks, WIDTH), np.float32), edge)
+    @classmethod
+    def of(cls, lanes: Lanes, rules: Rules, sets: int = 1) -> "Room":
+        """For the ring, and for so many sets of partial matches from TRACE on."""
+        partial = empty_rows((TRACE + sets) * int(lanes.blocks.max()))
+        return cls(np.zeros(RING, _NODE), partial, np.array([0, rules.inside, 1], np.float32))
 
 
 @step
@@ -102,13 +102,16 @@ def begin_pass(windows: Windows, w: int, spelled: Spelled, lanes: Lanes, rules: 
 
 
 @kernel
-def total_odds(table: Array, windows: Windows, lanes: Lanes, rules: Rules) -> Array:
+def total_odds(table: Array, windows: Windows, lanes: Lanes, rules: Rules, room: Room) -> Array:
     """For each window, the summed weight of all matches: the composition in the log semiring."""
-    room, totals = make_room(lanes, rules, 1), np.empty(len(windows.row), np.float32)
-    for w in range(len(totals)):
-        arcs, spelled = open_row(table, windows.row[w])
-        words = words_in(arcs, spelled, window_at(windows, w), rules)
-        totals[w] = _sum_window(windows, w, words, spelled, lanes, rules, room)
+    totals, w = np.empty(len(windows.row), np.float32), 0
+    while w < len(totals):
+        row = windows.row[w]
+        arcs, spelled = open_row(table, row)
+        while w < len(totals) and windows.row[w] == row:
+            words = words_in(arcs, spelled, window_at(windows, w), rules)
+            totals[w] = _sum_window(windows, w, words, spelled, lanes, rules, room)
+            w += 1
     return totals
 
 
@@ -118,7 +121,8 @@ def _sum_window(
 ) -> Any:
     walk, tropical, own = begin_pass(windows, w, spelled, lanes, rules, room), False, TRACE
     cell, strongest, context, ended = -1, np.float32(0), 0, spread(0.0)
-    for word in words:
+    for j in range(len(words)):
+        word = word_at(words, j)
         if word.start != cell:
             cell, strongest, context = word.start, enter(walk, word, tropical), context_at(walk, word)
         if walk.lanes.stride:
@@ -138,7 +142,7 @@ def _sum_window(
 
 
 @step
-def enter(walk: Pass, word: Any, tropical: Any) -> Any:
+def enter(walk: Pass, word: Word, tropical: Any) -> Any:
     """Gather the partial matches that wait near the word's start, and return their total."""
     cell, partial, blocks, summed = walk.origin + word.start, walk.partial, walk.blocks, spread(0.0)
     for block in range(blocks):
@@ -155,7 +159,7 @@ def enter(walk: Pass, word: Any, tropical: Any) -> Any:
 
 
 @step
-def arrive(walk: Pass, word: Any) -> None:
+def arrive(walk: Pass, word: Word) -> None:
     """Note the word's last unit at its end. The unit heard before a cell is known if all that end there agree."""
     cell = walk.origin + word.start + word.length
     node, unit = walk.nodes[cell & (RING - 1)], unit_of(walk.spelled, word, max(word.size - 1, 0))
@@ -163,39 +167,40 @@ def arrive(walk: Pass, word: Any) -> None:
 
 
 @step
-def context_at(walk: Pass, word: Any) -> int:
+def context_at(walk: Pass, word: Word) -> int:
     cell = walk.origin + word.start
     node = walk.nodes[unsigned(cell & (RING - 1))]
     return node.unit if walk.rules.gap == 0 and node.ended == cell else 0
 
 
 @step
-def is_hopeless(walk: Pass, word: Any, strongest: Any) -> bool:
+def is_hopeless(walk: Pass, word: Word, strongest: Any) -> bool:
     """Whether no match may start in the word, and those that enter it are under the beam."""
     is_late = word.start * walk.rules.cell > walk.window.start + walk.window.slack
     return (is_late | (word.size == 0)) & (strongest * word.weight <= walk.rules.beam)
 
 
 @step
-def _edge_weight(walk: Pass, word: Any, units_before: int, time: int, is_at_edge: bool) -> Any:
+def _edge_weight(walk: Pass, word: Word, units_before: int, time: int, is_at_edge: bool) -> Any:
     """Of a match that should start or end near `time`, and does so after this many of the word's units."""
     distance = (word.start * walk.rules.cell - time) * word.size + word.length * walk.rules.cell * units_before
-    return walk.edge[unsigned((abs(distance) <= walk.window.slack * word.size) << is_at_edge)]
+    reach = walk.window.slack * word.size
+    return walk.edge[unsigned((unsigned(distance + reach) <= unsigned(2 * reach)) << is_at_edge)]
 
 
 @step
-def opening(walk: Pass, word: Any, i: int) -> Any:
+def opening(walk: Pass, word: Word, i: int) -> Any:
     """The weight of a match that starts with the word's unit `i`."""
     return word.weight * _edge_weight(walk, word, i, walk.window.start, i == 0)
 
 
 @step
-def closing(walk: Pass, word: Any, i: int) -> Any:
+def closing(walk: Pass, word: Word, i: int) -> Any:
     return _edge_weight(walk, word, i + 1, walk.window.end, i + 1 == word.size)
 
 
 @step
-def begin_word(walk: Pass, word: Any, into: int) -> None:
+def begin_word(walk: Pass, word: Word, into: int) -> None:
     for block in range(walk.blocks):
         entering = load(walk.partial, _ENTERING * walk.blocks + block)
         store(walk.partial, into * walk.blocks + block, entering * spread(word.weight))
@@ -218,12 +223,12 @@ def hear(walk: Pass, source: int, into: int, before: int, unit: int, opened: flo
 
 
 @step
-def may_be_wildcard(walk: Pass, word: Any) -> bool:
+def may_be_wildcard(walk: Pass, word: Word) -> bool:
     return walk.has_wildcard and walk.spelled.symbols[word.first] > UNSPELLED
 
 
 @step
-def pass_wildcards(walk: Pass, word: Any, source: int, into: int, tropical: Any) -> None:
+def pass_wildcards(walk: Pass, word: Word, source: int, into: int, tropical: Any) -> None:
     """The whole word may stand for a wildcard. It weighs its plain mass, so that it is no evidence for the term."""
     partial, blocks, earlier = walk.partial, walk.blocks, spread(0.0)
     for block in range(blocks):
@@ -235,7 +240,7 @@ def pass_wildcards(walk: Pass, word: Any, source: int, into: int, tropical: Any)
 
 
 @step
-def end_word(walk: Pass, word: Any, source: int, tropical: Any) -> None:
+def end_word(walk: Pass, word: Word, source: int, tropical: Any) -> None:
     """Leave a set of partial matches to wait at the word's end."""
     if word.length < ENDLESS:
         cell, partial, blocks = walk.origin + word.start + word.length, walk.partial, walk.blocks

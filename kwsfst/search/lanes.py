@@ -8,7 +8,7 @@ import numpy as np
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.simd import WIDTH
+from kwsfst.runtime.simd import WIDTH, empty_rows
 from kwsfst.search import forward
 from kwsfst.search.forward import ENTRY, FINAL, FOLLOW, HEARD, SKIP, Lanes
 from kwsfst.search.viterbi import LANE
@@ -102,7 +102,8 @@ def _laid_out(spellings: Spellings, heard: Array, channel: Channel, has_wildcard
     rows[lane, ENTRY] = spellings.weight[spelling] ** _SHARPNESS * ((position == 0) + deleted_before * (position == 1))
     rows[lane, FINAL] = (left == 0) + deleted_after * (left == 1)
     rows[lane, forward.WILDCARD], rows[lane, HEARD:] = spellings.units == 0, heard
-    weights = rows.reshape(-1, WIDTH, rows.shape[1]).transpose(0, 2, 1).reshape(-1, WIDTH).copy()
+    weights = empty_rows(rows.size // WIDTH)
+    weights.reshape(-1, rows.shape[1], WIDTH)[:] = rows.reshape(-1, WIDTH, rows.shape[1]).transpose(0, 2, 1)
 
     meanings, own = np.zeros(len(rows), LANE), np.array([channel.ids.get(name, -1) for name in spellings.names])
     for name, column in zip(

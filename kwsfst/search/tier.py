@@ -14,10 +14,10 @@ from kwsfst.index.tiers import Tier
 from kwsfst.lattice.lexicon import Pronunciations
 from kwsfst.query.confusion import Channel, Confusions
 from kwsfst.runtime.arrays import Array, Seconds
-from kwsfst.search.forward import total_odds
+from kwsfst.search.forward import Room, total_odds
 from kwsfst.search.lanes import Queries, Spellings
 from kwsfst.search.seeding import Seeder
-from kwsfst.search.viterbi import PATH, PATH_STEP, WHOLE_WORD, Paths, find_paths
+from kwsfst.search.viterbi import PATH, PATH_STEP, TRACED, WHOLE_WORD, Paths, find_paths
 from kwsfst.search.voting import MOST_UNITS
 from kwsfst.search.windows import MOST_GAP, Rules, Windows
 
@@ -116,15 +116,16 @@ class TierSearch:
     def log_odds(self, queries: Queries, windows: Windows, rules: Rules) -> Array:
         """For each window, those of all its matches together."""
         with self.table.reading() as addresses:
-            odds = total_odds(addresses, self.own(windows), queries.lanes, rules)
+            odds = total_odds(addresses, self.own(windows), queries.lanes, rules, Room.of(queries.lanes, rules))
         return np.log(np.fmin(odds, 1e38) + NO_MATCH, dtype=float) + queries.scale[windows.query]
 
     def paths(self, queries: Queries, windows: Windows, rules: Rules) -> Paths:
         """Each window's best match. Its odds are still scaled."""
         size, depth = len(windows.row), queries.meanings["size"].max()
         paths = Paths(np.zeros(size, PATH), np.zeros((size, 2 * depth + 8), PATH_STEP))
+        room = Room.of(queries.lanes, rules, TRACED)
         with self.table.reading() as addresses:
-            find_paths(addresses, self.own(windows), queries.lanes, queries.meanings, rules, paths)
+            find_paths(addresses, self.own(windows), queries.lanes, queries.meanings, rules, room, paths)
         return paths
 
     def heard(self, rows: Array, steps: Array) -> list[str]:

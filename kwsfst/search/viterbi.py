@@ -22,6 +22,7 @@ from kwsfst.search.windows import (
     open_row,
     unit_of,
     window_at,
+    word_at,
     words_in,
 )
 
@@ -61,7 +62,7 @@ PATH_STEP = np.dtype([(name, np.int32) for name in ("lane", "advance", "unit", "
 # The `unit` of a step in which a whole word stands for a wildcard.
 WHOLE_WORD = -1
 # The partial matches are kept after each of so many heard units: far more than lie between the ends of one match.
-_TRACED = 1 << 15
+TRACED = 1 << 15
 # For a word: the numbers of its `first` and `last` kept sets, or -1 if it was pruned; and the unit heard before it.
 _VISIT = np.dtype([(name, np.int64) for name in ("first", "last", "context")])
 _RIVAL_TIMES, _RIVAL_SLOTS = 5, 128
@@ -89,14 +90,19 @@ class _Search(NamedTuple):
 
 
 @kernel
-def find_paths(table: Array, windows: Windows, lanes: Lanes, meanings: Array, rules: Rules, paths: Paths) -> None:
-    """Fill `paths`, which start as zeros. `meanings` has a LANE record for each lane."""
-    room = forward.make_room(lanes, rules, _TRACED)
+def find_paths(
+    table: Array, windows: Windows, lanes: Lanes, meanings: Array, rules: Rules, room: Room, paths: Paths
+) -> None:
+    """Fill `paths`, which start as zeros. `meanings` has a LANE record for each lane, and `room` TRACED sets."""
     search = _Search(windows, lanes, meanings, rules, room, np.zeros((_RIVAL_TIMES, _RIVAL_SLOTS), np.float32), paths)
-    for w in range(len(windows.row)):
-        arcs, spelled = open_row(table, windows.row[w])
-        words = words_in(arcs, spelled, window_at(windows, w), rules)
-        _find_path(search, w, arcs, spelled, words, np.empty(len(words), _VISIT))
+    w = 0
+    while w < len(windows.row):
+        row = windows.row[w]
+        arcs, spelled = open_row(table, row)
+        while w < len(windows.row) and windows.row[w] == row:
+            words = words_in(arcs, spelled, window_at(windows, w), rules)
+            _find_path(search, w, arcs, spelled, words, np.empty(len(words), _VISIT))
+            w += 1
 
 
 @step
@@ -112,7 +118,7 @@ def _find_path(search: _Search, w: int, arcs: Merged, spelled: Spelled, words: A
 
 @step
 def _kept(number: int) -> int:
-    return TRACE + (number & (_TRACED - 1))
+    return TRACE + (number & (TRACED - 1))
 
 
 @step
@@ -121,11 +127,11 @@ def _search_window(walk: Pass, words: Array, visits: Array, path: Any, steps: Ar
     best_word, best_unit = -1, 0
     for j in range(len(words) + 1):
         # The best match is traced at the end, or before the sets that it needs are written over.
-        if best_word >= 0 and (j == len(words) or k - visits[best_word].first > _TRACED // 2):
+        if best_word >= 0 and (j == len(words) or k - visits[best_word].first > TRACED // 2):
             path.steps, best_word = _trace_back(walk, words, visits, best_word, best_unit, steps), -1
         if j == len(words):
             break
-        word, visit = words[j], visits[j]
+        word, visit = word_at(words, j), visits[j]
         if word.start != cell:
             cell, strongest, context = word.start, forward.enter(walk, word, tropical), forward.context_at(walk, word)
         if walk.rules.gap == 0:
@@ -180,7 +186,7 @@ def _trace_back(walk: Pass, words: Array, visits: Array, j: int, i: int, steps: 
     """Fill in the steps of the best match that ends with unit `i` of word `j`, and return how many they are."""
     taken, lane = 0, -1
     while taken < len(steps) and j >= 0:
-        word, visit, heard = words[j], visits[j], steps[taken]
+        word, visit, heard = word_at(words, j), visits[j], steps[taken]
         if i < 0:
             j = _word_before(walk, words, visits, j, lane)
             i = whole_number(words[j].size) - 1

@@ -41,8 +41,27 @@ WORD = np.dtype(
     [(name, np.int32) for name in ("arc", "start", "length", "first", "size")]
     + [(name, np.float32) for name in ("mass", "weight", "share")]
 )
-# The arcs that start in one `cell`, with the `mass` of all arcs so far; and an `arc` that is kept, with its `run`.
-_SIFTED = np.dtype([(name, np.int64) for name in ("cell", "mass", "arc", "run")])
+
+
+class Word(NamedTuple):
+    """A WORD as a value, which the compiler need not read again after each store."""
+
+    start: int
+    length: int
+    first: int
+    size: int
+    mass: Any
+    weight: Any
+    share: Any
+
+
+class _Sifted(NamedTuple):
+    """The arcs that are `kept`. By cell from `origin`: each `share`; and the `mass` that starts there, with margins."""
+
+    kept: Array
+    origin: int
+    mass: Array
+    share: Array
 
 
 class Windows(NamedTuple):
@@ -149,66 +168,69 @@ def words_in(arcs: Merged, spelled: Spelled, window: Window, rules: Rules) -> Ar
     """The WORD records that a match in the window may use, in order of start."""
     begin = first_from(arcs.start, (window.start - window.slack - LOOK_BACK) // rules.cell)
     end = first_from(arcs.start, (window.end + window.slack) // rules.cell + 1 + rules.gap)
-    sifted = np.empty(end - begin + 2 * MOST_GAP + 2, _SIFTED)
+    origin, cells = (arcs.start[begin], arcs.start[end - 1] - arcs.start[begin] + 1) if begin < end else (0, 0)
+    by_cell = np.empty(2 * (cells + MOST_GAP), np.float32)
+    sifted = _Sifted(np.empty(end - begin, np.int32), origin, by_cell[cells:], by_cell[:cells])
     kept, count = _sift(arcs, begin, end, window, rules, sifted), 0
     for k in range(kept):
-        label = unsigned(arcs.label[sifted[k].arc])
+        label = unsigned(arcs.label[sifted.kept[k]])
         count += spelled.first[label + unsigned(1)] - spelled.first[label]
+    _share_out(sifted, rules)
     words = np.empty(count, WORD)
     _spell(arcs, spelled, rules, sifted, kept, words)
     return words
 
 
 @step
-def _sift(arcs: Merged, begin: int, end: int, window: Window, rules: Rules, sifted: Array) -> int:
-    """Fill `sifted`, and return how many arcs are kept. Nothing here branches, since no guess would be good."""
+def _sift(arcs: Merged, begin: int, end: int, window: Window, rules: Rules, sifted: _Sifted) -> int:
+    """Fill in the kept arcs and the masses, and return how many are kept. Nothing branches: no guess would be good."""
     cost = arcs.posterior if rules.by_posterior else arcs.heard
     earliest, latest = (window.start - window.slack - 1) // rules.cell, (window.end + window.slack - 1) // rules.cell
-    cell, run, mass, kept = -RING, MOST_GAP, 0, 0
-    for edge in range(MOST_GAP + 1):
-        sifted[edge].cell, sifted[edge].mass = cell, 0
-    for number in range(begin, end):
-        a = unsigned(number)
-        run += arcs.start[a] != cell
-        cell, mass = arcs.start[a], mass + _COUNTED_MASS[unsigned(cost[a])]
-        sifted[unsigned(run)].cell, sifted[unsigned(run)].mass = cell, mass
-        sifted[unsigned(kept)].arc, sifted[unsigned(kept)].run = number, run
-        is_near = (cell + arcs.length[a] >= earliest) & (cell <= latest)
-        kept += is_near & (arcs.label[a] != window.masked) & (cost[a] <= rules.costliest)
-    for edge in range(run + 1, run + 1 + MOST_GAP):
-        sifted[edge].cell, sifted[edge].mass = cell, mass
+    cell, mass, kept = -1, 0, 0
+    for at in range(len(sifted.mass)):
+        sifted.mass[at] = 0
+    for a in range(begin, end):
+        start, own = arcs.start[a], cost[a]
+        cell, mass = start, (mass & -(start == cell)) + _COUNTED_MASS[unsigned(own)]
+        sifted.mass[unsigned(start - sifted.origin + MOST_GAP)], sifted.kept[unsigned(kept)] = mass, a
+        is_near = (start + arcs.length[a] >= earliest) & (start <= latest)
+        kept += is_near & (arcs.label[a] != window.masked) & (own <= rules.costliest)
     return kept
 
 
 @step
-def _spell(arcs: Merged, spelled: Spelled, rules: Rules, sifted: Array, kept: int, words: Array) -> None:
-    cost, count = arcs.posterior if rules.by_posterior else arcs.heard, 0
-    for k in range(kept):
-        a, run = unsigned(sifted[k].arc), sifted[k].run
-        weight = mass = MASS[unsigned(cost[a])]
-        share = np.float32(_WHOLE_MASS) / _mass_near(sifted, run, rules.gap)
-        if rules.power != 1:
-            weight, share = math.sqrt(weight), math.sqrt(share)
-        label, as_pause = unsigned(arcs.label[a]), rules.pause * (arcs.length[a] * rules.cell <= rules.longest_pause)
-        for variant in range(spelled.first[label], spelled.first[label + unsigned(1)]):
-            word, first = words[unsigned(count)], spelled.start[unsigned(variant)]
-            probability, is_heard = spelled.probability[unsigned(variant)], spelled.symbols[unsigned(first)] != SILENT
-            word.arc, word.start, word.length, word.first = a, arcs.start[a], arcs.length[a], first
-            word.size = (spelled.start[unsigned(variant + 1)] - first) * is_heard
-            word.mass, word.share = mass * probability, share
-            word.weight = weight * probability * (1.0 if is_heard else as_pause)
-            count += 1
+def _share_out(sifted: _Sifted, rules: Rules) -> None:
+    """A cell's share is one over the mass that starts near it, each as much less as its gap weighs."""
+    mass, share, one, two = sifted.mass, sifted.share, gap_weight(1, rules.gap), gap_weight(2, rules.gap)
+    for at in range(len(share)):
+        near = mass[at + 2] + one * (mass[at + 1] + mass[at + 3]) + two * (mass[at] + mass[at + 4])
+        whole_share = np.float32(_WHOLE_MASS) / near
+        share[at] = whole_share if rules.power == 1 else math.sqrt(whole_share)
 
 
 @step
-def _mass_near(sifted: Array, run: int, gap: int) -> Any:
-    """Of the arcs that start within `gap` cells of a run, each as much less as its gap weighs."""
-    mass = np.float32(0)
-    for offset in range(-MOST_GAP, MOST_GAP + 1):
-        near, before = sifted[unsigned(run + offset)], sifted[unsigned(run + offset - 1)]
-        distance = abs(near.cell - sifted[unsigned(run)].cell)
-        mass += np.float32(near.mass - before.mass) * gap_weight(distance, gap)
-    return mass
+def _spell(arcs: Merged, spelled: Spelled, rules: Rules, sifted: _Sifted, kept: int, words: Array) -> None:
+    cost, count = arcs.posterior if rules.by_posterior else arcs.heard, 0
+    for k in range(kept):
+        a = whole_number(sifted.kept[k])
+        start, length, label, mass = arcs.start[a], arcs.length[a], unsigned(arcs.label[a]), MASS[unsigned(cost[a])]
+        weight, share = mass if rules.power == 1 else math.sqrt(mass), sifted.share[unsigned(start - sifted.origin)]
+        as_pause = np.float32(rules.pause if length * rules.cell <= rules.longest_pause else 0.0)
+        for variant in range(spelled.first[label], spelled.first[label + unsigned(1)]):
+            first, end = spelled.start[unsigned(variant)], spelled.start[unsigned(variant + 1)]
+            probability, is_heard = spelled.probability[unsigned(variant)], spelled.symbols[unsigned(first)] != SILENT
+            word, count = words[unsigned(count)], count + 1
+            word.arc, word.start, word.length, word.first, word.size = a, start, length, first, (end - first) * is_heard
+            word.mass, word.share = mass * probability, share
+            word.weight = weight * probability * (np.float32(1) if is_heard else as_pause)
+
+
+@step
+def word_at(words: Array, j: int) -> Word:
+    word, whole = words[unsigned(j)], whole_number
+    return Word(
+        whole(word.start), whole(word.length), whole(word.first), whole(word.size), word.mass, word.weight, word.share
+    )
 
 
 @step
