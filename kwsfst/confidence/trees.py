@@ -7,7 +7,7 @@ import numpy as np
 
 from kwsfst.errors import InputError, require
 from kwsfst.runtime.arrays import Array
-from kwsfst.runtime.compiled import kernel
+from kwsfst.runtime.compiled import kernel, step
 
 _SETTINGS = {
     "objective": "binary",
@@ -26,12 +26,15 @@ _SETTINGS = {
 }
 # A feature that a hit lacks is lower than any that it could have.
 _MISSING = -1e6
+# So many hits go through a tree at once.
+_BLOCK = 64
 
 
 class Trees(NamedTuple):
     """Nodes. A leaf has feature -1, and its `value` adds to the log odds; a branch's is its threshold.
 
-    The children of node `n` are `n + 1` (at most the threshold) and `right[n]`.
+    A tree has the nodes from its root up to the next. The children of node `n` are `n + 1` (at most the threshold)
+    and `right[n]`.
     """
 
     roots: Array
@@ -73,7 +76,7 @@ class Trees(NamedTuple):
     def __call__(self, inputs: Array) -> Array:
         if self.feature.max(initial=-1) >= inputs.shape[1]:
             raise InputError("the model's trees do not fit its features. Train it again.")
-        return _predict(self, _filled(inputs))
+        return _predict(self, np.ascontiguousarray(inputs.T, float))
 
     def as_json(self) -> dict[str, Any]:
         return {name: column.tolist() for name, column in self._asdict().items()}
@@ -82,8 +85,9 @@ class Trees(NamedTuple):
     def from_json(cls, data: Mapping[str, Any]) -> "Trees":
         roots, feature, right = (np.array(data[name], np.int32) for name in ("roots", "feature", "right"))
         value, node = np.array(data["value"], float), np.arange(len(feature))
-        sound = len(feature) == len(right) == len(value) and ((0 <= roots) & (roots < len(node))).all()
-        if not (sound and ((feature < 0) | ((node + 1 < right) & (right < len(node)))).all()):
+        bounds = np.append(roots, len(node))
+        sound = len(feature) == len(right) == len(value) and bounds[0] == 0 and (np.diff(bounds) > 0).all()
+        if not (sound and ((feature < 0) | (node + 1 < right) & (right < bounds[1:].repeat(np.diff(bounds)))).all()):
             raise ValueError("its trees are not sound")
         return cls(roots, feature, right, value)
 
@@ -93,14 +97,41 @@ def _filled(inputs: Array) -> Array:
 
 
 @kernel
-def _predict(trees: Trees, inputs: Array) -> Array:
-    roots, feature, right, value = trees
-    sums = np.zeros(len(inputs))
-    for block in range(0, len(inputs), 256):
-        for root in roots:
-            for i in range(block, min(block + 256, len(inputs))):
-                node = root
-                while feature[node] >= 0:
-                    node = node + 1 if inputs[i, feature[node]] <= value[node] else right[node]
-                sums[i] += value[node]
-    return sums
+def _predict(trees: Trees, features: Array) -> Array:
+    """`features` has a column for each hit. Every branch is weighed for a block of hits, which is vector work."""
+    size = features.shape[1]
+    sums, block = np.zeros(size + _BLOCK), np.zeros((len(features), _BLOCK))
+    most = 1
+    for t in range(len(trees.roots)):
+        most = max(most, _end_of(trees, t) - trees.roots[t])
+    below = np.empty((most, _BLOCK))
+    for begin in range(0, size, _BLOCK):
+        for f in range(len(features)):
+            for i in range(min(_BLOCK, size - begin)):
+                block[f, i] = features[f, begin + i]
+        for t in range(len(trees.roots)):
+            _weigh_tree(trees, trees.roots[t], _end_of(trees, t), block, below)
+            own = sums[begin:]
+            for i in range(_BLOCK):
+                own[i] += below[0, i]
+    return sums[:size]
+
+
+@step
+def _end_of(trees: Trees, t: int) -> int:
+    return trees.roots[t + 1] if t + 1 < len(trees.roots) else len(trees.feature)
+
+
+@step
+def _weigh_tree(trees: Trees, root: int, end: int, block: Array, below: Array) -> None:
+    """Fill `below` with the leaf's value that each hit would reach from each node. NaN goes the way of the least."""
+    for node in range(end - 1, root - 1, -1):
+        value, own = trees.value[node], below[node - root]
+        if trees.feature[node] < 0:
+            for i in range(_BLOCK):
+                own[i] = value
+        else:
+            inputs, left, right = block[trees.feature[node]], below[node + 1 - root], below[trees.right[node] - root]
+            for i in range(_BLOCK):
+                low, high = left[i], right[i]
+                own[i] = high if inputs[i] > value else low

@@ -40,7 +40,10 @@ def numbers(
 
 def encode(values: Iterable[Key], ids: dict[Key, int]) -> Array:
     """Each value's number in `ids`, which gains the values that it lacks."""
-    return np.fromiter((ids.setdefault(value, len(ids)) for value in values), np.int64)
+    values = list(values)
+    for value in dict.fromkeys(values):
+        ids.setdefault(value, len(ids))
+    return np.fromiter(map(ids.__getitem__, values), np.int64, len(values))
 
 
 def channel_number(channel: str) -> str:

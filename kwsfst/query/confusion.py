@@ -45,7 +45,7 @@ _PRIOR_COUNT, _CONTEXT_COUNT = 12.0, 6.0
 # What CI is worth in each tied class, in counts.
 _TIED_COUNT = 100.0
 # Neighbouring errors are not independent, so the odds are flattened.
-_SHARPNESS = 0.7
+SHARPNESS = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,7 @@ class Channel:
         said = self.confusions.counts.sum() + 200
         odds = self._odds((self._seen(0) + 200 * _INSERTED * self.background) / said)
         odds[0] = 0
-        return (odds**_SHARPNESS).astype(np.float32)
+        return (odds**SHARPNESS).astype(np.float32)
 
     def _in_tier(self, table: Array, axes: Sequence[int], unknown: float) -> Array:
         """A table over the counted units, with these axes over the tier's."""
@@ -197,7 +197,7 @@ class Channel:
         counts = self.confusions.table(neighbour, SAID, HEARD)
         pair = counts.sum(axis=0, keepdims=True)
         expected = counts.sum(axis=2, keepdims=True) * pair / (pair.sum(axis=2, keepdims=True) + 1e-9)
-        ratio = ((counts + _CONTEXT_COUNT) / (expected + _CONTEXT_COUNT)) ** _SHARPNESS
+        ratio = ((counts + _CONTEXT_COUNT) / (expected + _CONTEXT_COUNT)) ** SHARPNESS
         ratio[:, 0] = 1
         return self._in_tier(ratio, [2], 1.0)
 
@@ -208,22 +208,32 @@ class Channel:
     def _said(self, unit: str) -> tuple[int, Array]:
         """A said unit's place among the counted ones, and its flattened odds. The empty unit has none."""
         if unit not in self._sharpened:
-            odds = self._odds(self.heard(unit)) ** _SHARPNESS * bool(unit)
+            odds = self._odds(self.heard(unit)) ** SHARPNESS * bool(unit)
             self._sharpened[unit] = self._position(unit), odds.astype(np.float32)
         return self._sharpened[unit]
 
-    def weights(self, names: Sequence[str], units: Array, start: Array) -> Array:
-        """By said unit and row. The `units` are positions in `names`, and a new spelling begins at each `start`."""
-        positions, rows = map(np.array, zip(*map(self._said, names), strict=True))
-        said, odds = positions[units], rows[units]
+    def _in_context(self, names: Sequence[str], units: Array, start: Array) -> tuple[Array, Array, Array]:
+        """The places among the counted units of those before the said ones, of these, and of those after them."""
+        said = np.array([self._said(name)[0] for name in names])[units]
         before, after = np.append(0, said), np.append(said, 0)
         before[start] = after[start] = 0
-        if self.confusions.form != "extended":
-            is_first = np.isin(np.arange(len(said)), start)
-            return self._published(before[:-1], said, is_first) * odds.any(axis=1, keepdims=True)
+        return before[:-1], said, after[1:]
+
+    def odds(self, names: Sequence[str], units: Array, start: Array) -> Array:
+        """The extended form's `weights`, whatever the form."""
+        odds = np.array([self._said(name)[1] for name in names])[units]
         if self._small:
-            odds *= self._contexts[0][before[:-1], said] * self._contexts[1][after[1:], said]
+            before, said, after = self._in_context(names, units, start)
+            odds *= self._contexts[0][before, said] * self._contexts[1][after, said]
         return odds
+
+    def weights(self, names: Sequence[str], units: Array, start: Array) -> Array:
+        """By said unit and row. The `units` are positions in `names`, and a new spelling begins at each `start`."""
+        odds = self.odds(names, units, start)
+        if self.confusions.form == "extended":
+            return odds
+        before, said, _ = self._in_context(names, units, start)
+        return self._published(before, said, np.isin(np.arange(len(said)), start)) * odds.any(axis=1, keepdims=True)
 
     def weights_alone(self, names: Sequence[str]) -> Array:
         """The same for units that have no neighbours."""

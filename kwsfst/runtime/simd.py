@@ -49,7 +49,7 @@ def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     return builder.gep(builder.bitcast(rows.data, _VECTOR.as_pointer()), [row])
 
 
-def _shuffled(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+def shuffled(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), len(lanes))(list(lanes)))
 
 
@@ -77,7 +77,7 @@ def spread(typer: Any, number: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = builder.insert_element(_VECTOR(None), values[0], ir.IntType(32)(0))
-        return _shuffled(builder, first, first, [0] * WIDTH)
+        return shuffled(builder, first, first, [0] * WIDTH)
 
     return _floats(types.float32), generate
 
@@ -87,7 +87,7 @@ def shifted(typer: Any, before: Any, value: Any) -> Any:
     """The value moved on by one lane, and by two. The last lanes of `before` fill the first."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        moved = [_shuffled(builder, values[0], values[1], range(WIDTH - by, 2 * WIDTH - by)) for by in (1, 2)]
+        moved = [shuffled(builder, values[0], values[1], range(WIDTH - by, 2 * WIDTH - by)) for by in (1, 2)]
         return context.make_tuple(builder, signature.return_type, moved)
 
     return types.UniTuple(_floats, 2)(_floats, _floats), generate
@@ -115,7 +115,7 @@ def total(typer: Any, value: Any, tropical: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = values[0]
         while half := lanes.type.count // 2:
-            halves = (_shuffled(builder, lanes, lanes, range(first, first + half)) for first in (0, half))
+            halves = (shuffled(builder, lanes, lanes, range(first, first + half)) for first in (0, half))
             lanes = _plus(builder, next(halves), next(halves), values[1])
         return builder.extract_element(lanes, ir.IntType(32)(0))
 

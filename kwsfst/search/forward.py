@@ -10,6 +10,7 @@ import numpy as np
 
 from kwsfst.index.merged import ENDLESS
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.branchless import only_if
 from kwsfst.runtime.compiled import kernel, step, whole_number
 from kwsfst.runtime.simd import empty_rows, load, plus, shifted, spread, store, total
 from kwsfst.search.windows import (
@@ -150,7 +151,7 @@ def enter(walk: Pass, word: Word, tropical: Any) -> Any:
         for offset in range(-MOST_GAP, MOST_GAP + 1):
             slot = (cell + offset) & (RING - 1)
             is_waiting = (walk.nodes[unsigned(slot)].waiting == cell + offset) & (abs(offset) <= walk.rules.gap)
-            waiting = load(partial, (_NONE + (slot - _NONE) * is_waiting) * blocks + block)
+            waiting = load(partial, (_NONE + only_if(is_waiting, slot - _NONE)) * blocks + block)
             entering = plus(entering, waiting * spread(GAP_WEIGHT[abs(offset)]), tropical)
         entering = entering * spread(word.share)
         store(partial, _ENTERING * blocks + block, entering)
@@ -245,7 +246,7 @@ def end_word(walk: Pass, word: Word, source: int, tropical: Any) -> None:
     if word.length < ENDLESS:
         cell, partial, blocks = walk.origin + word.start + word.length, walk.partial, walk.blocks
         slot = cell & (RING - 1)
-        held = _NONE + (slot - _NONE) * (walk.nodes[unsigned(slot)].waiting == cell)
+        held = _NONE + only_if(walk.nodes[unsigned(slot)].waiting == cell, slot - _NONE)
         walk.nodes[unsigned(slot)].waiting = cell
         for block in range(blocks):
             both = plus(load(partial, held * blocks + block), load(partial, source * blocks + block), tropical)

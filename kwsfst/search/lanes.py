@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kwsfst.lattice.lexicon import Pronunciations
-from kwsfst.query.confusion import Channel
+from kwsfst.query.confusion import SHARPNESS, Channel
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.simd import WIDTH, empty_rows
 from kwsfst.search import forward
@@ -15,8 +15,6 @@ from kwsfst.search.viterbi import LANE
 
 # In a spelling, this stands for any one heard word; which is taken to last so many milliseconds, give or take as many.
 WILDCARD, WILDCARD_LENGTH = "", 330.0
-# A pronunciation's probability is flattened as the confusions' odds are.
-_SHARPNESS = 0.7
 
 
 class Spellings(NamedTuple):
@@ -99,7 +97,7 @@ def _laid_out(spellings: Spellings, heard: Array, channel: Channel, has_wildcard
     rows = np.zeros((blocks.sum() * WIDTH, HEARD + heard.shape[1]), np.float32)
     deleted_before, deleted_after = np.roll(heard[:, 0], 1), np.roll(heard[:, 0], -1)
     rows[lane, FOLLOW], rows[lane, SKIP] = position > 0, deleted_before * (position > 1)
-    rows[lane, ENTRY] = spellings.weight[spelling] ** _SHARPNESS * ((position == 0) + deleted_before * (position == 1))
+    rows[lane, ENTRY] = spellings.weight[spelling] ** SHARPNESS * ((position == 0) + deleted_before * (position == 1))
     rows[lane, FINAL] = (left == 0) + deleted_after * (left == 1)
     rows[lane, forward.WILDCARD], rows[lane, HEARD:] = spellings.units == 0, heard
     weights = empty_rows(rows.size // WIDTH)

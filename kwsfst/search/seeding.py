@@ -15,17 +15,20 @@ from kwsfst.search.voting import CHOICE, CHOICES, Bar, Grams, Said
 # A place is not worth a look, whatever the size of the index, with less than this share of a perfect match's votes.
 _LOW_SHARE = 0.13
 # It always is with this share, if that comes to enough nats that chance seldom reaches it.
-_HIGH_SHARE, _HIGH_NATS = 0.7, 30.0
+_HIGH_SHARE, _HIGH_NATS = 0.7, 24.0
+# The odds from which a gram is looked up. In a lattice, many weak grams add up to more than one word's would.
+_LEAST_ODDS, _LEAST_TRANSCRIPT_ODDS = 14.0, 35.0
 
 
 class Seeder:
     """Finds places in one tier. `keys` are the rows' own, which settle ties however the index was built."""
 
-    def __init__(self, table: Table, channel: Channel, kind: str, keys: Array) -> None:
+    def __init__(self, table: Table, channel: Channel, kind: str, keys: Array, of_transcripts: bool) -> None:
         self.table, self.channel, self.kind, self.keys = table, channel, kind, keys
+        self._least_odds = _LEAST_TRANSCRIPT_ODDS if of_transcripts else _LEAST_ODDS
         self._hashes = unit_hashes(channel.units)
         nothing = np.zeros(CHOICES, CHOICE)
-        nothing[0] = 0, 1.0, 1.0
+        nothing[0] = 0, 1.0, 0
         self._heard = {WILDCARD: nothing.tobytes()}
 
     def _heard_as(self, unit: str) -> bytes:
@@ -36,7 +39,7 @@ class Seeder:
             choices = np.zeros(CHOICES, CHOICE)
             choices["hash"][: len(best)] = self._hashes[best]
             choices["probability"][: len(best)] = probability[best]
-            choices["odds"][: len(best)] = probability[best] / self.channel.background[best]
+            choices["unit"][: len(best)] = best
             self._heard[unit] = choices.tobytes()
         return self._heard[unit]
 
@@ -45,7 +48,9 @@ class Seeder:
         choices = np.frombuffer(b"".join(map(self._heard_as, names)), CHOICE).reshape(-1, CHOICES)
         alone = stands_alone(names, self.kind)
         alone[0] = False
-        return voting.likely_grams(Said(first, start, weight, units, choices, alone, length))
+        odds = np.ones((len(units) + 1, CHOICES), np.float32)
+        odds[:-1] = np.take_along_axis(self.channel.odds(names, units, start), choices["unit"][units], axis=1)
+        return voting.likely_grams(Said(first, start, weight, units, choices, alone, length, odds, self._least_odds))
 
     def places(self, spellings: Spellings, fewest: int, usual: int) -> Array:
         """The PLACE records that pass a `Bar` with these counts. With no `usual`, only each term's best `fewest`."""

@@ -51,9 +51,9 @@ class TierSearch:
         self.snapshot, self.tier, self.table = snapshot, tier, snapshot.tier_table(tier)
         units = self.table.vocabulary.words
         self.channel = Channel(confusions or Confusions.built_in(units), units, background(snapshot, tier))
-        self._seeder = Seeder(self.table, self.channel, tier.kind, snapshot.column("key"))
         self._own_rows = None if snapshot.units[0] == tier.unit else snapshot.twins(tier.unit)
         self.is_of_transcripts = all(segment.info.origin.kind == "transcript" for segment in self.table.segments)
+        self._seeder = Seeder(self.table, self.channel, tier.kind, snapshot.column("key"), self.is_of_transcripts)
         self._has = np.zeros(len(snapshot.utterances) + 1, bool)
         for segment, first in zip(snapshot.segments, snapshot.first_rows.tolist(), strict=False):
             self._has[first : first + segment.info.utterances] = (

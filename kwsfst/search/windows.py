@@ -14,6 +14,7 @@ from kwsfst.index.access import FIRST_ROW, LIVE, TO_INDEX, rows, whole
 from kwsfst.index.merged import STEP, Merged
 from kwsfst.index.stored import SPELLING, open_merged
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.branchless import only_if
 from kwsfst.runtime.compiled import kernel, step, whole_number
 
 # One word may overlap the next, or fall short of it, by so many cells. Each weighs this much.
@@ -153,7 +154,7 @@ def first_from(start: Array, cell: int) -> int:
     low, size = 0, len(start)
     while size > 1:
         half = size >> 1
-        low += half if start[low + half - 1] < cell else 0
+        low += only_if(start[unsigned(low + half - 1)] < cell, half)
         size -= half
     return low + 1 if size and start[low] < cell else low
 
@@ -191,7 +192,7 @@ def _sift(arcs: Merged, begin: int, end: int, window: Window, rules: Rules, sift
         sifted.mass[at] = 0
     for a in range(begin, end):
         start, own = arcs.start[a], cost[a]
-        cell, mass = start, (mass & -(start == cell)) + _COUNTED_MASS[unsigned(own)]
+        cell, mass = start, only_if(start == cell, mass) + _COUNTED_MASS[unsigned(own)]
         sifted.mass[unsigned(start - sifted.origin + MOST_GAP)], sifted.kept[unsigned(kept)] = mass, a
         is_near = (start + arcs.length[a] >= earliest) & (start <= latest)
         kept += is_near & (arcs.label[a] != window.masked) & (own <= rules.costliest)

@@ -12,7 +12,7 @@ from kwsfst.query.confusion_fst import confusion_fst
 from kwsfst.query.phrase_graph import Edge, PhraseGraph
 from kwsfst.query.unit_automaton import NO_OUTPUT, spelled_automaton
 from kwsfst.search.decoding import LONGEST, Pruning
-from kwsfst.search.forward import total_odds
+from kwsfst.search.forward import Room, total_odds
 from kwsfst.search.proposing import decode_rows, machine_of
 from kwsfst.search.tier import TierSearch
 from kwsfst.search.tier_fst import tier_transducer
@@ -92,7 +92,7 @@ def assert_as_openfst(index, confusions, spellings, after_first=False):
             ours = search.paths(queries, windows, open_beam).best["odds"]
             if arc_type == "log":
                 with search.table.reading() as addresses:
-                    ours = total_odds(addresses, windows, queries.lanes, open_beam)
+                    ours = total_odds(addresses, windows, queries.lanes, open_beam, Room.of(queries.lanes, open_beam))
             assert ours * math.exp(queries.scale[number]) == pytest.approx(expected, rel=2e-3, abs=1e-30)
         compared += sum(map(len, theirs))
     assert compared >= len(rows)

@@ -56,7 +56,8 @@ def test_the_spellings_advance_in_vector_lanes(demo_index):
     search = TierSearch(demo_index.snapshot, demo_index.snapshot.tiers[1])
     # A kernel that was loaded from disk has no assembly to show.
     compiled = numba.njit(error_model="numpy")(forward.total_odds.py_func)
+    lanes, rules = search.queries([LETTERS]).lanes, search.rules()
     with search.table.reading() as addresses:
-        compiled(addresses, Windows.whole(0, np.arange(1)), search.queries([LETTERS]).lanes, search.rules())
+        compiled(addresses, Windows.whole(0, np.arange(1)), lanes, rules, forward.Room.of(lanes, rules))
     products = re.findall(r"\bv?(?:mul|fmadd\d*)([ps]s)\b", compiled.inspect_asm(compiled.signatures[0]))
     assert products.count("ps") >= 10

@@ -167,11 +167,11 @@ def hidden(inputs: dict[str, Array], prefixes: tuple[str, ...], rows: Array) -> 
 
 def columns(inputs: Mapping[str, Array], names: Sequence[str]) -> Array:
     missing = np.full(len(inputs[WEAK]), np.nan)
-    return np.column_stack([inputs.get(name, missing) for name in names])
+    return np.array([inputs.get(name, missing) for name in names]).T
 
 
 def second_columns(inputs: Mapping[str, Array], first: Array, beside: Mapping[str, Array]) -> Array:
-    return np.column_stack([first, columns({**inputs, **beside}, SECOND_NAMES)])
+    return columns({**inputs, **beside, "first": first}, ("first", *SECOND_NAMES))
 
 
 def correction_inputs(hits: Hits, log_odds: Array) -> Array:
