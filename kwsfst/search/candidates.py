@@ -18,11 +18,11 @@ from kwsfst.search.windows import Windows
 # However weak they are, so many places are seeded and so many kept in up to USUAL_DURATION of speech. Calibrators
 # judge a match by how far it stands out from the rest.
 SEEDS, KEPT, USUAL_DURATION, _GROWTH = 180, 30, 3.5 * 3600, 0.6
-# For each USUAL_DURATION: the runners-up that calibrators need; and the seeds and matches that may pass by chance.
-# A transcript has one word at a time, so its votes rank places better than a lattice's do.
-_RUNNERS_UP, _USUAL_SEEDS, _USUAL_TRANSCRIPT_SEEDS, _USUAL_KEPT = 3, 170, 70, 20
+# For each USUAL_DURATION, the runners-up that calibrators need.
+_RUNNERS_UP = 3
 # In nats. A match with the higher log odds is always kept, and one with the lower is unless chance often reaches them.
-_LOW_ODDS, _HIGH_ODDS = 4.5, 12.0
+# The lower is a share of a perfect match's and a little more, since a long term's weak matches are seldom right.
+_LOW_SHARE, _LOW_MARGIN, _LOW_RANGE, _HIGH_ODDS = 0.2, 1.8, (3.0, 9.0), 12.0
 # A second derived tier adds few places, and its votes cost more as the index grows.
 _ALL_TIERS_SEED = 4 * KEPT
 # In milliseconds: how far a match may stray from a span that was found, and how near two seeds are to be one.
@@ -33,6 +33,17 @@ _ROUGH_BEAM = 3.5
 
 # The same terms' queries in each of several tiers.
 Tiered: TypeAlias = Mapping[TierSearch, Queries]
+
+
+class _Chance(NamedTuple):
+    """How many of a term's `seeds` and `matches` may pass by chance in each USUAL_DURATION."""
+
+    seeds: int
+    matches: int
+
+
+# A transcript has one word at a time, so its votes rank places better than a lattice's do. Its odds tell less.
+_IN_LATTICES, _IN_TRANSCRIPTS = _Chance(150, 20), _Chance(85, 30)
 
 
 class Reach(NamedTuple):
@@ -50,8 +61,8 @@ class Reach(NamedTuple):
 
     @property
     def usual(self) -> int:
-        """How many a term may keep by chance."""
-        return max(self.fewest, int(_USUAL_KEPT * self.periods))
+        """About how many a term keeps by chance."""
+        return max(self.fewest, int(_IN_LATTICES.matches * self.periods))
 
 
 class Candidates(NamedTuple):
@@ -115,11 +126,15 @@ def find_candidates(tiers: Tiered, exact: Spans, taken: Spans, reach: Reach, max
     return Candidates(spans, aligned.matched[chosen], features, shortlist.was_cut)
 
 
+def _chance(search: TierSearch) -> _Chance:
+    return _IN_TRANSCRIPTS if search.is_of_transcripts else _IN_LATTICES
+
+
 def _seeds(tiers: Tiered, taken: Spans, reach: Reach) -> Spans:
     """The places of all tiers, each once. They are by term and row, the order in which their windows are stored."""
     (leader, queries), *others = tiers.items()
     fewest = reach.fewest * SEEDS // KEPT
-    usual = int((_USUAL_TRANSCRIPT_SEEDS if leader.is_of_transcripts else _USUAL_SEEDS) * reach.periods)
+    usual = int(_chance(leader).seeds * reach.periods)
     found = [leader.seeds(queries, fewest, usual)]
     for search, queries in others:
         # A tier of other lattices may be the only one that some of the speech has.
@@ -145,8 +160,10 @@ def _shortlist(leaders: Tiered, seeds: Spans, reach: Reach, max_silence: Seconds
     )
     rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
 
-    likely, sure = (np.bincount(term[strongest >= odds], minlength=len(half)) for odds in (_LOW_ODDS, _HIGH_ODDS))
-    wanted = np.maximum(likely.clip(reach.fewest, reach.usual), sure if reach.periods else 0)
+    low = (_LOW_SHARE * queries.perfect + _LOW_MARGIN).clip(*_LOW_RANGE)
+    likely, sure = (np.bincount(term[strongest >= odds], minlength=len(half)) for odds in (low[term], _HIGH_ODDS))
+    most = max(reach.fewest, int(_chance(leader).matches * reach.periods))
+    wanted = np.maximum(likely.clip(reach.fewest, most), sure if reach.periods else 0)
     rank = ranks(term, rough, leader.snapshot.column("key")[seeds.row] + middle.astype(np.int64))
     # Some windows will turn out to hold the same match, or none.
     best = np.flatnonzero(rank < (wanted + np.minimum(wanted // 3, 100))[term])

@@ -1,5 +1,7 @@
 """Where to compose: the places at which the postings of a term's likely n-grams agree in time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kwsfst.index.grams import stands_alone, unit_hashes
@@ -12,12 +14,20 @@ from kwsfst.search.lanes import WILDCARD, Spellings
 from kwsfst.search.spans import ranks
 from kwsfst.search.voting import CHOICE, CHOICES, Bar, Grams, Said
 
-# A place is not worth a look, whatever the size of the index, with less than this share of a perfect match's votes.
-_LOW_SHARE = 0.13
-# It always is with this share, if that comes to enough nats that chance seldom reaches it.
+# A place is always worth a look with this share of a perfect match's votes, if that comes to enough nats that chance
+# seldom reaches it.
 _HIGH_SHARE, _HIGH_NATS = 0.7, 24.0
-# The odds from which a gram is looked up. In a lattice, many weak grams add up to more than one word's would.
-_LEAST_ODDS, _LEAST_TRANSCRIPT_ODDS = 14.0, 35.0
+
+
+class _Least(NamedTuple):
+    """The `odds` from which a gram is looked up; and the `share` of a perfect match's votes that a place needs."""
+
+    odds: float
+    share: float
+
+
+# In a lattice, many weak grams add up to more than one word's would.
+_IN_LATTICES, _IN_TRANSCRIPTS = _Least(14.0, 0.27), _Least(35.0, 0.2)
 
 
 class Seeder:
@@ -25,7 +35,7 @@ class Seeder:
 
     def __init__(self, table: Table, channel: Channel, kind: str, keys: Array, of_transcripts: bool) -> None:
         self.table, self.channel, self.kind, self.keys = table, channel, kind, keys
-        self._least_odds = _LEAST_TRANSCRIPT_ODDS if of_transcripts else _LEAST_ODDS
+        self._least = _IN_TRANSCRIPTS if of_transcripts else _IN_LATTICES
         self._hashes = unit_hashes(channel.units)
         nothing = np.zeros(CHOICES, CHOICE)
         nothing[0] = 0, 1.0, 0
@@ -50,13 +60,13 @@ class Seeder:
         alone[0] = False
         odds = np.ones((len(units) + 1, CHOICES), np.float32)
         odds[:-1] = np.take_along_axis(self.channel.odds(names, units, start), choices["unit"][units], axis=1)
-        return voting.likely_grams(Said(first, start, weight, units, choices, alone, length, odds, self._least_odds))
+        return voting.likely_grams(Said(first, start, weight, units, choices, alone, length, odds, self._least.odds))
 
     def places(self, spellings: Spellings, fewest: int, usual: int) -> Array:
         """The PLACE records that pass a `Bar` with these counts. With no `usual`, only each term's best `fewest`."""
         grams = self.grams(spellings)
         high = np.maximum(_HIGH_SHARE * grams.perfect, _HIGH_NATS / STEP if usual else np.inf)
-        bar = Bar(fewest, usual, _LOW_SHARE * grams.perfect, high)
+        bar = Bar(fewest, usual, self._least.share * grams.perfect, high)
         with self.table.reading() as addresses:
             found = voting.elect(addresses, grams, bar)
         query, level = found["query"], found["level"]

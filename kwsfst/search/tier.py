@@ -130,7 +130,7 @@ class TierSearch:
 
     def heard(self, rows: Array, steps: Array) -> list[str]:
         """The recogniser's symbols on each row's path, whose `steps` run from last to first."""
-        path, step = np.nonzero(steps["label"][:, ::-1])
+        path, step = np.divmod(np.flatnonzero(steps["label"][:, ::-1] != 0), steps.shape[1])
         step = steps.shape[1] - 1 - step
         words = self.words(rows[path], steps["label"][path, step])
         for at in np.flatnonzero(steps["unit"][path, step] == WHOLE_WORD).tolist():

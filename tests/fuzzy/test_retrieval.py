@@ -11,15 +11,16 @@ from kwsfst import Index, Lattice
 from kwsfst.search import forward
 from kwsfst.search.spans import Spans, apart, ranks
 from kwsfst.search.tier import TierSearch
-from kwsfst.search.voting import Bar
+from kwsfst.search.voting import TILE, Bar
 from kwsfst.search.windows import Windows
 
 LETTERS = [(tuple("kowalski"), 1.0)]
 
 
 def test_a_name_gets_one_seed_wherever_it_lies_against_the_edge_of_a_tile(tmp_path):
-    # Tiles are 2,621.44 seconds long, so these names step across their edges, a tick at a time.
-    starts = [2618.5 + tile * (2621.44 + 0.08) for tile in range(24)]
+    # These names step across the tiles' edges, a tick at a time.
+    seconds = 0.16 * TILE
+    starts = [seconds - 2.94 + tile * (seconds + 0.08) for tile in range(24)]
     lattice = Lattice.from_words("long", [("kowalski", start, start + 0.56) for start in starts])
     snapshot = Index.build(tmp_path / "idx", [lattice], tiers=["word", "grapheme"]).snapshot
     search = TierSearch(snapshot, snapshot.tiers[0])

@@ -67,7 +67,7 @@ def _read(table: Array, places: Array, order: Array, kinds: Array, found: Neighb
 
 @step
 def _has_confidences(graph: Graph) -> bool:
-    for arc in range(min(len(graph.arc_probability), _ARCS_SAMPLED)):  # noqa: SIM110
+    for arc in range(min(len(graph.arc_probability), _ARCS_SAMPLED)):
         if graph.arc_probability[arc] < -1e-3:
             return True
     return False
