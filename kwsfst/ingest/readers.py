@@ -116,7 +116,7 @@ def _is_kaldi(file: InputFile) -> bool:
     if _BINARY_ARCHIVE.match(file.start):
         return True
     key, arc, *_ = *file.lines[:2], "", ""
-    if key.lower().startswith("start\tend\t"):
+    if {"start", "end", "text"} <= set(key.lower().split()):
         return False
     has_arcs = not _ARC.fullmatch(key) and len(key.split()) < 4 and _ARC.fullmatch(arc) and _KALDI_ARC.search(arc)
     return bool(has_arcs or _SAUSAGE.match(key))

@@ -81,6 +81,7 @@ def test_other_text_with_times_is_no_transcript(tmp_path, content):
     [
         "start\tend\ttext\n59000\t61000\tyes\n",
         'start,end,text\n59000,61000," yes"\n',
+        "Text;Start;End;Note\nyes;59000.0;61000.0;fine\n",
         "Start (s),End (s),Segment\n59.0,61.0,yes\n",
         "WEBVTT\n\n59.000 --> 1:01.000\nyes\n",
         "[59.00s -> 61.00s]  yes\n",

@@ -56,6 +56,8 @@ def speaker(value: Any) -> str:
     """A name or a number, or an object that holds one."""
     if isinstance(value, dict):
         value = first(value, "name", "display_name", "id")
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
     name = str(value) if isinstance(value, str | int) else ""
     return "" if name.lower() in _NOBODY else name
 
