@@ -15,7 +15,8 @@ from kwsfst.query.readings import read_number
 from kwsfst.query.rewrites import NUMBER_WORD
 from kwsfst.text.words import tidy
 
-_MOST_WORDINGS = 24
+# Each wording is read aloud in many ways, which multiply with its numbers.
+_MOST_WORDINGS, _MOST_NUMBERS = 24, 4
 _LONGEST_TERM = 100
 _LONGEST_NUMBER = 12
 
@@ -52,7 +53,10 @@ def wordings(text: str, loose: bool) -> list[Wording]:
     if len(text) > _LONGEST_TERM or not (has_number_words or _MAY_BE_REWORDED.search(text)):
         return []
     typed = " ".join(unicodedata.normalize("NFKC", tidy(text)).split())
-    found = dict([(typed, False), *([_in_figures(typed)] if has_number_words else [])][::-1])
+    in_figures = _in_figures(typed) if has_number_words else Wording(typed)
+    if len(re.findall(_AMOUNT, in_figures.text)) > _MOST_NUMBERS:
+        return []
+    found = {in_figures.text: in_figures.is_loose, typed: False}
     for pattern, rule in _rules():
         for known, is_loose in list(found.items()):
             for match in pattern.finditer(known):
@@ -81,7 +85,9 @@ def _value(words: list[str]) -> str:
         return ""
     has_scale = re.search("hundred|thousand|illion", spoken)
     readings = (" ".join(figures) for figures, _ in read_number(spoken + " ", inverse=True))
-    return next((one for one in readings if _WHOLE_VALUE.fullmatch(one) or has_scale and one.isdecimal()), "")
+    value = next((one for one in readings if _WHOLE_VALUE.fullmatch(one) or has_scale and one.isdecimal()), "")
+    # The grammar takes any ordinal's ending, as in 3nd.
+    return _ordinal(int(value[:-2])) if value[-1:].isalpha() else value
 
 
 def _ordinal(number: int) -> str:
@@ -160,11 +166,13 @@ def _units() -> dict[str, list[Wording]]:
 
 
 def _measure(match: re.Match[str]) -> Iterator[Wording]:
-    """5G is no weight, and $5M is no length."""
-    if match["unit"] != "G":
-        others = _units().get(match["unit"].lower(), [])
-        others = [other for other in others if other.text in _SCALES] if match["number"][0] in _SIGNS else others
-        yield from (other._replace(text=f"{match['number']} {other.text}") for other in others)
+    """5G is no weight, and $5M is no length. Alone, 3M and 10K are more often names than numbers."""
+    number, unit = match["number"], match["unit"]
+    may_be_a_name = match[0] == match.string and len(number) <= 2 and number.isdecimal()
+    for other in _units().get(unit.lower(), []) if unit != "G" else []:
+        is_scale = other.text in _SCALES or unit.lower() in _SCALES
+        if (is_scale or number[0] not in _SIGNS) and not (may_be_a_name and is_scale and other.is_loose):
+            yield other._replace(text=f"{number} {other.text}")
 
 
 def _numbered(match: re.Match[str]) -> Iterator[Wording]:

@@ -226,12 +226,17 @@ def test_other_speech_is_no_exact_match(typed, written):
         ("two thousand five", "two thousand and five"),
         ("a hundred", "one hundred"),
         ("500k", "500,000"),
-        ("five million", "5M"),
+        ("2.5 million", "2.5M"),
         ("5 meters", "5 metres"),
     ],
 )
 def test_the_default_search_takes_a_loose_spelling_below_an_exact_one(typed, written):
     assert 0.5 < weight_in(typed, written, loose=True) < 1
+
+
+@pytest.mark.parametrize(("typed", "written"), [("3M", "three million"), ("ten thousand", "10-K")])
+def test_a_name_of_a_figure_and_a_letter_is_no_number(typed, written):
+    assert weight_in(typed, written, loose=True) == 0
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,8 @@ def seconds(value: Any, unit: Seconds = 1.0) -> Seconds:
         return UNTIMED
     time = value
     if isinstance(value, str) and (clock := _CLOCK.fullmatch(value.strip())):
-        parts = [float(part.replace(",", ".")) for part in clock.groups() if part]
-        time = sum(part * 60**power for power, part in enumerate(reversed(parts)))
+        hours, minutes = (clock[1], clock[2]) if clock[2] else (0, clock[1] or 0)
+        time = float(clock[3].replace(",", ".")) + 60 * int(minutes) + 3600 * int(hours)
     if isinstance(time, int | float) and not isinstance(time, bool) and -1 / unit < time < 1e6 / unit:
         return max(time * unit, 0.0)
     raise InputError(f"{str(value)[:40]!r} is not a time in a recording.")
