@@ -218,7 +218,8 @@ class _Writer:
         labels, lower = self._vocabulary.find(word), word.lower()
         if labels and not self._written or lower in SHORT_WORDS and not (self._is_phrase or word.isupper()):
             return
-        if len(word) > 3 and rewrites.may_rewrite(lower):
+        # II is a numeral, and "I I" a stumble.
+        if len(word) > 3 and rewrites.may_rewrite(lower) or lower in ("ii", "iii"):
             return
         if looks_spelled(word) or self._only_in_capitals(labels):
             yield tuple(word)

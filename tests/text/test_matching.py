@@ -184,6 +184,7 @@ def test_a_term_is_found_in_part_of_a_word(typed, written):
         ("5G", "five grams"),
         ("10-K", "10,000"),
         ("number one", "no one"),
+        ("last two", "last, I, I think"),
         ("mm", "millimeters"),
         ("President Xi", "president eleven"),
         ("drive", "Dr. Hale"),
