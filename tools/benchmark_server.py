@@ -1,8 +1,9 @@
 """Sixteen clients on loopback, each asking again as soon as it is answered, while recordings are being added.
 
-python -m tools.benchmark_server [CORPUS] [--seconds 60] [--clients 16] [--beside OTHER_PYTHON]
+python -m tools.benchmark_server [CORPUS] [--seconds 60] [--clients 16] [--model MODEL] [--beside OTHER_PYTHON]
+    [--rounds 1]
 
-OTHER_PYTHON is an interpreter that has another release installed, which is then put under the same load.
+OTHER_PYTHON is an interpreter that has another release installed, which is put under the same load in each round.
 
 It fails if any request gets a 5xx or no answer, or if the server's own memory grows by over a tenth from the
 run's second quarter to its last.
@@ -13,13 +14,14 @@ import http.client
 import json
 import random
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,7 +35,7 @@ from kwsfst.formats.term_list import read_terms
 from tools.measure import CORPUS, inflate
 
 MOST_REQUESTS = 100_000
-FUZZY, RERANKED = "fuzzy search", "search re-ranked by marks"
+FUZZY, RERANKED = "fuzzy search", "{}, re-ranked by marks"
 # Each release writes its own index. This adds five recordings every two seconds, and prints a line each time.
 ADD_RECORDINGS = """
 import itertools, sys, time, kwsfst
@@ -54,7 +56,7 @@ class Answer(NamedTuple):
 
 
 class Run(NamedTuple):
-    """`slowdown` is the median time of a re-ranked search over that of a fuzzy one."""
+    """`slowdown` is the median time of a fuzzy search that is re-ranked, over that of one that is not."""
 
     rate: float
     slowdown: float
@@ -86,7 +88,7 @@ def _client(port: int, terms: list[str], seed: int, until: float, most: int) -> 
         found = ask("exact search" if exact else FUZZY, "/api/search", query)
         results = json.loads(found or b"{}")
         if results.get("marks"):
-            answers[-1] = answers[-1]._replace(kind=RERANKED)
+            answers[-1] = answers[-1]._replace(kind=RERANKED.format(answers[-1].kind))
         if then < 0.25 and results.get("hits"):
             hit = results["hits"][0]
             span = {"start": hit["start"], "end": hit["end"]}
@@ -137,7 +139,7 @@ def _load(corpus: Path, process: psutil.Process, port: int, seconds: float, clie
     print(f"server CPU: {cpu:.1f} s, {1000 * cpu / len(answers):.1f} ms a request; 1 inflate = {inflate(corpus):.2f} s")
     print(f"own memory by quarter, MB: {own.round().tolist()}; with mapped files: {resident.round().tolist()}")
     passed = all(200 <= status < 500 for status in statuses) and own[3] <= 1.1 * own[1]
-    return Run(len(answers) / elapsed, medians.get(RERANKED, np.nan) / medians[FUZZY], bool(passed))
+    return Run(len(answers) / elapsed, medians.get(RERANKED.format(FUZZY), np.nan) / medians[FUZZY], bool(passed))
 
 
 @contextmanager
@@ -149,30 +151,44 @@ def _running(*command: Any, **streams: Any) -> Iterator["subprocess.Popen[str]"]
             process.terminate()
 
 
-def _run(python: str, corpus: Path, seconds: float, clients: int) -> Run:
+def _program(python: str) -> tuple[str, ...]:
     # Without -P, both interpreters would import the clone in which this runs.
-    program, words = (python, "-P", "-m", "kwsfst"), corpus / "lang/words.txt"
-    dev, train = (sorted((corpus / split).glob("lat.*.gz")) for split in ("dev", "train"))
+    return python, "-P", "-m", "kwsfst"
+
+
+def _build(python: str, corpus: Path, index: Path) -> None:
+    options = ["--words", corpus / "lang/words.txt", "--acoustic-scale", "0.05"]
+    options += ["--lexicon", corpus / "lang/lexicon.txt", "--audio", corpus / "dev/audio"]
+    lattices = sorted((corpus / "dev").glob("lat.*.gz"))
+    subprocess.run(
+        [*_program(python), "index", *lattices, "-o", index, *options], check=True, stdout=subprocess.DEVNULL
+    )
+
+
+def _run(python: str, built: Path, options: argparse.Namespace) -> Run:
+    """Each run has a new server, and its own copy of the index."""
+    corpus, model = options.corpus, ["--model", options.model] if options.model else []
+    additions = corpus / "lang/words.txt", *sorted((corpus / "train").glob("lat.*.gz"))
     with tempfile.TemporaryDirectory() as folder:
-        index, more = (
-            Path(folder, "dev.idx"),
-            ["--lexicon", corpus / "lang/lexicon.txt", "--audio", corpus / "dev/audio"],
-        )
-        build = [*program, "index", *dev, "-o", index, "--words", words, "--acoustic-scale", "0.05", *more]
-        subprocess.run(build, check=True, stdout=subprocess.DEVNULL)
+        index = shutil.copytree(built, Path(folder, "dev.idx"))
         with (
-            _running(*program, "serve", index, "--port", "0", stderr=subprocess.PIPE) as server,
-            _running(python, "-P", "-c", ADD_RECORDINGS, index, words, *train, stdout=subprocess.PIPE) as writer,
+            _running(*_program(python), "serve", index, "--port", "0", *model, stderr=subprocess.PIPE) as server,
+            _running(python, "-P", "-c", ADD_RECORDINGS, index, *additions, stdout=subprocess.PIPE) as writer,
         ):
             assert writer.stdout is not None
             port = _port_of(server)
             if not writer.stdout.readline():
                 sys.exit("No recording could be added.")
-            run = _load(corpus, psutil.Process(server.pid), port, seconds, clients)
+            run = _load(corpus, psutil.Process(server.pid), port, options.seconds, options.clients)
             writing = writer.poll() in (None, 0)
             writer.terminate()
             print(f"commits meanwhile: {len(writer.stdout.read())}\n")
     return run._replace(passed=run.passed and writing)
+
+
+def _spread(values: Iterable[float]) -> str:
+    least, median, most = np.percentile(list(values), [0, 50, 100])
+    return f"{median:.2f} ({least:.2f} to {most:.2f})"
 
 
 def main() -> None:
@@ -180,16 +196,22 @@ def main() -> None:
     parser.add_argument("corpus", nargs="?", type=Path, default=CORPUS)
     parser.add_argument("--seconds", type=float, default=60.0)
     parser.add_argument("--clients", type=int, default=16)
+    parser.add_argument("--model", type=Path, help="a model that every release in the run can read")
     parser.add_argument("--beside", metavar="OTHER_PYTHON")
-    arguments = parser.parse_args()
-    load = arguments.corpus, arguments.seconds, arguments.clients
-    ours = _run(sys.executable, *load)
-    print(f"A re-ranked search takes {ours.slowdown:.2f} times as long as a fuzzy one.\n")
-    if arguments.beside:
-        theirs = _run(arguments.beside, *load)
-        print(f"In the other release it takes {theirs.slowdown:.2f} times as long.")
-        print(f"This code answers {ours.rate / theirs.rate:.2f} times as many requests a second.")
-    sys.exit(0 if ours.passed else "FAILED: a request failed, or memory grew.")
+    parser.add_argument("--rounds", type=int, default=1)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        pythons = [sys.executable, *filter(None, [options.beside])]
+        indices = [(python, Path(folder, f"{number}.idx")) for number, python in enumerate(pythons)]
+        for python, index in indices:
+            _build(python, options.corpus, index)
+        rounds = [[_run(python, index, options) for python, index in indices] for _ in range(options.rounds)]
+    print(f"Re-ranked, a fuzzy search takes {_spread(ours.slowdown for ours, *_ in rounds)} times as long.")
+    if options.beside:
+        print(f"In the other release it takes {_spread(theirs.slowdown for _, theirs in rounds)} times as long.")
+        ratio = _spread(ours.rate / theirs.rate for ours, theirs in rounds)
+        print(f"This code answers {ratio} times as many requests a second.")
+    sys.exit(0 if all(ours.passed for ours, *_ in rounds) else "FAILED: a request failed, or memory grew.")
 
 
 if __name__ == "__main__":
