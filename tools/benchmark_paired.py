@@ -1,6 +1,7 @@
 """The cost and accuracy of this code beside another release's, in alternating rounds of the same commands on `dev`.
 
     python -m tools.benchmark_paired OTHER_PYTHON [--rounds 5] [--model MODEL] [--own-models OURS THEIRS]
+        [--only "search --exact"]
 
 OTHER_PYTHON is an interpreter that has the other release installed. A first round, which compiles, is not counted.
 """
@@ -67,6 +68,7 @@ def main() -> None:
     parser.add_argument("--corpus", type=Path, default=CORPUS)
     parser.add_argument("--model", type=Path, help="a model that both can read, to time a trained search too")
     parser.add_argument("--own-models", type=Path, nargs=2, help="time only a search with each release's own model")
+    parser.add_argument("--only", metavar="COMMAND", help="time only this row")
     parser.add_argument("--rounds", type=int, default=5)
     options, rows = parser.parse_args(), []
     # As in an installation, even where this environment writes no byte code.
@@ -78,6 +80,11 @@ def main() -> None:
             sides = zip(folders, (sys.executable, options.other), options.own_models, strict=True)
             both = [search_with_own_model(options.corpus, *side) for side in sides]
         for ours, theirs in zip(*both, strict=True):
+            if options.only and ours.name != f"`{options.only}`":
+                if ours.output.name == "tiers.idx":  # The searches need it.
+                    cost(sys.executable, ours)
+                    cost(options.other, theirs)
+                continue
             pairs = [(cost(sys.executable, ours), cost(options.other, theirs)) for _ in range(options.rounds + 1)]
             ratios = sorted(our / their for our, their in pairs[1:]) or [float("nan")]
             ratio = f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"

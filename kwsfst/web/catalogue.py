@@ -73,11 +73,18 @@ def similar_terms(snapshot: Snapshot, text: str) -> list[str]:
     vocabulary, said, words = snapshot.vocabulary(), snapshot.expected_counts(), text.split()
     for at, word in enumerate(words):
         if not said[vocabulary.find(word)].any():
-            start, folded = fold(word)[:1], vocabulary.folded
-            heard = {folded[label] for label in np.flatnonzero(said > 0.05).tolist() if folded[label][:1] == start}
-            near = get_close_matches(fold(word), heard, 3, 0.8)
+            heard = snapshot.memo("heard by initial", lambda: _heard_by_initial(snapshot))
+            near = get_close_matches(fold(word), heard.get(fold(word)[:1], ()), 3, 0.8)
             return [" ".join([*words[:at], other, *words[at + 1 :]]) for other in near]
     return []
+
+
+def _heard_by_initial(snapshot: Snapshot) -> dict[str, set[str]]:
+    heard: dict[str, set[str]] = {}
+    folded = snapshot.vocabulary().folded
+    for label in np.flatnonzero(snapshot.expected_counts() > 0.05).tolist():
+        heard.setdefault(folded[label][:1], set()).add(folded[label])
+    return heard
 
 
 def words_at(snapshot: Snapshot, stretch: Stretch) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.errors import InputError, MissingExtraError
 from kwsfst.index.snapshot import Snapshot
 from kwsfst.runtime.arrays import Array, Seconds
-from kwsfst.runtime.workers import map_in_threads
+from kwsfst.runtime.workers import core_count, map_in_threads
 from kwsfst.values.hits import Hits
 
 # With this much on either side, simulated marks re-rank as well as they do with cepstra normalised by utterance.
@@ -24,6 +24,8 @@ _NETWORK_MARGIN: Seconds = 2.1
 _LONGEST_HEARD_WHOLE: Seconds = 60.0
 _NOTHING = np.empty((0, 0), np.float16)
 _CEPSTRA = Cepstra()
+# Someone waits for the answer, and a short read spends much of its time waiting for the disk or for Python's lock.
+_READERS = 8
 
 
 def sounds_of(snapshot: Snapshot, hits: Hits, extractor: Extractor, faults: list[str]) -> list[Array]:
@@ -61,7 +63,7 @@ def _excerpts(snapshot: Snapshot, hits: Hits, extractor: Cepstra | PhoneModel, f
             faults.append(str(error))
             return _NOTHING
 
-    return map_in_threads(listen, range(len(hits)))
+    return map_in_threads(listen, range(len(hits)), max(core_count(), _READERS))
 
 
 def _margin(extractor: Cepstra | PhoneModel) -> Seconds:
