@@ -108,7 +108,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     prepare_output()
     # Imports make many objects and no garbage, and neither does leaving.
-    gc.set_threshold(100_000, 20, 20)
+    gc.set_threshold(300_000, 20, 20)
     try:
         status = run(sys.argv[1:])
     except KeyboardInterrupt:

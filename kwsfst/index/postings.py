@@ -13,11 +13,10 @@ from kwsfst.index.access import LAYOUT, TO_SEGMENT, check, require, rows, whole
 from kwsfst.index.packed import floats, numbers
 from kwsfst.index.pushed import Pushed, Runs
 from kwsfst.index.spans import END, FIELDS, MASS, START, TAG, TOTAL, merge_spans
-from kwsfst.index.stored import LABEL_COUNT, LABEL_FIRST_POSTING, POSTINGS, open_times
+from kwsfst.index.stored import LABEL_FIRST_POSTING, POSTINGS, open_times
 from kwsfst.lattice.weights import unsigned
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
-from kwsfst.runtime.prefetch import prefetch
 
 # A hit is a row of 32-bit values. Its POSTERIOR is a float's bits, which sort as the float does. Its STATE is -1
 # unless the hit ends at the next one. A posting has the fields before the LABEL.
@@ -137,9 +136,20 @@ def invert(hits: Array, keys: Array, labels: int) -> Inverted:
     first = survey.counts.cumsum()
     data = np.zeros(len(hits) * sum(widths) + 4, np.uint8)
     _deal(hits, by_key, survey.ranks, first * sum(widths), np.array(widths), data)
-    return Inverted(
-        {"postings": data, "label_first_posting": first, "label_count": survey.masses}, [*widths, 1, positional]
-    )
+    columns = {"postings": data, "label_first_posting": first, "label_count": survey.masses}
+    return Inverted(columns | {"label_best": best_of_each(data, first, np.array(widths))}, [*widths, 1, positional])
+
+
+def best_of_each(data: Array, first: Array, layout: Array) -> Array:
+    """The utterance and the posterior of each label's first posting, as two floats, or zeros if it has none.
+
+    They lie close together, so a search for the best few hits can pass over a segment and never touch its postings.
+    """
+    stride, held = int(layout[:LABEL].sum()), np.flatnonzero(np.diff(first))
+    heads = np.append(data[first[held, None] * stride + np.arange(stride)], np.zeros(4, np.uint8))
+    best = np.zeros((len(first) - 1, 2), np.float32)
+    best[held, 0], best[held, 1] = unpack(heads, layout, len(held))
+    return best.ravel()
 
 
 class _Survey(NamedTuple):
@@ -234,28 +244,10 @@ def posting_range(table: Array, g: int, label: int) -> tuple[int, int, int]:
 
 
 @step
-def prefetch_postings(table: Array, label: int) -> None:
-    """Start to fetch, in every segment, what is read first of a label: its bounds and count, and then its best hit."""
-    for g in range(len(table)):
-        own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
-        prefetch(table[g, LABEL_FIRST_POSTING, 0] + 8 * own)
-        prefetch(table[g, LABEL_COUNT, 0] + 8 * own)
-        prefetch(table[g, LAYOUT, 0])
-    for g in range(len(table)):
-        _, begin, _ = posting_range(table, g, label)
-        prefetch(table[g, POSTINGS, 0] + begin * _stride(whole(table, g, LAYOUT, np.int64, 8)))
-
-
-@step
-def _stride(widths: Array) -> int:
-    return widths[UTTERANCE] + widths[FROM] + widths[UNTIL] + widths[POSTERIOR] + widths[STATE]
-
-
-@step
 def open_postings(table: Array, g: int, begin: int, end: int) -> Postings:
     """These rows, verified."""
     widths, count = whole(table, g, LAYOUT, np.int64, 8), end - begin
-    stride = _stride(widths)
+    stride = widths[UTTERANCE] + widths[FROM] + widths[UNTIL] + widths[POSTERIOR] + widths[STATE]
     require((0 <= begin) & (begin <= end) & (end * stride <= table[g, POSTINGS, 1]), g)
     utterance = table[g, POSTINGS, 0] + begin * stride
     check(table, g, utterance, utterance + count * stride)

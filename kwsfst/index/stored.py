@@ -33,10 +33,10 @@ _HEADER = 8 * len(NAMES)
 _SLACK = 3
 _mask_of = step(packed.mask_of)
 
-WORD_COLUMNS = ("postings", "label_first_posting", "label_count", "offset")
+WORD_COLUMNS = ("postings", "label_first_posting", "label_count", "label_best", "offset")
 TIER_COLUMNS = ("first", "start", "symbols", "probability", *(f"gram_{name}" for name in Inverted._fields))
 # The positions of the columns in `Snapshot.table`: those above, the records, and format 1's fields of `Graph`.
-POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, OFFSET, _GRAPHS, _OLD_GRAPH = table_positions(WORD_COLUMNS, 2)
+POSTINGS, LABEL_FIRST_POSTING, LABEL_COUNT, LABEL_BEST, OFFSET, _GRAPHS, _OLD_GRAPH = table_positions(WORD_COLUMNS, 2)
 # And those in `Snapshot.tier_table`: a spelling's four, the grams' five, the records, and the fields of `Merged`.
 SPELLING, _, _, _, GRAMS, _, _, _, _, FIRST_TICK, RECORDS, _OLD_ARCS = table_positions([*TIER_COLUMNS, "first_tick"], 2)
 

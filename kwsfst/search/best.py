@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import FIRST_ROW, LIVE, rows, whole
-from kwsfst.index.postings import is_ordered, open_postings, posting_range, prefetch_postings, span_of
-from kwsfst.index.stored import LABEL_COUNT, OFFSET
+from kwsfst.index.access import FIRST_ROW, LIVE, TO_SEGMENT, rows, whole
+from kwsfst.index.postings import is_ordered, open_postings, posting_range, span_of
+from kwsfst.index.stored import LABEL_BEST, LABEL_COUNT, OFFSET
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.prefetch import prefetch
 from kwsfst.search.room import NO_ROOM
 
 # A hit is a row of 64-bit floats. PATH is where its labels begin in `Room.paths`, and ends at a zero.
@@ -84,29 +85,68 @@ def keep(hits: Array, first: int, count: int, best: Best) -> int:
 @kernel
 def read_postings(table: Array, labels: Array, wanted: Wanted, best: Best, hits: Array) -> int:
     """Put the wanted hits of single words in `hits`, and return their number or NO_ROOM."""
-    count = 0
+    count, heads = 0, np.empty((len(table), HIT_FIELDS))
     for i in range(len(labels)):
-        best.expected[i], floor, first = 0.0, 0.0, count
-        prefetch_postings(table, labels[i])
-        for g in range(len(table)):
-            own, begin, end = posting_range(table, g, labels[i])
-            if begin < end:
-                best.expected[i] += _live_count(table, g, own, begin, end)
+        best.expected[i], floor, first = _survey(table, whole_number(labels[i]), heads), 0.0, count
+        for turn in range(len(table)):
+            g = _likeliest(heads, best.keys) if best.limit else turn
+            if _is_full(first, count, best) and _cannot_pass(heads, g, hits, first, best.keys):
+                break
+            if heads[g, MASS] > 0 and heads[g, MASS] >= floor:
+                _, begin, end = posting_range(table, g, whole_number(labels[i]))
                 count, floor = _read_best(table, g, begin, end, floor, wanted, best, hits, first, count)
             if count == NO_ROOM:
                 return NO_ROOM
+            heads[g, MASS] = 0
         for h in range(first, count):
             hits[h, QUERY] = i
     return count
 
 
 @step
-def _live_count(table: Array, g: int, label: int, begin: int, end: int) -> float:
+def _survey(table: Array, label: int, heads: Array) -> float:
+    """Note the row and the posterior of a word's best hit in each segment, and return its count in them all."""
+    for g in range(len(table)):
+        own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
+        prefetch(table[g, LABEL_BEST, 0] + 8 * own)
+        prefetch(table[g, LABEL_COUNT, 0] + 8 * own)
+    count = 0.0
+    for g in range(len(table)):
+        own = whole_number(whole(table, g, TO_SEGMENT, np.int32, 4)[label])
+        # A segment that does not say, as in format 1, may hold any hit.
+        heads[g, ROW], heads[g, MASS], heads[g, BEGIN] = table[g, FIRST_ROW, 0], np.inf if own >= 0 else 0.0, 0.0
+        if own >= 0:
+            count += _live_count(table, g, label, own)
+            if table[g, LABEL_BEST, 1]:
+                head = rows(table, g, LABEL_BEST, 2 * own, 2 * own + 2, np.float32, 4)
+                heads[g, ROW], heads[g, MASS] = heads[g, ROW] + head[0], head[1]
+    return count
+
+
+@step
+def _likeliest(heads: Array, keys: Array) -> int:
+    found = 0
+    for g in range(1, len(heads)):
+        if heads[g, MASS] > 0 and _ranks_lower(heads, found, g, keys):
+            found = g
+    return found
+
+
+@step
+def _cannot_pass(heads: Array, g: int, hits: Array, worst: int, keys: Array) -> bool:
+    if heads[g, MASS] != hits[worst, MASS]:
+        return heads[g, MASS] < hits[worst, MASS]
+    return keys[np.int64(heads[g, ROW])] > keys[np.int64(hits[worst, ROW])]
+
+
+@step
+def _live_count(table: Array, g: int, label: int, own: int) -> float:
     """A word's summed posterior in a segment. The stored sum will do, unless utterances have been removed."""
     removed = table[g, FIRST_ROW, 1]
     if not removed:
-        return rows(table, g, LABEL_COUNT, label, label + 1, np.float64, 8)[0]
+        return rows(table, g, LABEL_COUNT, own, own + 1, np.float64, 8)[0]
     live, count = whole(table, g, LIVE, np.uint8, 1), 0.0
+    _, begin, end = posting_range(table, g, label)
     postings = open_postings(table, g, begin, end)
     for p in range(end - begin):
         if live[postings.utterance[p]]:

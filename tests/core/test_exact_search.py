@@ -198,3 +198,11 @@ def test_a_page_of_hits_that_all_tie_is_a_slice_of_the_whole(single_paths, term)
     assert whole
     for offset, limit in [(0, 1), (0, 10), (7, 5)]:
         assert list(single_paths.search(term, exact=True, limit=limit, offset=offset)) == whole[offset : offset + limit]
+
+
+def test_the_best_hits_are_found_past_a_segments_removed_best(tmp_path):
+    for third in range(3):
+        index = build(tmp_path / "index", [sketch.lattice() for sketch in SKETCHES[third::3]])
+    index.remove([hit.recording for hit in index.search("red", exact=True, limit=4)])
+    whole = list(index.search("red", exact=True))
+    assert list(index.search("red", exact=True, limit=3)) == whole[:3]
