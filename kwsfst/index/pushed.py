@@ -3,6 +3,7 @@
 All else in a segment is derived from this, so rewriting stored utterances gives what indexing them gave.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -96,18 +97,32 @@ def _rounded(logs: Array) -> Array:
 
 
 def stored_acoustic(pushed: Pushed, acoustic_scale: Array) -> Acoustic:
-    costs, sizes = pushed.acoustic, np.diff(pushed.first_arc)
-    # The bits of floats that are not negative compare as the floats do, and faster.
-    largest = np.maximum.reduceat(costs.view(np.int32) & 0x7FFFFFFF, pushed.first_arc[:-1]).view(np.float32)
-    exponent = np.ceil(np.log2(np.maximum(largest, 1e-9, dtype=float) / 32767))
-    stepped = 2.0 ** (exponent - 1) * abs(acoustic_scale) <= _ACOUSTIC_ERROR
-    size = np.repeat((2.0**exponent).astype(np.float32), sizes)
-    steps = np.rint(costs / size)
-    bits, rounded = steps.astype(np.int32) & 0xFFFF, steps * size
-    if not stepped.all():
-        whole = np.repeat(~stepped, sizes)
-        bits[whole], rounded[whole] = costs.view(np.int32)[whole], costs[whole]
-    return Acoustic(bits, rounded, stepped, exponent.astype(np.int16))
+    costs = pushed.acoustic
+    acoustic = Acoustic(
+        np.empty(len(costs), np.int32),
+        np.empty_like(costs),
+        np.empty(len(acoustic_scale), bool),
+        np.empty(len(acoustic_scale), np.int16),
+    )
+    _step_acoustic(costs, pushed.first_arc, acoustic_scale, acoustic)
+    return acoustic
+
+
+@kernel
+def _step_acoustic(costs: Array, first_arc: Array, acoustic_scale: Array, acoustic: Acoustic) -> None:
+    for i in range(len(acoustic_scale)):
+        begin, end, highest = first_arc[i], first_arc[i + 1], np.int32(0)
+        own, bits, rounded = costs[begin:end], acoustic.bits[begin:end], acoustic.rounded[begin:end]
+        # The bits of floats that are not negative compare as the floats do, and that loop is vectorised.
+        for a in range(len(own)):
+            bits[a], rounded[a] = np.float32(own[a]).view(np.int32), own[a]
+            highest = np.maximum(highest, np.int32(bits[a] & 0x7FFFFFFF))
+        exponent = math.ceil(math.log2(max(float(np.int32(highest).view(np.float32)), 1e-9) / 32767))
+        size, inverse = np.float32(2.0**exponent), np.float32(2.0**-exponent)
+        acoustic.exponent[i], acoustic.stepped[i] = exponent, size / 2 * abs(acoustic_scale[i]) <= _ACOUSTIC_ERROR
+        for a in range(len(own) if acoustic.stepped[i] else 0):
+            steps = np.rint(own[a] * inverse)
+            bits[a], rounded[a] = np.int32(steps) & 0xFFFF, steps * size
 
 
 @kernel

@@ -118,6 +118,11 @@ class Segment:
         seconds = duration.item(u) or (int(self.piece("state_time", u)[-1]) / 1000 if self.within(u) else 0.0)
         return Utterance(name, recording, channel, offset.item(u), seconds, speaker)
 
+    def recordings(self) -> list[str]:
+        """Each utterance's recording."""
+        text, bounds, _, _ = self._places
+        return _strings(np.insert(text, bounds[1:-1], 0), "\0")[1::4]
+
     def _pieces(self, names: Sequence[str], u: int) -> dict[str, Array]:
         """Those of the columns in which the utterance has something."""
         return {name: piece for name in names if self.container.has(name) and len(piece := self.piece(name, u))}

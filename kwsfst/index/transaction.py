@@ -67,8 +67,7 @@ class Transaction:
         (self.folder / UNFINISHED).unlink(missing_ok=True)
 
     def _with_recordings(self, info: SegmentInfo) -> SegmentInfo:
-        segment = Segment(self.folder, info)
-        names = [segment.place(u).recording for u in range(info.utterances)]
+        names = Segment(self.folder, info).recordings()
         return replace(info, recordings=write_attachment(self.folder, "recordings", json.dumps(names).encode()))
 
 

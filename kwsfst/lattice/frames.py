@@ -76,8 +76,8 @@ def arranged_plainly(
     lattices: Sequence[FrameLattice], names: Sequence[str], vocabulary: Vocabulary, frame_shift: Seconds
 ) -> Plain:
     *columns, counts, _, start, end, _ = zip(*lattices, strict=True)
-    arcs, frames = Arcs._make(map(joined, columns, ARC_TYPES)), joined(counts, np.float64)
-    graphs = Graphs(arcs, frames * frame_shift, firsts(counts), np.array(start), np.array(end), np.empty(0))
+    arcs, frames = Arcs._make(map(joined, columns, ARC_TYPES)), joined(counts, np.int32)
+    graphs = Graphs(arcs, frames * float(frame_shift), firsts(counts), np.array(start), np.array(end), np.empty(0))
     arranged = arrange(graphs, vocabulary.defined)
     faulty = np.flatnonzero(arranged.fault).tolist()
     return Plain(arranged, frames, {i: fault_of(graphs, arranged, i, vocabulary).at(None, names[i]) for i in faulty})
