@@ -89,4 +89,4 @@ class Written(NamedTuple):
 
 
 def text_of(words: Iterable[Word]) -> str:
-    return "".join(word.text if word.attached else f" {word.text}" for word in words).strip()
+    return "".join([word.text if word.attached else f" {word.text}" for word in words]).strip()

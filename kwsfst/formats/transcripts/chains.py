@@ -1,6 +1,6 @@
 """Lattices from words that follow each other in time, and may have confidences and alternatives."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from kwsfst.values.transcript import Choice, Word
 SOMETHING_ELSE, _SOMETHING_ELSE_LABEL = "<unk>", 1
 SHORTEST_WORD_MS = 10
 LOWEST_CONFIDENCE = 1e-4
+_NOTHING = Word(EPSILON, 0, 0)
 
 
 class Words(NamedTuple):
@@ -28,6 +29,30 @@ class Words(NamedTuple):
 
     def take(self, rows: Array) -> "Words":
         return Words(*(column[rows] for column in self))
+
+
+class Said(NamedTuple):
+    """Words that follow each other, in columns. A row that holds one of the `choices` has only its times."""
+
+    text: Array
+    start: Array
+    end: Array
+    confidence: Array
+    acoustic: Array
+    choices: Mapping[int, Choice]
+
+    @classmethod
+    def of(cls, items: Sequence[Word | Choice]) -> "Said":
+        words = [item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]
+        text, start, end, confidence, _, acoustic = zip(*words, strict=True) if words else [()] * len(Word._fields)
+        choices = {row: item for row, item in enumerate(items) if isinstance(item, Choice)}
+        numbers = np.array([start, end, confidence, acoustic], float)
+        return cls(np.array(text, object), numbers[0], numbers[1], numbers[2], numbers[3], choices)
+
+    def take(self, rows: Array) -> "Said":
+        chosen = np.flatnonzero(np.isin(rows, list(self.choices))).tolist() if self.choices else []
+        text, start, end, confidence, acoustic = (column[rows] for column in self[:5])
+        return Said(text, start, end, confidence, acoustic, {at: self.choices[rows[at]] for at in chosen})
 
 
 def encode(words: Sequence[str], any_case: bool = True) -> tuple[Vocabulary, Array]:
@@ -132,23 +157,23 @@ def chains(words: Words, vocabulary: Vocabulary, places: Sequence[dict[str, Any]
 
 
 def chain_lattice(
-    items: Sequence[Word | Choice], any_case: bool = True, breaks: Sequence[int] = (), **place: Any
+    items: Sequence[Word | Choice] | Said, any_case: bool = True, breaks: Sequence[int] = (), **place: Any
 ) -> Lattice:
     """One utterance's lattice, in which each branch of a choice is a path of its own.
 
     The words are indexed just as they are. No phrase leads into the items at the positions `breaks`.
     """
-    choices = [item for item in items if isinstance(item, Choice)]
-    groups = [[item if isinstance(item, Word) else Word("", item.start, item.end) for item in items]]
-    groups += [list(branch) for choice in choices for _, branch in choice.branches]
-    groups = [words or [Word(EPSILON, 0, 0)] for words in groups]
-    texts, start, end, confidence, _, scores = zip(*(word for words in groups for word in words), strict=True)
-    group = np.repeat(np.arange(len(groups)), [len(words) for words in groups])
-    vocabulary, labels = encode([text or EPSILON for text in texts], any_case)
+    said = items if isinstance(items, Said) else Said.of(items)
+    said, choices = said if len(said.text) else Said.of([_NOTHING]), list(said.choices.values())
+    branches = [words or [_NOTHING] for choice in choices for _, words in choice.branches]
+    in_branches = Said.of([word for words in branches for word in words])
+    texts, start, end, confidence, scores = map(np.concatenate, zip(said[:5], in_branches[:5], strict=True))
+    group = np.repeat(np.arange(1 + len(branches)), [len(said.text), *map(len, branches)])
+    vocabulary, labels = encode([text or EPSILON for text in texts.tolist()], any_case)
     # Until the end, an arc's label is its word's row, after the two that the chain uses itself.
     label = np.arange(len(group)) + 2
-    label[np.flatnonzero([isinstance(item, Choice) for item in items])] = -1 - np.arange(len(choices))
-    every = _chain(Words(group, np.array(start, float), np.array(end, float), label, np.array(confidence)), breaks)
+    label[list(said.choices)] = -1 - np.arange(len(choices))
+    every = _chain(Words(group, start, end, label, confidence), breaks)
     every = _with_branches(every, choices) if choices else every
     acoustic = np.append([0, 0], scores)[every.label]
     label = np.append([0, _SOMETHING_ELSE_LABEL], labels)[every.label]

@@ -3,7 +3,8 @@
 import logging
 import unicodedata
 from collections.abc import Sequence
-from itertools import accumulate
+from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,13 @@ import numpy as np
 from kwsfst.formats.transcripts.chains import chain_lattice, one_after_another
 from kwsfst.formats.transcripts.doubts import doubted, in_loops
 from kwsfst.formats.transcripts.overlaps import Run, layers_of, runs_in
-from kwsfst.formats.transcripts.prose import printable, tokens_of
+from kwsfst.formats.transcripts.prose import Tokens, printable, tokens_of
 from kwsfst.formats.transcripts.timing import timed_turns
+from kwsfst.lattice.batch import firsts
 from kwsfst.lattice.lattice import Lattice
 from kwsfst.lattice.origin import Origin
 from kwsfst.lattice.transcribed import with_text
+from kwsfst.runtime.arrays import Array, ranges
 from kwsfst.values.transcript import Transcript, Turn, Written
 
 log = logging.getLogger(__name__)
@@ -32,14 +35,15 @@ def lattices_of(transcript: Transcript, path: Path | None = None, **place: Any) 
     channels: dict[str, list[Turn]] = {}
     for turn in timed_turns(transcript.turns):
         channels.setdefault(turn.channel, []).append(turn)
-    runs = {channel: _runs(turns, transcript.recogniser) for channel, turns in channels.items()}
-    if path and (doubts := [run for own in runs.values() for run in own if run.doubted and run.is_spoken]):
+    speech = {channel: _runs(turns, transcript.recogniser) for channel, turns in (channels or {"1": []}).items()}
+    if path and (doubts := [run for _, own in speech.values() for run in own if run.doubted and run.is_spoken]):
         log.warning(
             "%s: lines that look invented, or that repeat in a loop, are doubted: %d, the first at %.1f s.",
             *(path, len(doubts), min(run.start for run in doubts)),
         )
     lattices = []
-    for channel, own in sorted(runs.items()) or [("1", [])]:
+    for channel in sorted(speech):
+        tokens, own = speech[channel]
         layers = layers_of(own)
         if path:
             _warn_of_overlaps(layers, path)
@@ -47,10 +51,10 @@ def lattices_of(transcript: Transcript, path: Path | None = None, **place: Any) 
         utterance = name if channel == "1" else f"{name}-{channel}"
         end = max([run.end for layer in layers for run in layer] + [transcript.duration or 0.0])
         duration = end if transcript.duration or len(layers) > 1 else None
-        lattices.append(_lattice(layers[0], {"duration": duration, **where, "utterance": utterance}))
+        lattices.append(_lattice(tokens, layers[0], {"duration": duration, **where, "utterance": utterance}))
         for number, layer in enumerate(layers[1:], 2):
             over = {"recording": name, **where, "utterance": f"{utterance}+{number}", "within": utterance}
-            lattices.append(_lattice(layer, over | {"duration": None}))
+            lattices.append(_lattice(tokens, layer, over | {"duration": None}))
     return lattices
 
 
@@ -67,45 +71,38 @@ def _warn_of_overlaps(layers: Sequence[Sequence[Run]], path: Path) -> None:
         )
 
 
-def _runs(turns: Sequence[Turn], recogniser: str) -> list[Run]:
+def _runs(turns: Sequence[Turn], recogniser: str) -> tuple[Tokens, list[Run]]:
     tokens = tokens_of(turns)
-    looping = in_loops([token for own in tokens for token in own], recogniser).tolist()
-    runs: list[Run] = []
-    for turn, own, last in zip(turns, tokens, accumulate(map(len, tokens)), strict=True):
-        doubts = [True] * len(own) if turn.doubtful else looping[last - len(own) : last]
-        if any(doubts):
-            own = [doubted(token) if doubt else token for token, doubt in zip(own, doubts, strict=True)]
-        runs += runs_in(_name(turn.speaker), own, doubts)
-    return runs
+    is_invented = np.repeat(np.array([turn.doubtful for turn in turns], bool), np.diff(tokens.first))
+    doubts = in_loops(tokens, recogniser) | is_invented
+    return doubted(tokens, doubts), runs_in(tokens, [_name(turn.speaker) for turn in turns], doubts)
 
 
+@lru_cache(maxsize=256)
 def _name(speaker: str) -> str:
     return unicodedata.normalize("NFC", " ".join(printable(speaker).split()))
 
 
-def _lattice(runs: Sequence[Run], place: dict[str, Any]) -> Lattice:
+def _lattice(tokens: Tokens, runs: Sequence[Run], place: dict[str, Any]) -> Lattice:
     """No phrase goes on from one speaker to the next."""
-    said: list[Any] = []
-    breaks, speaker = [], ""
-    for run in filter(lambda run: run.is_spoken, runs):
-        if speaker and run.speaker and run.speaker != speaker:
-            breaks.append(len(said))
-        speaker = run.speaker
-        said += [item for token in run.tokens for item in token.said]
-    within = place.pop("within", "")
-    return with_text(chain_lattice(said, breaks=breaks, **place), _written(runs), within)
+    begin, end = np.array([(own.start, own.stop) for run in runs for own in run.tokens], int).reshape(-1, 2).T
+    first_said, last_said = tokens.first_said[begin], tokens.first_said[end]
+    first = firsts([run.tokens for run in runs])[:-1]
+    first_token, first_word = (np.append(0, np.cumsum(sizes))[first] for sizes in (end - begin, last_said - first_said))
+    spoken = [(run.speaker, word) for run, word in zip(runs, first_word.tolist(), strict=True) if run.is_spoken]
+    breaks = [word for (before, _), (speaker, word) in pairwise(spoken) if before and speaker and speaker != before]
+    within, said = place.pop("within", ""), tokens.said.take(ranges(first_said, last_said)[1])
+    written = _written(tokens, ranges(begin, end)[1], first_token, [run.speaker for run in runs])
+    return with_text(chain_lattice(said, breaks=breaks, **place), written, within)
 
 
-def _written(runs: Sequence[Run]) -> Written | None:
+def _written(tokens: Tokens, rows: Array, first: Array, speakers: list[str]) -> Written | None:
     """Spoken words have the times that they get in the lattice, and notes and punctuation lie between them."""
-    tokens = [token for run in runs for token in run.tokens]
-    spoken = np.array([bool(token.said) for token in tokens], bool)
+    spoken, start, end = tokens.is_spoken[rows], tokens.start[rows], tokens.end[rows]
     if not spoken.any():
         return None
-    start, end = np.array([token.start for token in tokens]), np.array([token.end for token in tokens])
     start[spoken], end[spoken] = one_after_another(np.zeros(spoken.sum(), np.int64), start[spoken], end[spoken])
     next_spoken = np.minimum.accumulate(np.where(spoken, start, np.inf)[::-1])[::-1]
     start = np.maximum.accumulate(np.minimum(start, next_spoken))
     end = np.maximum(np.minimum(end, np.append(next_spoken[1:], np.inf)), start)
-    first = np.cumsum([0] + [len(run.tokens) for run in runs[:-1]])
-    return Written([token.text for token in tokens], start, end, first, [run.speaker for run in runs])
+    return Written(tokens.text[rows].tolist(), start, end, first, speakers)

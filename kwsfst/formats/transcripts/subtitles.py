@@ -28,6 +28,8 @@ _UNPADDED = re.compile(r"(?:^|> )[0-9]+:(?:[0-9]:[0-9]+|[0-9]+:[0-9])\.[0-9]", r
 _STAMP = re.compile(rf"<({_TIME})>")
 _VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s([^<>]*)>")
 _MARKUP = re.compile(r"<rt>[^<]*|</?(?!unk>)[A-Za-z][^<>]*>|<\d[\d:.]*>|\{\\[^{}]*\}")
+# Most cues have no markup but a voice.
+_USUAL_CUE = re.compile(r"(?:<v ([^<>{\\]*)>)?([^<{\\]*)(?:</v>)?")
 _BREAK = re.compile(r"<br */?>|\\N|\[br\]")
 _AT_VOICE = re.compile(r"(?=<v[\s.])")
 _HIGHLIGHT = re.compile(r"<(?:u|b|(?:font|span) [^<>]*)>([^<]*)</")
@@ -63,6 +65,8 @@ def _seconds(time: str, unpadded: bool) -> Seconds:
     """Teams pads no field with zeros, not even the milliseconds: its 0:1:5.80 is 65.08 s."""
     if time[0] == "-":
         return 0.0
+    if len(time) == 12 and time[2] == time[5] == ":" and time[8] in ".,":
+        return int(time[6:8] + time[9:]) / 1000 + 60 * int(time[3:5]) + 3600 * int(time[:2])
     whole, point, fraction = time.partition(".")
     return fields.seconds(whole + point + fraction.zfill(3) if unpadded and point else time)
 
@@ -156,8 +160,11 @@ def _from_metadata(text: str) -> Line | None:
 def _cue(block: _Block) -> Cue:
     if block.lines and block.lines[0].startswith('{"') and (spoken := _from_metadata(" ".join(block.lines))):
         return Cue(block.start, block.end, [spoken] if spoken.words[0].text else [])
-    lines = []
-    for passage in _AT_VOICE.split(_BREAK.sub("\n", "\n".join(block.lines))):
+    lines, whole = [], "\n".join(block.lines)
+    if usual := _USUAL_CUE.fullmatch(whole):
+        speaker, texts = html.unescape(usual[1] or "").strip(), html.unescape(usual[2]).split("\n")
+        return Cue(block.start, block.end, [Line([Word(text)], speaker) for text in map(str.strip, texts) if text])
+    for passage in _AT_VOICE.split(_BREAK.sub("\n", whole)):
         voice = _VOICE.match(passage)
         texts, stamps = (parts := _STAMP.split(passage))[::2], parts[1::2]
         starts = [UNTIMED, *(min(max(fields.seconds(stamp), block.start), block.end) for stamp in stamps)]
