@@ -33,6 +33,7 @@ from kwsfst.query import english
 from kwsfst.query.g2p import G2P
 from kwsfst.query.spellers import ATTACHMENTS, DERIVED, Spellers, check_tiers, takes_english_phones
 from kwsfst.runtime.cluster import Scheduler
+from kwsfst.runtime.memory import in_batches
 from kwsfst.text.language import ENGLISH
 
 log = logging.getLogger(__name__)
@@ -85,6 +86,7 @@ def decoded(folder: Path, source: Source, options: Options) -> Source:
     return decoding.decoded(source, held, decoding.Workers(options.jobs, options.scheduler), options.skip_bad)
 
 
+@in_batches()
 def add(transaction: Transaction, manifest: Manifest, source: Source, options: Options) -> tuple[Manifest, BuildReport]:
     """`manifest` with the source's speech. Its files are written, and it is for the caller to commit."""
     folder, before = transaction.folder, Snapshot(transaction.folder, manifest)

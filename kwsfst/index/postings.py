@@ -17,6 +17,7 @@ from kwsfst.index.stored import LABEL_FIRST_POSTING, POSTINGS, open_times
 from kwsfst.lattice.weights import unsigned
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import kernel, step, whole_number
+from kwsfst.runtime.prefetch import prefetch
 
 # A hit is a row of 32-bit values. Its POSTERIOR is a float's bits, which sort as the float does. Its STATE is -1
 # unless the hit ends at the next one. A posting has the fields before the LABEL.
@@ -27,6 +28,7 @@ FIRST_LAYOUT = (4, 4, 4, 4, 0, False, False)
 # A layout ends with the bits of the posterior 1, which is that of all postings if they store none.
 SURE = int(np.float32(1).view(np.int32))
 _SURE_AT = 8 * (_POSITIONAL + 1)
+_HITS_AHEAD = 24
 _mask_of = step(packed.mask_of)
 
 
@@ -135,7 +137,7 @@ def invert(hits: Array, keys: Array, labels: int) -> Inverted:
         survey.ranks.sort()
     first = survey.counts.cumsum()
     data = np.zeros(len(hits) * sum(widths) + 4, np.uint8)
-    _deal(hits, by_key, survey.ranks, first * sum(widths), np.array(widths), data)
+    _deal(hits, by_key, survey.ranks, first.copy(), np.array(widths), data)
     columns = {"postings": data, "label_first_posting": first, "label_count": survey.masses}
     return Inverted(columns | {"label_best": best_of_each(data, first, np.array(widths))}, [*widths, 1, positional])
 
@@ -182,23 +184,20 @@ def _survey(hits: Array, bounds: Array, utterances: Array, survey: _Survey) -> A
 
 @kernel
 def _deal(hits: Array, by_key: Array, ranks: Array, place: Array, widths: Array, data: Array) -> None:
-    """Deal the hits out to their labels, in the order of `ranks`. `place` starts as each label's first byte."""
-    # Fetching many rows at once lets their misses of the cache overlap.
-    fetched, posting = np.empty((256, WIDTH), np.int32), np.empty(4 * WIDTH, np.uint8)
-    for begin in range(0, len(ranks), len(fetched)):
-        count = min(len(fetched), len(ranks) - begin)
-        for i in range(count):
-            h = by_key[unsigned(ranks[begin + i])]
-            for field in range(WIDTH):
-                fetched[i, field] = hits[h, field]
-        for i in range(count):
-            label, size = unsigned(fetched[i, LABEL]), 0
-            for field in range(LABEL):
-                packed.put(whole_number(posting.ctypes.data) + size, whole_number(fetched[i, field]))
-                size += widths[field]
-            at, place[label] = place[label], place[label] + size
-            for byte in range(size):
-                data[np.uint64(at + byte)] = posting[byte]
+    """Deal the hits out to their labels, in the order of `ranks`. `place` starts as each label's first posting."""
+    labels, dealt = np.empty(len(ranks), np.uint32), np.empty(len(ranks), np.uint32)
+    for i in range(len(ranks)):
+        labels[i] = hits[by_key[i], LABEL]
+    for i in range(len(ranks)):
+        label = labels[unsigned(ranks[i])]
+        dealt[unsigned(place[label])] = by_key[unsigned(ranks[i])]
+        place[label] += 1
+    at = whole_number(data.ctypes.data)
+    for i in range(len(dealt)):
+        prefetch(whole_number(hits.ctypes.data) + hits.strides[0] * dealt[min(i + _HITS_AHEAD, len(dealt) - 1)])
+        for field in range(LABEL):
+            packed.put(at, whole_number(hits[dealt[i], field]))
+            at += widths[field]
 
 
 def unpack(data: Array, layout: Array, count: int) -> tuple[Array, Array]:

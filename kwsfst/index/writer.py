@@ -23,6 +23,7 @@ from kwsfst.lattice.origin import KINDS
 from kwsfst.lattice.transcribed import within_of
 from kwsfst.query.spellers import Spellers
 from kwsfst.runtime.arrays import Array
+from kwsfst.runtime.memory import in_batches
 from kwsfst.runtime.progress import progress
 from kwsfst.runtime.workers import core_count, running
 from kwsfst.text.language import ENGLISH
@@ -113,10 +114,9 @@ class SegmentWriter:
         return self._written + [info for builder in self._builders.values() for info in builder.finish()]
 
 
+@in_batches()
 def write_parts(job: Job, parts: Sequence[Part]) -> tuple[list[SegmentInfo], BuildReport]:
     report = BuildReport()
-    # Once glibc has freed a block this large, it keeps each batch's memory for the next, which then needs no new pages.
-    np.empty(30 << 20, np.uint8)
 
     def refuse(error: InputError) -> None:
         if not job.skip_bad and not isinstance(error, NameTaken):

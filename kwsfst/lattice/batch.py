@@ -9,8 +9,8 @@ import numpy as np
 from kwsfst.runtime.arrays import Array
 from kwsfst.runtime.compiled import inline
 
-# With this many arcs, a batch's own Python costs little beside its kernels, and it takes about 15 MB.
-BATCH_ARCS = 1 << 16
+# With this many arcs, a batch's own Python costs little beside its kernels, and it takes about 30 MB.
+BATCH_ARCS = 1 << 17
 # Fresh memory is cheapest in large pages, and costs nothing until it is written.
 _PILE_BYTES = 64 << 20
 
