@@ -160,7 +160,9 @@ class Benchmark:
         }
         self.ours.search("earnings", "zanzibarian")
         for way, arguments in ways.items():
-            long, short = (self.ours.search("earnings", *arguments(path)) / self.inflate for path in files)
+            rounds = range(self.options.rounds)
+            costs = [[self.ours.search("earnings", *arguments(path)) / self.inflate for path in files] for _ in rounds]
+            long, short = sorted(costs, key=lambda pair: pair[0] / pair[1])[len(costs) // 2]
             yield (
                 f"CPU for 3,000 names against 300, {way}",
                 f"{long / short:.1f} times; {long:.1f} and {short:.1f} inflates",

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from kwsfst.index.merged import STEP
 from kwsfst.runtime.arrays import Array, Seconds
 from kwsfst.search.lanes import WILDCARD_LENGTH, Queries
 from kwsfst.search.spans import Spans, apart, joined, ranks
@@ -30,6 +31,8 @@ _NEAR, _SEED_REACH = 120, 130
 # The first look at a seed, and then the best path, are among the likelier words alone.
 _ROUGH, _FINE = 0.01, 0.01 / 3
 _ROUGH_BEAM = 3.5
+# One unlikely word can hide a match from that look, so a seed is taken to have at least this share of its votes.
+_SHARE_OF_VOTES = 0.25
 
 # The same terms' queries in each of several tiers.
 Tiered: TypeAlias = Mapping[TierSearch, Queries]
@@ -75,6 +78,13 @@ class Candidates(NamedTuple):
     matched: Array
     features: dict[str, Array]
     was_cut: Array
+
+
+class _Seeds(NamedTuple):
+    """By term and row, the order in which their windows are stored. `votes` are in nats."""
+
+    spans: Spans
+    votes: Array
 
 
 class _Shortlist(NamedTuple):
@@ -130,41 +140,46 @@ def _chance(search: TierSearch) -> _Chance:
     return _IN_TRANSCRIPTS if search.is_of_transcripts else _IN_LATTICES
 
 
-def _seeds(tiers: Tiered, taken: Spans, reach: Reach) -> Spans:
-    """The places of all tiers, each once. They are by term and row, the order in which their windows are stored."""
+def _seeds(tiers: Tiered, taken: Spans, reach: Reach) -> _Seeds:
+    """The places of all tiers, each once."""
     (leader, queries), *others = tiers.items()
     fewest = reach.fewest * SEEDS // KEPT
     usual = int(_chance(leader).seeds * reach.periods)
-    found = [leader.seeds(queries, fewest, usual)]
+    # The bar lets through all that is worth a look in a transcript, whose matches need no rivals.
+    found = [leader.seeds(queries, SEEDS if leader.is_of_transcripts and usual else fewest, usual)]
     for search, queries in others:
         # A tier of other lattices may be the only one that some of the speech has.
         found.append(search.seeds(queries, fewest // 3, 0 if search.tier.unit == leader.tier.unit else usual // 3))
     parts = [Spans(own["query"], own["row"], own["middle"] - _SEED_REACH, own["middle"] + _SEED_REACH) for own in found]
+    votes = STEP * np.concatenate([own["level"] for own in found])
     if not others and not len(taken.row):
-        return parts[0]
+        return _Seeds(parts[0], votes)
     spans = joined(taken, *parts)
     fresh = apart(spans, np.arange(len(spans.row)), len(taken.row))[len(taken.row) :]
-    return spans.take(fresh[np.argsort(spans.group[fresh], kind="stable")])
+    fresh = fresh[np.argsort(spans.group[fresh], kind="stable")]
+    return _Seeds(spans.take(fresh), votes[fresh - len(taken.row)])
 
 
-def _shortlist(leaders: Tiered, seeds: Spans, reach: Reach, max_silence: Seconds) -> _Shortlist:
+def _shortlist(leaders: Tiered, seeds: _Seeds, reach: Reach, max_silence: Seconds) -> _Shortlist:
     """The best windows around the seeds, by a rough composition."""
-    (leader, queries), term, middle = next(iter(leaders.items())), seeds.term, (seeds.start + seeds.end) // 2
+    (leader, queries), (term, row, start, end) = next(iter(leaders.items())), seeds.spans
+    middle = (start + end) // 2
     loose = queries.wildcards * WILDCARD_LENGTH
     # Captions, and text with no times of its own, say little of how long a word took.
     half, slack = (queries.length + loose) / 2, 160 + queries.length / (2 if leader.is_of_transcripts else 5) + loose
-    windows = Windows.around(term, seeds.row, middle - half[term], middle + half[term], slack[term])
+    windows = Windows.around(term, row, middle - half[term], middle + half[term], slack[term])
     first, *others = (
         search.log_odds(own, windows, search.rules(max_silence, _ROUGH_BEAM, least=_ROUGH))
         for search, own in leaders.items()
     )
+    first = np.maximum(first, _SHARE_OF_VOTES * seeds.votes)
     rough, strongest = first + 0.5 * sum(others), np.max([first, *others], axis=0)
 
     low = (_LOW_SHARE * queries.perfect + _LOW_MARGIN).clip(*_LOW_RANGE)
     likely, sure = (np.bincount(term[strongest >= odds], minlength=len(half)) for odds in (low[term], _HIGH_ODDS))
     most = max(reach.fewest, int(_chance(leader).matches * reach.periods))
     wanted = np.maximum(likely.clip(reach.fewest, most), sure if reach.periods else 0)
-    rank = ranks(term, rough, leader.snapshot.column("key")[seeds.row] + middle.astype(np.int64))
+    rank = ranks(term, rough, leader.snapshot.column("key")[row] + middle.astype(np.int64))
     # Some windows will turn out to hold the same match, or none.
     best = np.flatnonzero(rank < (wanted + np.minimum(wanted // 3, 100))[term])
     return _Shortlist(windows.take(best), rank[best], wanted, (likely > wanted) & (not reach.periods))
