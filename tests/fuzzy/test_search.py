@@ -51,6 +51,15 @@ def test_an_exact_hit_keeps_its_posterior_and_times(demo_index):
     assert hybrid.decision.sum() == 3
 
 
+def test_each_term_of_a_list_gets_the_hits_that_it_has_alone(demo_index):
+    terms = ["albuquerque", "credit card", "kredit", "refund my money", "a late fee on my statement", "kowalski"]
+    together = demo_index.search(terms)
+    for number, term in enumerate(terms):
+        own, alone = together[together.term == number], demo_index.search(term)
+        assert own.start.tolist() == alone.start.tolist()
+        assert own.probability == pytest.approx(alone.probability, rel=1e-5)
+
+
 def test_limits_pages_and_filters_never_change_a_score(demo_index):
     for term in ("refund", "my", "timbuktu"):
         whole = [hit[:-1] for hit in demo_index.search(term)]
