@@ -15,8 +15,8 @@ from kwsfst.search.gathering import Gathered, gather
 from kwsfst.search.phrases import Phrases, phrases_of
 from kwsfst.search.searcher import Searcher
 
-# Terms are retrieved and calibrated in batches, which bounds the memory of their candidates.
-_CANDIDATES_A_BATCH = 400_000
+# Terms are retrieved and calibrated in batches, which bounds the memory of their candidates and lets it be reused.
+_CANDIDATES_A_BATCH, _TERMS_A_BATCH = 400_000, 600
 
 
 class Queries(NamedTuple):
@@ -42,7 +42,7 @@ def compile_queries(plan: Plan, calibrator: Calibrator, request: Request) -> Que
 def retrieve(plan: Plan, queries: Queries, request: Request) -> Iterator[Batch]:
     snapshot, compiled, searcher = plan.speech.snapshot, queries.phrases.compiled, queries.searcher
     kept = Reach.of(snapshot.duration, request.candidates).usual
-    step = max(_CANDIDATES_A_BATCH // (2 * kept), 1)
+    step = min(max(_CANDIDATES_A_BATCH // (2 * kept), 1), _TERMS_A_BATCH)
     for begin in range(0, max(len(compiled.terms), 1), step):
         batch = compiled.part(begin, begin + step)
         yield Batch(begin, gather(searcher, batch, plan.matching, request.candidates, plan.limit, plan.where))

@@ -194,15 +194,18 @@ def _align(leaders: Tiered, windows: Windows, max_silence: Seconds) -> _Aligned:
             paths = search.paths(queries, windows.take(todo), search.rules(max_silence, least=_FINE))
             aligned.paths[todo] = paths.best
             aligned.tier[todo[paths.best["steps"] > 0]] = number
-            aligned.matched[todo] = search.heard(windows.row[todo], paths.steps)
+            aligned.matched[todo] = search.heard(windows.row[todo], paths)
     return aligned
 
 
 def _tier_odds(tiers: Tiered, spans: Spans, max_silence: Seconds) -> dict[str, Array]:
-    windows = Windows.around(*spans, _NEAR)
+    # Windows are quickest to read in the order in which they are stored.
+    order = np.argsort(spans.group)
+    windows = Windows.around(*spans.take(order), _NEAR)
 
     def scored(search: TierSearch, by_posterior: bool = False) -> Array:
-        odds = search.log_odds(tiers[search], windows, search.rules(max_silence, by_posterior=by_posterior))
+        odds = np.empty(len(order))
+        odds[order] = search.log_odds(tiers[search], windows, search.rules(max_silence, by_posterior=by_posterior))
         return np.where(search.has(spans.row), odds, np.nan)
 
     features = {search.tier.name: scored(search) for search in tiers}

@@ -91,8 +91,7 @@ def _align(search: TierSearch, spellers: Spellers, places: Mapping[str, list[tup
 
 def _events(paths: Paths, meanings: Array, said: Array) -> Array:
     """Of one word's paths. `said` has the unit of each of its lanes."""
-    window, step = np.nonzero(np.arange(paths.steps.shape[1]) < paths.best["steps"][:, None])
-    steps = paths.steps[window, step]
+    steps, is_last = paths.steps, np.diff(paths.window, prepend=-1) != 0
     lane, advance, heard, context = steps["lane"], steps["advance"], steps["unit"], steps["context"]
     position, size, nothing = meanings["position"][lane], meanings["size"][lane], np.zeros(len(lane), np.int64)
 
@@ -103,5 +102,5 @@ def _events(paths: Paths, meanings: Array, said: Array) -> Array:
         return np.column_stack([unit_at(shift - 1), unit_at(shift), unit_at(shift + 1), context, heard])[chosen]
 
     inserted = np.column_stack([nothing, nothing, nothing, context, heard])[advance == 0]
-    deleted = rows(advance == 2, -1, nothing, nothing), rows((step == 0) & (position < size), 1, nothing, nothing)
+    deleted = rows(advance == 2, -1, nothing, nothing), rows(is_last & (position < size), 1, nothing, nothing)
     return np.concatenate([rows(advance > 0, 0, context, heard), inserted, *deleted])

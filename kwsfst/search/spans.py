@@ -80,7 +80,9 @@ def covering(spans: Spans, rank: Array, fixed: int = 0) -> Array:
     """
     group, start, end = spans.group, spans.start.astype(float), spans.end.astype(float)
     by_rank = np.argsort(rank, kind="stable")[: np.count_nonzero(rank < np.inf)]
-    return _covering(group, start, end, np.lexsort((start, group)), by_rank, fixed)
+    # Complex numbers sort as pairs do, and spans mostly come in sorted runs, which a stable sort only merges.
+    by_time = np.argsort(spans.term * float(1 << 32) + spans.row + 1j * start, kind="stable")
+    return _covering(group, start, end, by_time, by_rank, fixed)
 
 
 def apart(spans: Spans, rank: Array, fixed: int = 0) -> Array:

@@ -122,21 +122,22 @@ class TierSearch:
     def paths(self, queries: Queries, windows: Windows, rules: Rules) -> Paths:
         """Each window's best match. Its odds are still scaled."""
         size, depth = len(windows.row), queries.meanings["size"].max()
-        paths = Paths(np.zeros(size, PATH), np.zeros((size, 2 * depth + 8), PATH_STEP))
+        paths = Paths(np.zeros(size, PATH), np.empty(size * (2 * depth + 8), PATH_STEP))
         room = Room.of(queries.lanes, rules, TRACED)
         with self.table.reading() as addresses:
-            find_paths(addresses, self.own(windows), queries.lanes, queries.meanings, rules, room, paths)
-        return paths
+            taken = find_paths(addresses, self.own(windows), queries.lanes, queries.meanings, rules, room, paths)
+        return Paths(paths.best, paths.steps[:taken])
 
-    def heard(self, rows: Array, steps: Array) -> list[str]:
-        """The recogniser's symbols on each row's path, whose `steps` run from last to first."""
-        path, step = np.divmod(np.flatnonzero(steps["label"][:, ::-1] != 0), steps.shape[1])
-        step = steps.shape[1] - 1 - step
-        words = self.words(rows[path], steps["label"][path, step])
-        for at in np.flatnonzero(steps["unit"][path, step] == WHOLE_WORD).tolist():
+    def heard(self, rows: Array, paths: Paths) -> list[str]:
+        """The recogniser's symbols on each row's path."""
+        opening = np.flatnonzero(paths.steps["label"] != 0)[::-1]
+        window = paths.window[opening]
+        words = self.words(rows[window], paths.steps["label"][opening])
+        for at in np.flatnonzero(paths.steps["unit"][opening] == WHOLE_WORD).tolist():
             words[at] = WILDCARD_MARK + words[at]
-        bounds = np.searchsorted(path, np.arange(len(rows) + 1)).tolist()
-        return [" ".join(words[begin:end]) for begin, end in pairwise(bounds)]
+        # Steps run backwards, so the last path's words come first.
+        bounds = np.cumsum(np.bincount(window, minlength=len(rows))[::-1]).tolist()
+        return [" ".join(words[begin:end]) for begin, end in pairwise([0, *bounds])][::-1]
 
     def words(self, rows: Array, labels: Array) -> list[str]:
         """The symbols that these labels have in the segments of these rows."""

@@ -71,10 +71,15 @@ _NEAR = 60
 
 
 class Paths(NamedTuple):
-    """Each window's `best` match (a PATH), and its `steps` from last to first."""
+    """Each window's `best` match (a PATH); and their `steps` end to end, each match's from last to first."""
 
     best: Array
     steps: Array
+
+    @property
+    def window(self) -> Array:
+        """That of each step."""
+        return np.repeat(np.arange(len(self.best)), self.best["steps"])
 
 
 class _Search(NamedTuple):
@@ -86,29 +91,36 @@ class _Search(NamedTuple):
     rules: Rules
     room: Room
     rivals: Array
-    paths: Paths
+    best: Array
 
 
 @kernel
 def find_paths(
     table: Array, windows: Windows, lanes: Lanes, meanings: Array, rules: Rules, room: Room, paths: Paths
-) -> None:
-    """Fill `paths`, which start as zeros. `meanings` has a LANE record for each lane, and `room` TRACED sets."""
-    search = _Search(windows, lanes, meanings, rules, room, np.zeros((_RIVAL_TIMES, _RIVAL_SLOTS), np.float32), paths)
-    w = 0
+) -> int:
+    """Fill `paths`, whose `best` start as zeros, and return the number of steps. No match takes more than its share.
+
+    `meanings` has a LANE record for each lane, and `room` has TRACED sets.
+    """
+    rivals = np.zeros((_RIVAL_TIMES, _RIVAL_SLOTS), np.float32)
+    search = _Search(windows, lanes, meanings, rules, room, rivals, paths.best)
+    w, taken, most = 0, 0, len(paths.steps) // max(len(paths.best), 1)
     while w < len(windows.row):
         row = windows.row[w]
         arcs, spelled = open_row(table, row)
         while w < len(windows.row) and windows.row[w] == row:
             words = words_in(arcs, spelled, window_at(windows, w), rules)
-            _find_path(search, w, arcs, spelled, words, np.empty(len(words), _VISIT))
-            w += 1
+            _find_path(search, w, arcs, spelled, words, np.empty(len(words), _VISIT), paths.steps[taken : taken + most])
+            w, taken = w + 1, taken + paths.best[w].steps
+    return taken
 
 
 @step
-def _find_path(search: _Search, w: int, arcs: Merged, spelled: Spelled, words: Array, visits: Array) -> None:
+def _find_path(
+    search: _Search, w: int, arcs: Merged, spelled: Spelled, words: Array, visits: Array, steps: Array
+) -> None:
     walk = forward.begin_pass(search.windows, w, spelled, search.lanes, search.rules, search.room)
-    path, steps = search.paths.best[w], search.paths.steps[w]
+    path = search.best[w]
     _search_window(walk, words, visits, path, steps)
     path.worst = np.inf
     if path.steps:

@@ -55,7 +55,9 @@ class Company(NamedTuple):
         recording, seconds = _recordings(_snapshot(hits))
         recording = recording[hits.utterance]
         group = _pairs(_pairs(hits.term, recording), (hits.start // piece).astype(np.int64))
-        form = _pairs(group, encode(map(str.lower, hits.matched.tolist()), {}))
+        texts: dict[str, int] = {}
+        heard = encode(hits.matched.tolist(), texts)
+        form = _pairs(group, encode(map(str.lower, texts), {})[heard])
         return cls(group, form, np.minimum(seconds[recording], piece))
 
     def evidence(self, log_odds: Array, inputs: Mapping[str, Array]) -> dict[str, Array]:
