@@ -44,7 +44,7 @@ export const icon = (name) => svg("svg", { class: `icon ${name}-icon`, viewBox: 
 export const percent = (share) => `${(100 * Math.min(Math.max(share, 0), 1)).toFixed(2)}%`;
 
 // Rounded down, so that no hit below the threshold seems to reach it.
-export const chance = (probability) => (probability > 0 && probability < 0.01 ? "<1%" : `${Math.floor(100 * probability + 1e-4)}%`);
+export const chance = (probability) => (probability > 0 && probability < 0.01 ? "<1%" : `${Math.floor(100 * probability + 1e-3)}%`);
 
 export const meter = (share) => h("span", { class: "meter" }, h("span", { style: { width: percent(share) } }));
 
