@@ -60,7 +60,7 @@ def with_pause_notes(snapshot: Snapshot, hits: Hits, request: Request) -> Hits:
 
 def _paused_phrases(snapshot: Snapshot, hits: Hits, request: Request) -> dict[Term, Seconds]:
     """The phrases with no accepted hit that were heard with a longer pause inside, and a limit that finds each."""
-    if len(hits.terms) == 1 and (" " not in hits.terms[0].text or hits.problems or hits.decision.any()):
+    if len(hits.terms) == 1 and (" " not in hits.terms[0].text or hits.problems or True in hits.decision.tolist()):
         return {}
     settled = np.bincount(hits.term[hits.decision], minlength=len(hits.terms))
     unsettled = (hits.terms[i] for i in np.flatnonzero(settled == 0).tolist())
@@ -72,7 +72,8 @@ def _paused_phrases(snapshot: Snapshot, hits: Hits, request: Request) -> dict[Te
     compiled = compile_terms(snapshot, missed, matching)
 
     def heard(pause: Seconds) -> set[int]:
-        found = search_exactly(snapshot, compiled, matching._replace(max_silence=pause), where=request.where).hits
+        paused = matching._replace(max_silence=pause)
+        found = search_exactly(snapshot, compiled, paused, 1, request.where, keep_ties=False).hits
         return set(np.unique(found.term[found.posterior >= 0.5]).tolist())
 
     waiting, limits = heard(pauses[-1]), {}

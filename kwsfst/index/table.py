@@ -64,6 +64,12 @@ class Table:
             counts += np.bincount(to_index, segment.expected_counts(), len(counts))
         return counts
 
+    def check_labels(self) -> None:
+        """Verify now the small columns that every search reads a little of, in every segment."""
+        for segment in self.segments:
+            for name in filter(segment.container.has, ("label_first_posting", "label_count", "label_best")):
+                segment.container.read(name)
+
     def reading(self) -> AbstractContextManager[Array]:
         """The addresses. Damage that a kernel meets becomes an error that names the file."""
         return self

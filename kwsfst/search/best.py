@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.index.access import FIRST_ROW, LIVE, TO_SEGMENT, rows, whole
+from kwsfst.index.access import BLOCK_BITS, CHECKED, FILE, FIRST_ROW, LIVE, TO_SEGMENT, rows, whole
 from kwsfst.index.postings import is_ordered, open_postings, posting_range, span_of
 from kwsfst.index.stored import LABEL_BEST, LABEL_COUNT, OFFSET
 from kwsfst.runtime.arrays import Array
@@ -87,7 +87,7 @@ def read_postings(table: Array, labels: Array, wanted: Wanted, best: Best, hits:
     """Put the wanted hits of single words in `hits`, and return their number or NO_ROOM."""
     count, heads = 0, np.empty((len(table), HIT_FIELDS))
     for i in range(len(labels)):
-        best.expected[i], floor, first = _survey(table, whole_number(labels[i]), heads), 0.0, count
+        best.expected[i], floor, first = _survey(table, whole_number(labels[i]), heads, best.keys), 0.0, count
         for turn in range(len(table)):
             g = _likeliest(heads, best.keys) if best.limit else turn
             if _is_full(first, count, best) and _cannot_pass(heads, g, hits, first, best.keys):
@@ -104,12 +104,12 @@ def read_postings(table: Array, labels: Array, wanted: Wanted, best: Best, hits:
 
 
 @step
-def _survey(table: Array, label: int, heads: Array) -> float:
+def _survey(table: Array, label: int, heads: Array, keys: Array) -> float:
     """Note the row and the posterior of a word's best hit in each segment, and return its count in them all."""
     for g in range(len(table)):
         own = whole(table, g, TO_SEGMENT, np.int32, 4)[label]
-        prefetch(table[g, LABEL_BEST, 0] + 8 * own)
-        prefetch(table[g, LABEL_COUNT, 0] + 8 * own)
+        _prefetch_row(table, g, LABEL_BEST, 8 * own)
+        _prefetch_row(table, g, LABEL_COUNT, 8 * own)
     count = 0.0
     for g in range(len(table)):
         own = whole_number(whole(table, g, TO_SEGMENT, np.int32, 4)[label])
@@ -120,7 +120,16 @@ def _survey(table: Array, label: int, heads: Array) -> float:
             if table[g, LABEL_BEST, 1]:
                 head = rows(table, g, LABEL_BEST, 2 * own, 2 * own + 2, np.float32, 4)
                 heads[g, ROW], heads[g, MASS] = heads[g, ROW] + head[0], head[1]
+                prefetch(whole_number(keys.ctypes.data) + 8 * whole_number(heads[g, ROW]))
     return count
+
+
+@step
+def _prefetch_row(table: Array, g: int, column: int, offset: int) -> None:
+    """Start to fetch what `rows` will read, so many bytes into a plain column."""
+    address = table[g, column, 0] + offset
+    prefetch(address)
+    prefetch(table[g, CHECKED, 0] + ((address - table[g, FILE, 0]) >> BLOCK_BITS))
 
 
 @step

@@ -150,6 +150,7 @@ def _ranked(held: _Held, terms: Sequence[Term], parts: list[_Part]) -> Found:
 
 
 def _held(snapshot: Snapshot, unit: str) -> _Held:
+    snapshot.table(unit).check_labels()
     primary = None if snapshot.units[:1] == [unit] else snapshot.primary.astype(np.int32)
     no_hits = Hits.from_columns((), snapshot.utterances, duration=snapshot.duration, snapshot=snapshot)
     offsets = snapshot.column("offset").astype(float, copy=False)
