@@ -1,3 +1,4 @@
+import json
 import shlex
 import shutil
 from dataclasses import replace
@@ -107,6 +108,19 @@ def test_a_saved_rescorer_scores_alike_and_a_damaged_one_is_refused(trained, sea
     (tmp_path / "acoustic.npz").write_bytes((tmp_path / "acoustic.npz").read_bytes()[:-200])
     with pytest.raises(InputError, match="Train the model again"):
         AcousticRescorer.load(tmp_path)
+
+
+def test_a_rescorer_of_the_first_format_keeps_its_distance_and_its_linked_samples(trained, searched, tmp_path):
+    trained[0].save(tmp_path)
+    settings = json.loads((tmp_path / "acoustic.json").read_text()) | {"format_version": 1}
+    del settings["features"]["logarithmic"]
+    for weights in settings["weights"].values():
+        del weights["linked_samples"]
+    (tmp_path / "acoustic.json").write_text(json.dumps(settings))
+    rescorer = AcousticRescorer.load(tmp_path)
+    assert rescorer.weights["gbrws"].linked_samples
+    assert rescorer(searched.data.hits).features["acoustic.sample_mean"].max() <= 1
+    assert trained[0](searched.data.hits).features["acoustic.sample_mean"].max() > 1
 
 
 def test_training_is_repeatable(trained, training):
