@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kwsfst.audio.alignment import PLACES
-from kwsfst.audio.dtw import unit_rows
 from kwsfst.audio.fitting import CHUNK_STEPS, CHUNKS
 from kwsfst.audio.speech import UNLABELLED, Labels
 from kwsfst.confidence.acoustic.cache import FeatureCache
@@ -18,45 +16,47 @@ from kwsfst.errors import InputError
 from kwsfst.runtime.arrays import Array
 from kwsfst.values.utterance import Utterance
 
-_BOTTLENECK = 48
+_DISCRIMINANTS = 48
 _MOST_FRAMES = 100_000
 _RIDGE = 0.01
 _DROPOUT = 0.2
 
 
-class Bottleneck(NamedTuple):
-    """Each value's `mean` and `spread`, and the `directions` in which phones differ most and voices least."""
+class Standardiser(NamedTuple):
+    """The mean and the spread of each of the layer's values."""
 
     mean: Array
     spread: Array
-    directions: Array
 
     @classmethod
-    def fit(cls, hidden: Array, states: Array, frames: Array) -> "Bottleneck":
-        """Linear discriminant analysis of the states of these `frames`."""
-        from scipy.linalg import eigh
+    def fit(cls, hidden: Array) -> "Standardiser":
+        values = hidden[:: -(-len(hidden) // _MOST_FRAMES)].astype(np.float32)
+        return cls(values.mean(axis=0), values.std(axis=0) + np.float32(1e-4))
 
-        frames = frames[states[frames] != UNLABELLED]
-        frames = frames[:: -(-len(frames) // _MOST_FRAMES)]
-        values, state = hidden[frames].astype(np.float32), np.unique(states[frames], return_inverse=True)[1]
-        mean, spread = values.mean(axis=0), values.std(axis=0) + np.float32(1e-4)
-        values = (values - mean) / spread
-        members = np.eye(state.max() + 1, dtype=np.float32)[state]
-        sums = members.T @ values
-        between = (sums.T / members.sum(axis=0)) @ sums / len(values)
-        total = values.T @ values / len(values) + _RIDGE * np.eye(len(mean))
-        directions = eigh(between, total)[1][:, ::-1][:, : min(_BOTTLENECK, len(sums))]
-        return cls(mean, spread, np.ascontiguousarray(directions, np.float32))
-
-    def standardised(self, hidden: Array) -> Array:
+    def __call__(self, hidden: Array) -> Array:
         return (hidden.astype(np.float32) - self.mean) / self.spread
+
+
+def discriminants(hidden: Array, standardiser: Standardiser, states: Array) -> Array:
+    """The directions in which the frames' states differ most, by linear discriminant analysis."""
+    from scipy.linalg import eigh
+
+    frames = np.flatnonzero(states != UNLABELLED)
+    frames = frames[:: -(-len(frames) // _MOST_FRAMES)]
+    values, state = standardiser(hidden[frames]), np.unique(states[frames], return_inverse=True)[1]
+    values -= values.mean(axis=0)
+    members = np.eye(state.max() + 1, dtype=np.float32)[state]
+    sums = members.T @ values
+    between = (sums.T / members.sum(axis=0)) @ sums / len(values)
+    total = values.T @ values / len(values) + _RIDGE * np.eye(values.shape[1])
+    return np.ascontiguousarray(eigh(between, total)[1][:, ::-1][:, : min(_DISCRIMINANTS, len(sums))], np.float32)
 
 
 class LayerBatches(NamedTuple):
     """Random stretches of the `frames` listed, with some of their values dropped."""
 
     hidden: Array
-    bottleneck: Bottleneck
+    standardiser: Standardiser
     labels: Labels
     frames: Array
     rng: np.random.Generator
@@ -64,32 +64,26 @@ class LayerBatches(NamedTuple):
     def draw(self) -> tuple[Array, Labels]:
         places = self.rng.integers(len(self.frames), size=(CHUNKS, 1)) + np.arange(CHUNK_STEPS)
         frames = self.frames[places % len(self.frames)]
-        inputs = self.bottleneck.standardised(self.hidden[frames])
+        inputs = self.standardiser(self.hidden[frames])
         inputs *= (self.rng.random((CHUNKS, 1, inputs.shape[2])) > _DROPOUT) / np.float32(1 - _DROPOUT)
         return inputs.reshape(frames.size, -1), Labels(*(column[frames.ravel()] for column in self.labels))
 
 
 @dataclass(frozen=True, eq=False)
 class LayerModel(PhoneModel):
-    """A frame of its features ends with the layer's values in the bottleneck, and hits are compared in those."""
-
     layer: HiddenLayer
-    bottleneck: Bottleneck
+    standardiser: Standardiser
 
     @property
     def inputs(self) -> int:
-        mean, spread, directions = self.bottleneck
-        if directions.ndim != 2 or not mean.shape == spread.shape == directions.shape[:1] or (spread <= 0).any():
-            raise ValueError("the bottleneck's parts do not fit together")
+        mean, spread = self.standardiser
+        if mean.ndim != 1 or mean.shape != spread.shape or (spread <= 0).any():
+            raise ValueError("the layer's means and spreads do not fit together")
         return len(mean)
-
-    @property
-    def width(self) -> int:
-        return self.bottleneck.directions.shape[1]
 
     @cached_property
     def digest(self) -> str:
-        weights = b"".join(array.tobytes() for array in (*self.network.weights, *self.bottleneck))
+        weights = b"".join(array.tobytes() for array in (*self.network.weights, *self.standardiser))
         return f"{self.layer.digest}, {hashlib.sha256(weights).hexdigest()}"
 
     def frames(self, cache: FeatureCache, utterance: Utterance) -> Array:
@@ -101,8 +95,4 @@ class LayerModel(PhoneModel):
     def of_hidden(self, hidden: Array) -> Array:
         if hidden.shape[1] != self.inputs:
             raise InputError("this is not the recogniser that the model was trained with.", self.layer.name)
-        inputs = self.bottleneck.standardised(hidden)
-        return np.hstack([self.log_posteriors(self.network.forward(inputs)), inputs @ self.bottleneck.directions])
-
-    def points(self, frames: Array) -> Array:
-        return unit_rows(frames[:, len(self.log_prior) + PLACES :])
+        return self.log_posteriors(self.network.forward(self.standardiser(hidden)))

@@ -16,7 +16,7 @@ from kwsfst.confidence.acoustic import match as phone_match
 from kwsfst.confidence.acoustic.evidence import AcousticModel, Evidence, acoustic_evidence
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
 from kwsfst.confidence.acoustic.hidden_layer import HiddenLayer
-from kwsfst.confidence.acoustic.layer_model import Bottleneck, LayerModel
+from kwsfst.confidence.acoustic.layer_model import LayerModel, Standardiser
 from kwsfst.confidence.acoustic.passages import warn_of
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.confidence.acoustic.samples import Samples
@@ -126,7 +126,7 @@ class AcousticRescorer:
             arrays |= {"log_prior": extractor.log_prior, "bigram": extractor.bigram}
         if isinstance(extractor, LayerModel):
             features |= {"kind": "hidden layer", "recogniser": extractor.layer.name}
-            arrays |= {f"bottleneck.{name}": array for name, array in extractor.bottleneck._asdict().items()}
+            arrays |= {f"standardiser.{name}": array for name, array in extractor.standardiser._asdict().items()}
         if isinstance(extractor, OwnFeatures):
             features = {"kind": "matrices", **asdict(extractor)}
         settings = {
@@ -176,8 +176,8 @@ def _extractor(features: dict[str, Any], arrays: Mapping[str, Array]) -> tuple[E
         if features["kind"] == "network":
             model = PhoneModel(*parts, logarithmic=logarithmic)
         else:
-            bottleneck = Bottleneck(*(arrays[f"bottleneck.{name}"] for name in Bottleneck._fields))
-            model = LayerModel(*parts, HiddenLayer(str(features["recogniser"])), bottleneck, logarithmic=logarithmic)
+            standardiser = Standardiser(*(arrays[f"standardiser.{name}"] for name in Standardiser._fields))
+            model = LayerModel(*parts, HiddenLayer(str(features["recogniser"])), standardiser, logarithmic=logarithmic)
         return model, model.width
     if features["kind"] == "matrices":
         return OwnFeatures(str(features["path"]), float(features["shift"]), int(features["width"])), features["width"]

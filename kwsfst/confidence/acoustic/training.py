@@ -16,7 +16,7 @@ from kwsfst.confidence.acoustic.cache import FeatureCache
 from kwsfst.confidence.acoustic.evidence import AcousticModel
 from kwsfst.confidence.acoustic.extractors import Cepstra, Extractor, OwnFeatures
 from kwsfst.confidence.acoustic.hidden_layer import HiddenLayer
-from kwsfst.confidence.acoustic.layer_model import Bottleneck, LayerBatches, LayerModel
+from kwsfst.confidence.acoustic.layer_model import LayerBatches, LayerModel, Standardiser, discriminants
 from kwsfst.confidence.acoustic.passages import read_frames
 from kwsfst.confidence.acoustic.phone_model import PhoneModel
 from kwsfst.confidence.acoustic.pronunciations import pronounce
@@ -131,18 +131,18 @@ def _fit_on_filterbank(corpus: _Corpus, effort: float) -> list[AcousticModel]:
 def _fit_on_layer(corpus: _Corpus, layer: HiddenLayer, effort: float) -> list[AcousticModel]:
     speech, pieces = corpus.speech(), list(corpus.matrices.values())
     hidden, subsets = np.concatenate(pieces), corpus.frames_of(speech)
-    # The layer is too wide for Gaussians, so they are fitted in a rough bottleneck.
-    rough = Bottleneck.fit(hidden, _checked(speech.flat_start()).state, subsets[-1])
-    labels = speech.find_phones(np.concatenate([rough.standardised(piece) @ rough.directions for piece in pieces]))
+    # The layer is too wide for Gaussians, so they are fitted in a few of its directions.
+    standardiser = Standardiser.fit(hidden)
+    directions = discriminants(hidden, standardiser, _checked(speech.flat_start()).state)
+    labels = speech.find_phones(np.concatenate([standardiser(piece) @ directions for piece in pieces]))
     steps = [_steps(effort * _LAYER_PASSES * len(frames)) for frames in subsets]
     with progress("Training the phone network", sum(steps)) as advance:
 
         def train(number: int) -> AcousticModel:
             rng, frames = np.random.default_rng([corpus.data.seed, number]), subsets[number]
-            bottleneck = Bottleneck.fit(hidden, labels.state, frames)
             start = Network.random(hidden.shape[1], _outputs(speech), _WIDTH, _HIDDEN, _LAYER_TAPS, rng)
-            network = fit(start, LayerBatches(hidden, bottleneck, labels, frames, rng), steps[number], _RATE, advance)
-            model = LayerModel.of(speech.phones, network, labels.state[frames], layer=layer, bottleneck=bottleneck)
+            network = fit(start, LayerBatches(hidden, standardiser, labels, frames, rng), steps[number], _RATE, advance)
+            model = LayerModel.of(speech.phones, network, labels.state[frames], layer=layer, standardiser=standardiser)
             return _with_samples(model, model.of_hidden, pieces, corpus.subsets[number], speech, corpus.gender)
 
         return map_in_threads(train, [2, 1, 0])[::-1]
