@@ -30,7 +30,7 @@ def data(small_train, corpus):
 
 @pytest.fixture(scope="module")
 def trained(data):
-    return Posteriorgram.train(data)
+    return Posteriorgram.train(data, least=0)
 
 
 def test_it_ranks_other_speakers_hits_better_than_their_scores(trained, data):
@@ -43,6 +43,14 @@ def test_a_saved_rescorer_judges_a_term_the_same_whatever_terms_come_with_it(tra
     some = data.hits.term % 7 == 0
     together, apart = trained[0](data.hits), Posteriorgram.load(tmp_path)(data.hits[some])
     assert apart.features["posteriorgram"] == approx(together.features["posteriorgram"][some], abs=0.005, nan_ok=True)
+
+
+def test_a_hopeless_hit_keeps_its_score_and_is_not_fitted(trained, data):
+    hits = data.hits[:500]
+    found, hopeless = replace(trained[0], least=0.05)(hits).features, hits.score < 0.05
+    assert found["posteriorgram"][hopeless].tolist() == hits.score[hopeless].tolist()
+    assert np.isnan(found["posteriorgram.fit"][hopeless]).all()
+    assert np.isfinite(found["posteriorgram.fit"][~hopeless]).any()
 
 
 def test_no_hits_get_the_same_features(trained, data):

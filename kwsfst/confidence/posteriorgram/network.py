@@ -15,6 +15,8 @@ KINDS = ("pause", "common", "lost_common", "rare", "lost_rare", "unknown")
 _WIDTH, _HIDDEN, _TAPS = 48, 96, (7, 9)
 # The frames on each side that bear on a frame's outputs.
 REACH = sum(taps // 2 for taps in _TAPS)
+# It keeps exp() finite.
+_LARGEST_LOGIT = 60.0
 _CHUNKS, _CHUNK_FRAMES = 24, 64
 _PASSES, _RATE = 3, 0.01
 _HEAD_WEIGHTS = (1.0, 0.3, 0.5)
@@ -42,7 +44,11 @@ def _split(logits: Array) -> Heads:
 
 
 def log_posteriors(network: Network, frames: Array) -> Heads:
-    return Heads._make(map(log_softmax, _split(network.forward(frames))))
+    logits = network.forward(frames).clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
+    # One product sums every head. NumPy's own sums along such short rows would take longer than the network.
+    members = np.stack([head.sum(axis=1) for head in _split(np.eye(logits.shape[1], dtype=np.float32))])
+    logits -= np.log(np.exp(logits) @ members.T) @ members
+    return _split(logits)
 
 
 def fit_network(frames: Array, labels: Heads, chosen: Array, states: int, seed: int) -> Network:

@@ -33,6 +33,8 @@ from kwsfst.values.hits import Hits
 from kwsfst.values.term import Term
 
 FEWEST_WORDS = 200
+# Nearly two in three candidates score less than this, and the fit hardly ever lifts one of them to a decision.
+LEAST_SCORE = 0.01
 _MOST_UNITS = 250
 # The training frames are all held in memory.
 _MOST_SECONDS = 4 * 3600
@@ -49,7 +51,8 @@ class Posteriorgram:
     """A network reads what all the words of a lattice, and any separate decode, say of each frame.
 
     The result is a hit's score, corrected by a regression on the EVIDENCE. `regression` has a row for unknown terms and
-    one for known ones, and `usual` each measure's mean over wrong hits.
+    one for known ones, and `usual` each measure's mean over wrong hits. A hit that scores under `least` is not fitted,
+    and its result is its score.
     """
 
     name: ClassVar[str] = "posteriorgram"
@@ -58,9 +61,10 @@ class Posteriorgram:
     log_prior: Array
     usual: Array
     regression: Array
+    least: float
 
     @classmethod
-    def train(cls, data: TrainingData) -> tuple[Self, Hits]:
+    def train(cls, data: TrainingData, least: float = LEAST_SCORE) -> tuple[Self, Hits]:
         inventories, hits = _inventories(data), data.hits
         reader, (kind, units) = Frames(data.snapshot, inventories), next(iter(inventories.items()))
         rows = np.array(sorted(data.transcripts), np.int64)
@@ -79,7 +83,7 @@ class Posteriorgram:
             return fit_network(frames, labels, np.flatnonzero(chosen.repeat(lengths)), len(counts), data.seed)
 
         log_prior, blank = np.log(counts / counts.sum()).astype(np.float32), np.empty(0)
-        rescorer = cls(inventories, fitted(np.ones(len(rows), bool)), log_prior, blank, blank)
+        rescorer = cls(inventories, fitted(np.ones(len(rows), bool)), log_prior, blank, blank, least)
         # Two folds, since each costs a network.
         fold = speaker_folds(np.append(rows, hits.utterance), data.speakers, data.seed, 2)
         of_row, of_hit = np.split(fold, [len(rows)])
@@ -97,7 +101,7 @@ class Posteriorgram:
         as_it_is = np.eye(inputs.shape[1] + 1)[0]
 
         def regression(chosen: Array) -> Array:
-            parts = (chosen & judged & (known == each) for each in (0, 1))
+            parts = (chosen & judged & (hits.score >= self.least) & (known == each) for each in (0, 1))
             return np.array([fit_logistic(inputs[p], data.correct[p], data.weight[p], as_it_is, 3.0) for p in parts])
 
         log_odds = np.empty(len(hits))
@@ -119,7 +123,8 @@ class Posteriorgram:
         chains = Chains.of(_spell(snapshot, kind, [hits.terms[i] for i in used.tolist()]), units)
         judged = reader.has(hits.utterance) & (np.diff(chains.variants)[entry] > 0)
         start, end = (np.rint((time - hits.offsets()) / FRAME).astype(np.int64) for time in (hits.start, hits.end))
-        order = np.flatnonzero(judged)[np.argsort(hits.utterance[judged], kind="stable")]
+        order = np.flatnonzero(judged & (hits.score >= self.least))
+        order = order[np.argsort(hits.utterance[order], kind="stable")]
         rows, of_hit = np.unique(hits.utterance[order], return_inverse=True)
         lengths, measures = reader.lengths(rows), np.full((len(hits), len(MEASURES)), np.nan)
 
@@ -159,11 +164,12 @@ class Posteriorgram:
 
     def _with_features(self, hits: Hits, log_odds: Array, evidence: Mapping[str, Array], judged: Array) -> Hits:
         details = {f"{self.name}.{name}": column for name, column in evidence.items()}
-        return hits.with_features({self.name: np.where(judged, sigmoid(log_odds), np.nan)} | details)
+        result = np.where(hits.score >= self.least, sigmoid(log_odds), hits.score)
+        return hits.with_features({self.name: np.where(judged, result, np.nan)} | details)
 
     def save(self, folder: Path) -> None:
         weights = [weight.astype(np.float16) for weight in self.network.weights]
-        header = {"inventories": {name: list(units) for name, units in self.inventories.items()}}
+        header = {"inventories": {name: list(units) for name, units in self.inventories.items()}, "least": self.least}
         write_weights(folder, self.name, header, [self.log_prior, self.usual, self.regression, *weights])
 
     @classmethod
@@ -177,7 +183,8 @@ class Posteriorgram:
             if (len(weights[0]), len(weights[-1])) != (frame_width(inventories), output_width(states)):
                 raise ValueError("its network does not fit its tiers")
             log_prior, usual = finite(log_prior, states).astype(np.float32), finite(usual, len(MEASURES))
-            return cls(inventories, network, log_prior, usual, finite(regression, 2, len(EVIDENCE) + 3))
+            regression, least = finite(regression, 2, len(EVIDENCE) + 3), float(finite(header.get("least", 0)))
+            return cls(inventories, network, log_prior, usual, regression, least)
 
 
 def _inventories(data: TrainingData) -> dict[str, list[str]]:
