@@ -146,7 +146,8 @@ class Pronouncer:
                 return self._mandarin.pronounce(word, n)
             runs = [run for run in re.split(f"({HAN.pattern})", word) if any(map(str.isalnum, run))]
             return best_combinations([self.word(run, n) for run in runs], n)
-        found = self._unlisted([word], n)[0] + self._letter_by_letter(word, n)
+        # Asked for one word, the G2P names the letter that it lacks.
+        found = (self._unlisted([word], n)[0] or self.g2p.pronounce(word, n)) + self._letter_by_letter(word, n)
         if not found:
             raise QueryError(f'"{word[:60]}" has no pronunciation. Give its phones with --pronunciation.')
         return found

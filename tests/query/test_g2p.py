@@ -137,11 +137,11 @@ def test_the_users_own_pronunciations_win_and_are_checked(g2p):
 
 
 @pytest.mark.parametrize(("misspoken", "borrowed"), [(False, True), (True, False)])
-def test_a_lexicon_borrows_from_the_english_dictionary_only_if_it_agrees_with_it(g2p, misspoken, borrowed):
+def test_a_lexicon_borrows_from_the_english_dictionary_only_if_it_agrees_with_it(misspoken, borrowed):
     rows = itertools.islice(english.lexicon().rows(), 0, 20_000, 10)
     lexicon = Lexicon.from_rows((word, phones[:: -1 if misspoken else 1], 1) for word, phones, _ in rows)
-    spoken = dict(Pronouncer(lexicon, g2p, borrows=True).word("sean"))
-    assert (("SH", "AO", "N") in spoken) == borrowed
+    spoken = dict(Pronouncer(lexicon, english.g2p(), borrows=True).word("sean"))
+    assert (spoken == {("SH", "AO", "N"): 1}) == borrowed
 
 
 def test_an_initialism_is_also_said_letter_by_letter(g2p):
