@@ -116,7 +116,11 @@ def find_candidates(tiers: Tiered, exact: Spans, taken: Spans, reach: Reach, max
     """
     first_of_unit = {search.tier.unit: search for search in reversed(list(tiers))}
     leaders = {search: queries for search, queries in tiers.items() if search in first_of_unit.values()}
-    seeds = _seeds(tiers if reach.fewest <= _ALL_TIERS_SEED else leaders, taken, reach)
+    seeding = tiers if reach.fewest <= _ALL_TIERS_SEED else leaders
+    if reach.periods and next(iter(tiers)).is_of_transcripts:
+        # A transcript's match is judged within its recording, so few are needed that do not pass the bar.
+        reach = reach._replace(fewest=max(KEPT, int(_RUNNERS_UP * reach.periods)))
+    seeds = _seeds(seeding, taken, reach)
     shortlist = _shortlist(leaders, seeds, reach, max_silence)
     windows = Windows._make(map(np.concatenate, zip(Windows.around(*exact, _NEAR), shortlist.windows, strict=True)))
     aligned, fixed = _align(leaders, windows, max_silence), len(exact.row)
@@ -145,8 +149,7 @@ def _seeds(tiers: Tiered, taken: Spans, reach: Reach) -> _Seeds:
     (leader, queries), *others = tiers.items()
     fewest = reach.fewest * SEEDS // KEPT
     usual = int(_chance(leader).seeds * reach.periods)
-    # The bar lets through all that is worth a look in a transcript, whose matches need no rivals.
-    found = [leader.seeds(queries, SEEDS if leader.is_of_transcripts and usual else fewest, usual)]
+    found = [leader.seeds(queries, fewest, usual)]
     for search, queries in others:
         # A tier of other lattices may be the only one that some of the speech has.
         found.append(search.seeds(queries, fewest // 3, 0 if search.tier.unit == leader.tier.unit else usual // 3))

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from kwsfst import Index, Lattice
+from kwsfst.lattice.lattice import Finals
+from kwsfst.lattice.vocabulary import Vocabulary
 from kwsfst.search import forward
 from kwsfst.search.spans import Spans, apart, ranks
 from kwsfst.search.tier import TierSearch
@@ -62,3 +64,11 @@ def test_the_spellings_advance_in_vector_lanes(demo_index):
         compiled(addresses, Windows.whole(0, np.arange(1)), lanes, rules, forward.Room.of(lanes, rules))
     products = re.findall(r"\bv?(?:mul|fmadd\d*)([ps]s)\b", compiled.inspect_asm(compiled.signatures[0]))
     assert products.count("ps") >= 10
+
+
+def test_a_match_with_many_votes_is_kept_although_one_of_its_words_is_unlikely(tmp_path):
+    words, arcs = Vocabulary(["<eps>", "kowa", "lskiewicz", "hum"]), ([0, 1, 1], [1, 2, 2], [1, 2, 3])
+    faint = Lattice.from_arcs("faint", words, *arcs, 0, [0, 5, 0], finals=Finals([2]), time=[0, 0.3, 0.9])
+    rivals = [Lattice.from_words(f"u{n}", [("kowalsuuuuuuu", 0, 0.9)], origin=faint.origin) for n in range(60)]
+    index = Index.build(tmp_path / "idx", [faint, *rivals], tiers=["word", "grapheme"])
+    assert index.search("kowalskiewicz")[0].utterance == "faint"
