@@ -28,4 +28,9 @@ def rows_by_source(snapshot: Snapshot) -> dict[str, Array]:
 def recordings_in(snapshot: Snapshot, rows: Array) -> dict[str, int]:
     """The recordings of these rows, each with its first row."""
     first = np.unique(snapshot.column("recording_key")[rows], return_index=True)[1]
-    return {snapshot.utterances[row].recording: row for row in np.sort(rows[first]).tolist()}
+    rows, found = np.sort(rows[first]), {}
+    pieces = np.split(rows, rows.searchsorted(snapshot.first_rows[1:-1]))
+    for segment, begin, own in zip(snapshot.segments, snapshot.first_rows.tolist(), pieces, strict=False):
+        names = segment.recordings() if len(own) else []
+        found.update({names[row - begin]: row for row in own.tolist()})
+    return found
