@@ -15,6 +15,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -24,6 +25,7 @@ from typing import NamedTuple
 from isal import igzip
 
 import kwsfst
+from kwsfst.formats.text import open_binary
 from tools.benchmark import agreement
 from tools.earnings import EARNINGS
 from tools.experiment_corpus import ACOUSTIC_SCALE, print_table
@@ -35,7 +37,7 @@ PARTS = ("words", "cores", "tiers", "align", "captions", "transcripts")
 _COPIES, _COPIES_ON_CORES = 3, 10
 # Copies of the transcript: 1,000 hours, and the part of them that is timed in every round.
 _TRANSCRIPTS, _PAIRED_TRANSCRIPTS = 74, 8
-_TURNS_IN_TEN_HOURS = 11_500
+_CAPTIONS, _TURNS_IN_TWO_HOURS = 20, 2300
 
 
 class Costs(NamedTuple):
@@ -67,10 +69,12 @@ def spread(ratios: list[float]) -> str:
 def unzipping(*archives: Path) -> float:
     """The least that reading can cost: the CPU seconds of the fastest inflater."""
 
+    buffer = bytearray(1 << 19)
+
     def read_through() -> None:
         for path in archives:
-            with igzip.open(path) as file:
-                while file.read(1 << 18):
+            with open_binary(path) as file:
+                while file.readinto1(buffer):  # type: ignore[attr-defined]
                     pass
 
     return cpu_of_call(read_through, repeats=2)
@@ -111,9 +115,18 @@ class Benchmark:
         def costs(jobs: int) -> Costs:
             return run(sys.executable, "words", self.corpus, _COPIES_ON_CORES, jobs, self.fresh())
 
-        pairs = [(costs(1), costs(2)) for _ in range(self.rounds)]
-        yield ["Speed-up on two cores", spread([one.elapsed / two.elapsed for one, two in pairs]), "", ""]
-        yield ["Peak memory on two cores", f"{max(two.peak for _, two in pairs) / 1e6:.0f} MB", "", ""]
+        rounds = [(costs(1), costs(2), self._gzip(1) / self._gzip(2)) for _ in range(self.rounds)]
+        yield ["Speed-up on two cores", spread([one.elapsed / two.elapsed for one, two, _ in rounds]), "", ""]
+        yield ["Cores kept busy, of two", spread([two.cpu / two.elapsed for _, two, _ in rounds]), "", ""]
+        yield ["The machine's own speed-up, of `gzip -t`", spread([2 * ratio for _, _, ratio in rounds]), "", ""]
+        yield ["Peak memory on two cores", f"{max(two.peak for _, two, _ in rounds) / 1e6:.0f} MB", "", ""]
+
+    def _gzip(self, count: int) -> float:
+        """The seconds that so many processes take, at once, to inflate the archives."""
+        began = time.perf_counter()
+        for process in [subprocess.Popen(["gzip", "-t", *self.archives]) for _ in range(count)]:
+            process.wait()
+        return time.perf_counter() - began
 
     def tiers(self) -> Iterator[list[str]]:
         lang = self.corpus / "lang"
@@ -149,9 +162,16 @@ class Benchmark:
             yield self.paired(f"Read and word-align the {name} decode", partial(_reading, decode), limit)
 
     def captions(self) -> Iterator[list[str]]:
-        path = self.scratch / "talk.vtt"
-        path.write_text(written("vtt", random_talk(0, _TURNS_IN_TEN_HOURS // 5)), "utf-8")
-        yield self.paired("Read two hours of WebVTT", partial(_reading, path), None)
+        (folder := self.scratch / "captions").mkdir()
+        for seed in range(_CAPTIONS):
+            (folder / f"{seed}.vtt").write_text(written("vtt", random_talk(seed, _TURNS_IN_TWO_HOURS)), "utf-8")
+
+        def cost(python: str, count: int = _CAPTIONS) -> float:
+            return run(python, "files", folder, count, 1, self.fresh()).cpu
+
+        for python in (self.other, sys.executable):
+            cost(python, 1)
+        yield self.paired(f"Index {2 * _CAPTIONS} hours of made-up WebVTT", cost, None)
 
     def transcripts(self) -> Iterator[list[str]]:
         folder, text = self.scratch / "transcripts", gzip.decompress((EARNINGS / "dev/google.ctm.gz").read_bytes())

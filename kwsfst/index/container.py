@@ -55,6 +55,9 @@ class ContainerWriter:
         # Opened each time, so that a writer that is given up holds nothing.
         with open(self.path, "ab" if self._checksums else "xb") as file:
             file.write(self._buffer.data[:count])
+            if count and hasattr(os, "posix_fadvise"):
+                # Linux answers by starting to write these pages out, and keeps them. So `finish` has little to wait for.
+                os.posix_fadvise(file.fileno(), self.position - count, count, os.POSIX_FADV_DONTNEED)
         self._checksums.append(checksums.tobytes())
 
     def finish(self, first: str, columns: Mapping[str, Sequence[Array]], meta: dict[str, Any]) -> StoredFile:
