@@ -56,7 +56,7 @@ class ContainerWriter:
         with open(self.path, "ab" if self._checksums else "xb") as file:
             file.write(self._buffer.data[:count])
             if count and hasattr(os, "posix_fadvise"):
-                # Linux answers by starting to write these pages out, and keeps them. So `finish` has little to wait for.
+                # Linux starts to write these pages out, and keeps them. So `finish` has little to wait for.
                 os.posix_fadvise(file.fileno(), self.position - count, count, os.POSIX_FADV_DONTNEED)
         self._checksums.append(checksums.tobytes())
 
