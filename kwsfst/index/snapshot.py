@@ -40,6 +40,8 @@ from kwsfst.values.utterance import Utterance
 Value = TypeVar("Value")
 
 _MOST_DECODED = 4096
+# Up to about so many, as on a page, sorting out the distinct ones costs more than it saves.
+_FEW_ROWS = 100
 _OF_LATTICES = "run_label", WORD_COLUMNS, ("records", *Graph._fields)
 
 
@@ -245,6 +247,8 @@ class Snapshot:
 
     def speakers_at(self, rows: Array, times: Array) -> Array:
         """Who speaks in each row, at each of these times in its recording."""
+        if not self.has_turns and len(rows) <= _FEW_ROWS:
+            return np.array([self.utterances[row].speaker for row in rows.tolist()], object)
         _, firsts, which = np.unique(self.column("speaker_key")[rows], return_index=True, return_inverse=True)
         names = np.array([self.utterances[row].speaker for row in rows[firsts].tolist()], object)[which]
         by_turn = np.array([segment.has_turns for segment in self.segments], bool)

@@ -1,5 +1,6 @@
 """Compiling a command's kernels on all cores. Each process saves what it compiles, and the others load it."""
 
+import gc
 import logging
 import os
 import sys
@@ -83,6 +84,8 @@ def compile_if_free(call: Call) -> None:
 
 
 def _help(command: str, parent: int) -> None:
+    # The compiler makes a great many objects, and keeps most of them.
+    gc.set_threshold(1_000_000)
     for call in sorted(calls_of(command), key=lambda call: -call.work):
         if os.getppid() == parent:
             compile_if_free(call)

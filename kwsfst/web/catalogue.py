@@ -74,7 +74,10 @@ def similar_terms(snapshot: Snapshot, text: str) -> list[str]:
     for at, word in enumerate(words):
         if not said[vocabulary.find(word)].any():
             heard = snapshot.memo("heard by initial", lambda: _heard_by_initial(snapshot))
-            near = get_close_matches(fold(word), heard.get(fold(word)[:1], ()), 3, 0.8)
+            typed, letters = fold(word), set(fold(word))
+            # A match has two thirds of its letters in the typed word, and this is much the quicker test.
+            alike = [each for each in heard.get(typed[:1], ()) if 3 * len(set(each) - letters) <= len(each)]
+            near = get_close_matches(typed, alike, 3, 0.8)
             return [" ".join([*words[:at], other, *words[at + 1 :]]) for other in near]
     return []
 

@@ -2,18 +2,21 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from operator import attrgetter
 
 from kwsfst.runtime.stopping import checkpoint
 from kwsfst.values.hits import Hits
 
 _MOST_SEARCHES = 256
 _MOST_HITS = 100_000
+_SIZE = attrgetter("size")
 
 
 class _Slot:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.hits: Hits | None = None
+        self.size = 0
 
 
 class KeptHits:
@@ -32,6 +35,7 @@ class KeptHits:
         try:
             if slot.hits is None:
                 slot.hits = search()
+                slot.size = len(slot.hits)
             return slot.hits
         finally:
             slot.lock.release()
@@ -39,10 +43,13 @@ class KeptHits:
 
     def _trim(self) -> None:
         with self._lock:
+            while len(self._slots) > _MOST_SEARCHES:
+                del self._slots[next(iter(self._slots))]
+            if sum(map(_SIZE, self._slots.values())) <= _MOST_HITS:
+                return
             held = 0
-            for rank, (key, slot) in enumerate(list(reversed(self._slots.items()))):
-                size = 0 if slot.hits is None else len(slot.hits)
-                if rank >= _MOST_SEARCHES or held + size > _MOST_HITS:
+            for key, slot in list(reversed(self._slots.items())):
+                if held + slot.size > _MOST_HITS:
                     del self._slots[key]
                 else:
-                    held += size
+                    held += slot.size
