@@ -118,8 +118,10 @@ def search_automata(
 
 
 def _shared_out(queries: dict[int, Query], duration: Seconds, jobs: int | None) -> list[dict[int, Query]]:
+    if len(queries) == 1 and jobs is None:
+        return [queries]
     worth = min(int(len(queries) * duration // _WORTH_A_THREAD) + 1, len(queries))
-    if worth == 1 and jobs is None or (shares := min(core_count(jobs), worth)) == 1:
+    if (shares := min(core_count(jobs), worth)) == 1:
         return [queries]
     return [dict(list(queries.items())[share::shares]) for share in range(shares)]
 

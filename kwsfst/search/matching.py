@@ -73,7 +73,7 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
         return Compiled(
             terms, queries, {i: Problem(term, "no tier of words was searched.", True) for i, term in enumerate(terms)}
         )
-    vocabulary, problems = snapshot.vocabulary(matching.unit), {}
+    vocabulary, problems, guessed = snapshot.vocabulary(matching.unit), {}, {}
     for i, term in enumerate(terms):
         if term.unit not in ("word", matching.unit):
             problems[i] = Problem(term, f"it is in {term.unit}s, which only fuzzy search can match with words.", True)
@@ -82,26 +82,23 @@ def compile_terms(snapshot: Snapshot, terms: Sequence[Term], matching: Matching)
             queries[i] = compile_query(term, vocabulary, matching.grammar, matching.lists, matching.loose)
         except QueryError as error:
             problems[i] = Problem(term, str(error), isinstance(error, UnknownWordError))
-    return _without_wrong_guesses(snapshot, Compiled(terms, queries, problems), matching)
+        else:
+            if matching.grammar is None and term.fst is None and not term.pattern:
+                if unknown := only_as_letters(term.words, vocabulary):
+                    guessed[i] = unknown
+    compiled = Compiled(terms, queries, problems)
+    return _without_wrong_guesses(snapshot, compiled, guessed, matching) if guessed else compiled
 
 
-def _without_wrong_guesses(snapshot: Snapshot, compiled: Compiled, matching: Matching) -> Compiled:
+def _without_wrong_guesses(
+    snapshot: Snapshot, compiled: Compiled, guessed: dict[int, list[str]], matching: Matching
+) -> Compiled:
     """Any short word can be spelled out in known letters. It is still unknown, unless they were heard in a row."""
-    vocabulary = snapshot.vocabulary(matching.unit or "word")
-    guessed = {
-        i: unknown
-        for i, (term, query) in enumerate(zip(compiled.terms, compiled.queries, strict=True))
-        if query is not None and term.fst is None and not term.pattern
-        if (unknown := only_as_letters(term.words, vocabulary))
-    }
-    if not guessed:
-        return compiled
-    if matching.grammar is None:
-        chosen = np.isin(np.arange(len(compiled.terms)), list(guessed))
-        counts = search_exactly(snapshot, compiled.only(chosen), matching, 1).expected
-        for i in np.flatnonzero(chosen & (counts < _HEARD)).tolist():
-            compiled.queries[i] = None
-            compiled.problems[i] = Problem(compiled.terms[i], str(UnknownWordError.naming(guessed[i])), True)
+    chosen = np.isin(np.arange(len(compiled.terms)), list(guessed))
+    counts = search_exactly(snapshot, compiled.only(chosen), matching, 1).expected
+    for i in np.flatnonzero(chosen & (counts < _HEARD)).tolist():
+        compiled.queries[i] = None
+        compiled.problems[i] = Problem(compiled.terms[i], str(UnknownWordError.naming(guessed[i])), True)
     return compiled._replace(problems=dict(sorted(compiled.problems.items())))
 
 

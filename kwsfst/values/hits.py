@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, overload
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _COLUMNS = ("term", "utterance", "start", "end", "posterior", "score", "decision", "matched", "probability", "phrase")
+_all_columns = attrgetter(*_COLUMNS)
 
 
 class _HitFields(NamedTuple):
@@ -267,17 +269,22 @@ class Hits:
         )
 
     def __iter__(self) -> Iterator[Hit]:
-        columns = [getattr(self, name).tolist() for name in _COLUMNS]
-        names = {term: (self.terms[term].text, self.terms[term].id) for term in set(columns[0])}
+        columns = [column.tolist() for column in _all_columns(self)]
         places = {row: self.utterances[row] for row in set(columns[1])}
         speakers = self.speakers() if self.snapshot is not None and self.snapshot.has_turns else None
         evidence = {name: column.tolist() for name, column in self.features.items()}
+        last, text, kwid, new = -1, "", "", tuple.__new__
         for at, values in enumerate(zip(*columns, strict=True)):
-            name, recording, channel, _, _, speaker = places[values[1]]
+            term, row, start, end, posterior, score, decision, matched, probability, phrase = values
+            if term != last:
+                last, text, kwid = term, self.terms[term].text, self.terms[term].id
+            name, recording, channel, _, _, speaker = places[row]
             features = {name: own[at] for name, own in evidence.items() if own[at] == own[at]} if evidence else {}
-            hit = tuple.__new__(Hit, names[values[0]] + (recording, channel, name) + values[2:8] + (features,))
-            hit._probability, hit._phrase = values[8:]
-            hit.speaker = speaker if speakers is None else speakers[at]
+            fields = text, kwid, recording, channel, name, start, end, posterior, score, decision, matched, features
+            hit, speaker = new(Hit, fields), speaker if speakers is None else speakers[at]
+            hit._probability = probability
+            if phrase or speaker:
+                hit._phrase, hit.speaker = phrase, speaker
             yield hit
 
     @overload
