@@ -165,6 +165,12 @@ def _build(python: str, corpus: Path, index: Path) -> None:
     )
 
 
+def _add_phones(python: str, corpus: Path, index: Path) -> None:
+    """A trained model needs the phone decode."""
+    command = [*_program(python), "index", corpus / "dev/phones.ctm", "--unit", "phone", "-o", index]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+
+
 def _run(python: str, built: Path, options: argparse.Namespace) -> Run:
     """Each run has a new server, and its own copy of the index."""
     corpus, model = options.corpus, ["--model", options.model] if options.model else []
@@ -205,6 +211,8 @@ def main() -> None:
         indices = [(python, Path(folder, f"{number}.idx")) for number, python in enumerate(pythons)]
         for python, index in indices:
             _build(python, options.corpus, index)
+            if options.model:
+                _add_phones(python, options.corpus, index)
         rounds = [[_run(python, index, options) for python, index in indices] for _ in range(options.rounds)]
     print(f"Re-ranked, a fuzzy search takes {_spread(ours.slowdown for ours, *_ in rounds)} times as long.")
     if options.beside:
