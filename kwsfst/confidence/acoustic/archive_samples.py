@@ -19,7 +19,8 @@ from kwsfst.runtime.arrays import Array
 from kwsfst.values.hits import Hits
 
 FEATURES = ("compared.trust", "compared.distance", "compared.walk")
-# Of the columns of `regressors`, as tools.experiment_pham fits them.
+# Of the columns of `regressors`. They were fitted on the corpus's `train`, with earlier networks than today's.
+# tools.experiment_pham fits them afresh.
 WEIGHTS = np.array([0.46, -2.48, 0.27])
 
 _LEAST_SAMPLE, _SURE = 0.2, 0.95
