@@ -112,7 +112,10 @@ def save_clips(
 def _checked(clip: Clip, allow_commands: bool) -> Clip:
     """The clip held to its recording's end, or with its problem."""
     if not clip.source:
-        return replace(clip, problem=f"{clip.recording} was indexed without audio. Add it with: kwsfst index --audio")
+        return replace(
+            clip,
+            problem=f"{clip.recording} was indexed without audio. Add it with: kwsfst index --audio FOLDER -o INDEX",
+        )
     try:
         length = probe(clip.source, allow_commands).duration
     except InputError as error:

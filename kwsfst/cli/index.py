@@ -1,6 +1,7 @@
 """kwsfst index"""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -25,15 +26,15 @@ def _option(panel: str | None, text: str, *names: str, metavar: str | None = Non
 
 
 def command(
+    output: Annotated[Path, _option(None, "The index. One that exists is added to.", "--output", "-o")],
     inputs: Annotated[
-        list[str],
+        list[str] | None,
         typer.Argument(
             help="Lattices, decode folders, transcripts or audio, in any mix; ark: or scp: specifiers; - for "
-            "standard input.",
+            "standard input. With none, --audio is added to the index.",
             show_default=False,
         ),
-    ],
-    output: Annotated[Path, _option(None, "The index. One that exists is added to.", "--output", "-o")],
+    ] = None,
     words: Annotated[Path | None, _option(None, "The symbol table of lattices that hold word ids.")] = None,
     lexicon: Annotated[Path | None, _option(None, "Pronunciations, for finding words by their sound.")] = None,
     audio: Annotated[Path | None, _option(None, "A folder or wav.scp, for playback and rescoring.")] = None,
@@ -128,7 +129,9 @@ def command(
         read_fields(table, encoding)
     terms, added = kwsfst.read_terms(alert, encoding) if alert else [], list[str]()
     try:
-        if sync:
+        if not inputs:
+            _add_audio(output, building.get("audio"))
+        elif sync:
             from kwsfst.cli.sync import sync_folders
 
             sync_folders(output.expanduser(), inputs, reading | building, added)
@@ -149,6 +152,13 @@ def command(
         from kwsfst.confidence.acoustic.cache import run_audio_commands
 
         run_audio_commands(Index.open(output).snapshot)
+
+
+def _add_audio(output: Path, audio: Mapping[str, str] | None) -> None:
+    if audio is None:
+        raise typer.BadParameter("name the files or folders to index.", param_hint="INPUTS")
+    kwsfst.Index.build(kwsfst.Index.open(output).path, [], audio=audio)
+    log.info("%s: added %s.", output, counted(len(audio), "audio file"))
 
 
 def _summarise(output: Path, source: "Source", report: "BuildReport") -> None:

@@ -49,7 +49,9 @@ def download_clips(hits: Hits, query: DownloadQuery, limits: Limits, allow_comma
         raise over_limit(f"there are {len(hits):,} likely hits to cut", limits.clips)
     clips = plan_clips(snapshot, hits, query.around)
     if not any(clip.source for clip in clips):
-        raise HTTPException(404, "these recordings were indexed without audio. Add it with: kwsfst index --audio")
+        raise HTTPException(
+            404, "these recordings were indexed without audio. Add it with: kwsfst index --audio FOLDER -o INDEX"
+        )
     if query.format == "otio":
         write_timeline(clips, stream := io.StringIO(), allow_commands=allow_commands)
         return attachment(f"{stem}.otio", stream.getvalue().encode(errors="replace"))

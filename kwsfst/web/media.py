@@ -50,7 +50,9 @@ def without_paths() -> Iterator[None]:
 def entry_of(snapshot: Snapshot, recording: str) -> str:
     check_recording(snapshot, recording)
     if recording not in snapshot.audio:
-        raise HTTPException(404, "this recording was indexed without audio. Add it with: kwsfst index --audio")
+        raise HTTPException(
+            404, "this recording was indexed without audio. Add it with: kwsfst index --audio FOLDER -o INDEX"
+        )
     return snapshot.audio[recording]
 
 

@@ -1,6 +1,7 @@
 import csv
 import io
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import numpy as np
@@ -138,3 +139,10 @@ def test_the_command_saves_the_likely_hits(index, tmp_path):
 def test_hits_under_the_least_probability_are_not_saved(index, tmp_path):
     hits = index.search("new", exact=True).replace(probability=np.array([0.4, 0.6]))
     assert [clip.probability for clip in index.clips(hits, tmp_path, video=False)] == [0.6]
+
+
+def test_audio_is_added_to_an_index_with_no_other_input(cli, media, tmp_path):
+    path = Index.build(tmp_path / "a.idx", [Lattice.from_words("film", WORDS)], tiers=["word"]).path
+    assert cli("index", "-o", path).status == 2
+    assert cli("index", "--audio", Path(media["film"]).parent, "-o", path).status == 0
+    assert [clip.problem for clip in save(Index.open(path), "lost", tmp_path / "clips")] == [""]

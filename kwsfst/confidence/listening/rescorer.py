@@ -57,7 +57,9 @@ def with_listening(hits: Hits, listeners: Sequence[Listener], jobs: int | None =
     """The hits with the features "listen.NAME.COLUMN", which are NaN where that listener gave no answer."""
     snapshot = snapshot_of(hits)
     if snapshot is None or not snapshot.audio:
-        raise InputError("listening again needs the audio, and the index has none. Add it with kwsfst index --audio.")
+        raise InputError(
+            "listening again needs the audio, and the index has none. Add it with: kwsfst index --audio FOLDER -o INDEX"
+        )
     passages = list(passages_of(snapshot, hits, _doubtful(hits)))
     languages = {snapshot.origin(passage.row).language for passage in passages}
     for listener in listeners:
