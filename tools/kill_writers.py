@@ -38,7 +38,7 @@ def answers(folder: Path, terms: Sequence[str]) -> list[tuple] | None:
 
 
 def leftovers(folder: Path) -> set[str]:
-    lasting = MANIFEST, SPARE, LOCK, SYNC_LOCK, MARKS_FILE, f"{MARKS_FILE}.lock"
+    lasting = MANIFEST, SPARE, LOCK, SYNC_LOCK, MARKS_FILE, f"{MARKS_FILE}.lock", "cache"
     return set(os.listdir(folder)) - {*lasting, *(file.name for file in read_manifest(folder).files)}
 
 
