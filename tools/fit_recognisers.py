@@ -29,8 +29,8 @@ from tools.benchmark_recognisers import BASE, NAMES, Task, places_of
 
 TRAIN = NAMES / "train"
 RECOGNISERS = {(False, False): [BASE], (False, True): [BASE, "wav2vec2"], (True, False): ["wav2vec2"]}
-# Half of this list's names were said, and fewer of a user's are.
-NEVER_SPOKEN_WEIGHT = 2.0
+# Half of this list's names were said. This makes it a fifth, as in the list that the transcripts' trees are fitted on.
+NEVER_SPOKEN_WEIGHT = 4.0
 # Short words would outweigh the kind that people search for.
 SHORTEST_WORD = 4
 NOTHING = Aligned(["<eps>"], np.zeros((0, 5), int), np.zeros(0), np.zeros(0, int), [])
