@@ -18,7 +18,7 @@ import numpy as np
 
 from kwsfst.audio.pieces import Piece, split
 from kwsfst.audio.tracks import Block, Track, opened, picture_of, tracks_of
-from kwsfst.errors import InputError, require
+from kwsfst.errors import InputError, MissingExtraError, require
 from kwsfst.formats.text import read_lines
 from kwsfst.runtime.arrays import Array, Seconds
 
@@ -191,7 +191,8 @@ def read_tags(entry: str | PathLike[str]) -> dict[str, str]:
     Where there is no date, it is the day on which the file was recorded, if that is stated.
     """
     tags: dict[str, str] = {}
-    with suppress(InputError, OSError), opened(_whole(os.fspath(entry), allow_commands=False)) as file:
+    unreadable = InputError, MissingExtraError, OSError
+    with suppress(*unreadable), opened(_whole(os.fspath(entry), allow_commands=False)) as file:
         # Ogg keeps its tags with the stream. Elsewhere a stream's title is a label such as "Stereo".
         own = file.streams.audio[0].metadata if file.format.name == "ogg" and file.streams.audio else {}
         tags = {name.lower(): value.strip() for name, value in (own | file.metadata).items() if value.strip()}

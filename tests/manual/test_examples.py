@@ -1,6 +1,8 @@
 """Every command and program that the README and the manual show runs."""
 
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -35,3 +37,9 @@ def test_the_readme_shows_what_the_demo_prints(cli):
 
 def test_the_python_pages_search_accepts_hits(reader):
     assert len(reader.read(ROOT / "docs/python.md").names["accepted"]) >= 3
+
+
+def test_the_demo_needs_no_extra():
+    extras = ["av", "soundfile", "soxr", "lightgbm", "pycrfsuite", "pocketsphinx", "fastapi", "pandas", "onnxruntime"]
+    hidden = f"import sys; sys.modules.update(dict.fromkeys({extras}))"
+    subprocess.run([sys.executable, "-c", f"{hidden}; from kwsfst.cli.main import main; main()", "demo"], check=True)
